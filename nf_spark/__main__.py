@@ -1,0 +1,3 @@
+from nf_spark.cli import main
+
+main()

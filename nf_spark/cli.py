@@ -1,0 +1,154 @@
+"""The command line: a thin caller of the public API."""
+
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import nf_spark
+from nf_spark import console
+from nf_spark.errors import NFSparkError
+
+if TYPE_CHECKING:
+    from nf_spark.settings.schema import Settings
+
+app = typer.Typer(
+    help="Estimate retail demand with Nested Factorization.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Conf = Annotated[str | None, typer.Option(metavar="FILE", help="Settings, as YAML.")]
+Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a setting.")]
+Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write.")]
+Panel = Annotated[str, typer.Option(metavar="DIR", help="A panel made by prepare.")]
+Split = Annotated[str, typer.Option(metavar="NAME", help="train, validation or test.")]
+
+
+@contextmanager
+def _settings(conf: str | None, overrides: list[str] | None, **flags: object) -> Iterator["Settings"]:
+    """Yield the settings. Under spark-submit, or given a master, hold a session so that work goes to the cluster."""
+    from nf_spark.spark import spark_session, submitted
+
+    flagged = [f"{key.replace('_', '.')}={value}" for key, value in flags.items() if value is not None]
+    settings = nf_spark.load_settings(conf, [*(overrides or []), *flagged])
+    if submitted() or settings.spark.master:
+        with spark_session(settings.spark):
+            yield settings
+    else:
+        yield settings
+
+
+@app.command()
+def run(
+    conf: Annotated[str, typer.Option(metavar="FILE", help="Settings, as YAML.")], out: Out, overrides: Overrides = None
+) -> None:
+    """Prepare, train and evaluate."""
+    with _settings(conf, overrides) as settings:
+        tables = nf_spark.run(settings, out)
+    console.show_funnel(nf_spark.Panel(f"{out}/panel").funnel)
+    console.show_scores(tables)
+    print(f"The panel, model and scores are in {out}")
+    if settings.tracking.enabled:
+        console.show_mlflow()
+
+
+@app.command()
+def prepare(
+    out: Out,
+    conf: Conf = None,
+    tables: Annotated[str | None, typer.Option(metavar="DIR", help="Ready-made tables, taken unfiltered.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Make a panel from raw logs (--conf) or ready-made tables (--tables)."""
+    if conf is None and tables is None:
+        raise NFSparkError("prepare needs --conf for raw logs, or --tables for ready-made tables.")
+    with _settings(conf, overrides) as settings:
+        panel = nf_spark.prepare(settings, out) if tables is None else nf_spark.prepare_tables(tables, out, settings)
+    console.show_funnel(panel.funnel)
+
+
+@app.command()
+def export(panel: Panel, out: Out, conf: Conf = None, overrides: Overrides = None) -> None:
+    """Write a panel as ready-made tables."""
+    with _settings(conf, overrides):
+        nf_spark.export(panel, out)
+
+
+@app.command()
+def train(
+    panel: Panel,
+    out: Out,
+    preset: Annotated[str | None, typer.Option(metavar="NAME", help="default or paper.")] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="More than one run as Spark tasks.")] = None,
+    backend: Annotated[str | None, typer.Option(metavar="NAME", help="auto, horovod or torch.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="S", help="Seeds the start and the noise.")] = None,
+    conf: Conf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Fit a model to a panel."""
+    flags = {"model_preset": preset, "train_workers": workers, "train_backend": backend, "train_seed": seed}
+    with _settings(conf, overrides, **flags) as settings:
+        nf_spark.train(panel, out, settings)
+
+
+@app.command()
+def predict(
+    model: Annotated[str, typer.Option(metavar="DIR", help="A model made by train.")],
+    panel: Panel,
+    out: Out,
+    split: Split = "test",
+    conf: Conf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write every item's probability on every trip of a split, as Parquet."""
+    with _settings(conf, overrides):
+        nf_spark.predict(model, panel, out, split=split)
+
+
+@app.command()
+def evaluate(
+    model: Annotated[list[str], typer.Option(metavar="DIR", help="A model made by train. May be repeated.")],
+    panel: Panel,
+    out: Out,
+    split: Split = "test",
+    conf: Conf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Score models on held-out trips and on counterfactual events."""
+    with _settings(conf, overrides) as settings:
+        console.show_scores(nf_spark.evaluate(model, panel, out, settings, split=split))
+    if settings.tracking.enabled:
+        console.show_mlflow()
+
+
+@app.command()
+def simulate(
+    out: Out,
+    households: Annotated[int, typer.Option(metavar="N")] = 500,
+    items: Annotated[int, typer.Option(metavar="N")] = 100,
+    categories: Annotated[int, typer.Option(metavar="N")] = 10,
+    lines: Annotated[int, typer.Option(metavar="N", help="About how many receipt lines.")] = 100_000,
+    zones: Annotated[int, typer.Option(metavar="N")] = 2,
+    seed: Annotated[int, typer.Option(metavar="S")] = 0,
+) -> None:
+    """Write raw logs from a known model, with the truth and a conf.yaml."""
+    sizes = {"households": households, "items": items, "categories": categories, "lines": lines, "zones": zones}
+    print(f"Next: nf-spark run --conf {nf_spark.simulate(out, **sizes, seed=seed)} --out DIR")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A user's mistake exits with status 2, and no traceback."""
+    console.show_progress()
+    # Schedulers end jobs with SIGTERM. As an exit, it lets half-written folders be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(arguments, prog_name="nf-spark")
+    except NFSparkError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,1 @@
+"""Collectives and their launchers. The only package that imports Horovod."""

@@ -1,0 +1,1 @@
+"""Predictions and scores for any estimator, shard by shard."""

@@ -1,0 +1,62 @@
+"""Reading one source into a checked, typed table, once."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+
+from nf_spark.errors import NFSparkError
+from nf_spark.ingest.columns import Field, refuse_problems, typed_table
+from nf_spark.ingest.files import read_source
+from nf_spark.settings.sources import Source
+from nf_spark.spark import materialise
+
+Frames = Mapping[str, DataFrame | pd.DataFrame]
+
+
+class Reader:
+    """Reads sources by name, from the caller's DataFrames if they are given and otherwise from files."""
+
+    def __init__(self, spark: SparkSession, scratch: Path, frames: Frames, store_zone: str | None) -> None:
+        self.spark = spark
+        self.frames = frames
+        self._scratch = scratch
+        self._store_zone = store_zone
+        self._serial = count()
+
+    def open(self, label: str, source: Source) -> DataFrame:
+        frame = self.frames.get(label)
+        if isinstance(frame, DataFrame):
+            return frame
+        with _blaming(label):
+            if frame is not None:
+                # By way of Parquet, times without a zone stay so, whatever the session's settings.
+                path = self._scratch / f"{label}.parquet"
+                frame.to_parquet(path, index=False, coerce_timestamps="us", allow_truncated_timestamps=True)
+                source = Source(path=str(path))
+            return read_source(self.spark, source, label)
+
+    def typed(self, label: str, source: Source, raw: DataFrame, fields: list[Field]) -> DataFrame:
+        with _blaming(label):
+            return refuse_problems(self.keep(typed_table(raw, fields, source, label, self._store_zone)), label)
+
+    def keep(self, table: DataFrame) -> DataFrame:
+        return materialise(table, self._scratch / f"step-{next(self._serial)}")
+
+
+@contextmanager
+def _blaming(label: str) -> Iterator[None]:
+    """Report a failure inside Spark or Arrow by its root cause, and name the source."""
+    try:
+        yield
+    except (PySparkException, Py4JJavaError, pa.ArrowException) as error:
+        lines = str(error).strip().splitlines()
+        causes = [n for n, line in enumerate(lines) if line.startswith("Caused by")] or [0]
+        told = [line.strip() for line in lines[causes[-1] : causes[-1] + 4] if not line.lstrip().startswith("at ")]
+        raise NFSparkError(f"Cannot read {label}: {' '.join(told).removeprefix('Caused by: ')[:600]}") from error

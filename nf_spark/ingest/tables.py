@@ -1,0 +1,69 @@
+"""The ready-made tables of `prepare --tables`, typed but otherwise as they are."""
+
+import logging
+from pathlib import Path
+
+from pyspark.sql import DataFrame
+
+from nf_spark.errors import NFSparkError, suggest
+from nf_spark.ingest.columns import Field, Kind, feature_fields, find_column
+from nf_spark.ingest.reader import Reader
+from nf_spark.settings.sources import Feature, Source
+
+log = logging.getLogger(__name__)
+
+# For each table: the columns that it must have, and those that it may have.
+_COLUMNS: dict[str, tuple[dict[str, Kind], dict[str, Kind]]] = {
+    "trips": ({"household_id": "id", "date": "date"}, {"split": "text", "zone": "id"}),
+    "choices": ({"household_id": "id", "date": "date", "item_id": "id"}, {}),
+    "items": (
+        {"item_id": "id", "category": "text"},
+        {"class": "text", "subclass": "text", "cost": "number", "name": "text"},
+    ),
+    "prices": ({"item_id": "id", "date": "date", "price": "number"}, {"zone": "id"}),
+    "availability": ({"item_id": "id", "date": "date", "available": "flag"}, {"zone": "id"}),
+    "households": ({"household_id": "id"}, {}),
+    "categories": ({"category": "text"}, {}),
+}
+_ESSENTIAL = ("trips", "choices", "items", "prices")
+_WITH_FEATURES = ("items", "households", "categories")
+_SUFFIXES = (".parquet", ".csv", ".csv.gz", "")
+
+
+def read_tables(reader: Reader, folder: Path | None) -> dict[str, DataFrame]:
+    """Read the tables from `folder`, or from the reader's DataFrames if there is none."""
+    for name in reader.frames:
+        if name not in _COLUMNS:
+            raise NFSparkError(f"There is no table called '{name}'. {suggest(name, _COLUMNS)}")
+    if folder is not None and not folder.is_dir():
+        raise NFSparkError(f"The tables folder {folder} does not exist.")
+    paths = {name: _find(folder, name) if folder else None for name in _COLUMNS}
+    present = [name for name in _COLUMNS if paths[name] or name in reader.frames]
+    for name in _ESSENTIAL:
+        if name not in present:
+            where = f" There is no {name}.parquet or {name}.csv in {folder}." if folder else ""
+            raise NFSparkError(f"The {name} table is missing.{where}")
+    return {name: _read(reader, name, Source(path=paths[name])) for name in present}
+
+
+def _find(folder: Path, name: str) -> str | None:
+    found = [path for suffix in _SUFFIXES if (path := folder / f"{name}{suffix}").exists()]
+    if len(found) > 1:
+        raise NFSparkError(f"{folder} holds both {found[0].name} and {found[1].name}. Keep one.")
+    return str(found[0]) if found else None
+
+
+def _read(reader: Reader, label: str, source: Source) -> DataFrame:
+    raw = reader.open(label, source)
+    essential, optional = _COLUMNS[label]
+    fields = [Field(name, name, kind, required=True) for name, kind in essential.items()]
+    fields += [
+        Field(name, name, kind, required=label != "items") for name, kind in optional.items() if find_column(raw, name)
+    ]
+    used = {find_column(raw, field.written) for field in fields}
+    further = [name for name in raw.columns if name not in used and not name.startswith("__")]
+    if label in _WITH_FEATURES:
+        fields += feature_fields(raw, dict.fromkeys(further, Feature()), source, label)
+    elif further:
+        log.warning("%s: ignoring the columns %s.", label, ", ".join(further))
+    return reader.typed(label, source, raw, fields)

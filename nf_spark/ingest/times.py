@@ -1,0 +1,119 @@
+"""Dates and times, from any common spelling to the wall clock of the stores.
+
+Results are TIMESTAMP_NTZ, so nothing later depends on the Spark session's time zone.
+"""
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from nf_spark.errors import NFSparkError
+from nf_spark.ingest.values import trimmed
+
+_DATE = r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})"
+_CLOCK = r"(\d{1,2}):(\d{2})(?::(\d{2})(?:[.,]\d+)?)?\s*([AP]M)?\s*(?:(Z|UTC)|([+-])(\d{2}):?(\d{2})?)?"
+_STAMP = rf"^{_DATE}(?:(?:T|,?\s+){_CLOCK})?$"
+_PARTS = ("first", "second", "third", "hour", "minute", "seconds", "half", "utc", "sign", "zone_hour", "zone_minute")
+_ORDERS = ("day-first", "month-first")
+
+
+def stamp_parts(value: Column) -> Column:
+    """The fields of a written date and time, in the order of `_PARTS`. Text that does not match gives fewer."""
+    text = F.regexp_replace(F.upper(trimmed(value)), r"^(\d{4})(\d\d)(\d\d)(?=$|[T ])", "$1-$2-$3")
+    template = "|".join(f"${group + 1}" for group in range(len(_PARTS)))
+    return F.split(F.regexp_replace(F.translate(text, "|", "?"), _STAMP, template), r"\|", -1)
+
+
+def _part(parts: Column, name: str) -> Column:
+    return F.nullif(F.get(parts, _PARTS.index(name)), F.lit(""))
+
+
+def _number(parts: Column, name: str, default: int | None = None) -> Column:
+    return F.coalesce(_part(parts, name).try_cast("int"), F.lit(default))
+
+
+def _year_first(parts: Column) -> Column:
+    return F.length(_part(parts, "first")) == 4
+
+
+def has_clock(parts: Column) -> Column:
+    return _part(parts, "hour").isNotNull()
+
+
+def in_utc(parts: Column) -> Column:
+    return _part(parts, "utc").isNotNull()
+
+
+def detect_order(written: DataFrame, label: str) -> str:
+    """Tell day-first from month-first by all the rows of the text column `value`. Never guess."""
+    dates = written.select(F.regexp_extract("value", rf"^\s*{_DATE}", 0).alias("value"))
+    dates = dates.where(~F.col("value").rlike(r"^\s*\d{4}|^$")).distinct()
+    parts = stamp_parts(F.col("value"))
+    first, second = _number(parts, "first"), _number(parts, "second")
+    signs = {
+        "day-first": (first > 12) & (first <= 31) & (second <= 12),
+        "month-first": (second > 12) & (second <= 31) & (first <= 12),
+        "short": F.length(_part(parts, "third")) == 2,
+        "either": (first != second) & (first <= 12) & (second <= 12),
+    }
+    examples = [F.min(F.when(sign, F.col("value"))).alias(name) for name, sign in signs.items()]
+    seen = dates.agg(*examples).collect()[0].asDict()
+    advice = f"Set {label}.date_order to day-first or month-first."
+    if seen["short"]:
+        raise NFSparkError(f"{label}: '{seen['short']}' has a two-digit year, so its order is unclear. {advice}")
+    if seen["day-first"] and seen["month-first"]:
+        raise NFSparkError(
+            f"{label}: the dates mix two orders: '{seen['day-first']}' is day-first and '{seen['month-first']}' is "
+            "month-first. Export them in one order, best as YYYY-MM-DD."
+        )
+    for order in _ORDERS:
+        if seen[order]:
+            return order
+    if seen["either"]:
+        raise NFSparkError(f"{label}: every date, such as '{seen['either']}', fits both orders. {advice}")
+    return _ORDERS[0]
+
+
+def written_time(parts: Column, order: str, written_zone: str | None, store_zone: str | None) -> Column:
+    """The stores' time for a written stamp. Without `store_zone` the clock is taken as written, offset or not."""
+    first, second, third = (_number(parts, name) for name in _PARTS[:3])
+    day, month = (first, second) if order == "day-first" else (second, first)
+    year_digits = F.length(_part(parts, "third"))
+    year = F.when(year_digits == 4, third).when(year_digits == 2, third + F.when(third < 70, 2000).otherwise(1900))
+    hour, half = _number(parts, "hour", 0), _part(parts, "half")
+    clock = F.try_make_timestamp_ntz(
+        F.when(_year_first(parts), first).otherwise(year),
+        F.when(_year_first(parts), second).otherwise(month),
+        F.when(_year_first(parts), third).otherwise(day),
+        F.when(half.isNull(), hour).when(hour <= 12, hour % 12 + F.when(half == "PM", 12).otherwise(0)),
+        _number(parts, "minute", 0),
+        _number(parts, "seconds", 0),
+    )
+    if store_zone is None:
+        return clock
+    minutes = _number(parts, "zone_hour", 0) * 60 + _number(parts, "zone_minute", 0)
+    utc = F.timestamp_add("MINUTE", F.when(_part(parts, "sign") == "-", minutes).otherwise(-minutes), clock)
+    has_offset = in_utc(parts) | _part(parts, "sign").isNotNull()
+    return (
+        F.when(has_offset, _convert(utc, "UTC", store_zone))
+        .when(has_clock(parts), _convert(clock, written_zone, store_zone))
+        .otherwise(clock)
+    )
+
+
+def typed_time(value: Column, kind: str, written_zone: str | None, store_zone: str | None) -> Column:
+    """The stores' time for a column that Spark already holds as a date or timestamp."""
+    if kind == "timestamp_ntz":
+        return _convert(value, written_zone, store_zone)
+    if kind == "timestamp" and (zone := store_zone or written_zone):
+        return _convert(instant_from_micros(F.unix_micros(value)), "UTC", zone)
+    return value.cast("timestamp_ntz")
+
+
+def instant_from_micros(micros: Column) -> Column:
+    """The UTC wall clock, from microseconds since 1970."""
+    seconds = (micros.cast("decimal(19,0)") * F.lit("0.000001").cast("decimal(6,6)")).cast("decimal(18,6)")
+    return F.lit("1970-01-01").cast("timestamp_ntz") + F.make_dt_interval(secs=seconds)
+
+
+def _convert(clock: Column, source: str | None, target: str | None) -> Column:
+    return F.convert_timezone(F.lit(source), F.lit(target), clock) if source and target else clock

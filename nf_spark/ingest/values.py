@@ -1,0 +1,64 @@
+"""Ids, numbers and flags from columns of any type. A value that cannot be read becomes null."""
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+# "NA" is a fine name for a zone or a category, but never a number.
+_NO_TEXT = ("", "null", "\\n")
+_NO_NUMBER = (*_NO_TEXT, "na", "n/a", "nan", "none")
+_PLAIN_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_SPREADSHEET_ID = r"^\d([.,]\d+)?E\+\d+$"
+_LARGEST_EXACT_FLOAT = {"float": 2**24, "double": 2**53}
+
+
+def trimmed(value: Column) -> Column:
+    return F.btrim(value.cast("string"), F.lit(" \t\r\n\u00a0\ufeff"))
+
+
+def is_blank(value: Column, kind: str, *, number: bool = False) -> Column:
+    """Whether a value of the Spark type `kind` is missing, as opposed to unreadable."""
+    if kind == "string":
+        return value.isNull() | F.lower(trimmed(value)).isin(*(_NO_NUMBER if number else _NO_TEXT))
+    return value.isNull() | F.isnan(value) if kind in _LARGEST_EXACT_FLOAT else value.isNull()
+
+
+def as_text(value: Column, kind: str) -> Column:
+    """Text as written, less the space around it. Null if bytes were lost in decoding."""
+    text = trimmed(value)
+    if kind in _LARGEST_EXACT_FLOAT or kind.startswith("decimal"):
+        # pandas stores whole numbers as floats once one of them is missing.
+        whole = value.try_cast("decimal(38,0)")
+        text = F.when(whole == value, whole.cast("string")).otherwise(text)
+    return F.when(~is_blank(value, kind) & ~text.contains("\ufffd"), text)
+
+
+def as_id(value: Column, kind: str) -> Column:
+    """Text that identifies something. Null if rounding has destroyed some of its digits."""
+    if kind in _LARGEST_EXACT_FLOAT:
+        return F.when(F.abs(value) < _LARGEST_EXACT_FLOAT[kind], as_text(value, kind))
+    return F.when(~value.rlike(_SPREADSHEET_ID), as_text(value, kind)) if kind == "string" else as_text(value, kind)
+
+
+def as_number(value: Column, kind: str, decimal: str = ".") -> Column:
+    """A finite number. Text may carry a currency sign, and thousands marks where they cannot be decimal marks."""
+    if kind == "string":
+        text = F.translate(value, "$€£¥ \t\r\u00a0", "")
+        grouped = r"^[+-]?\d{1,3}(\.\d{3})+(,\d+)?$" if decimal == "," else r"^[+-]?\d{1,3}(,\d{3})+\.\d+$"
+        text = F.translate(text, ",.", ".,") if decimal == "," else text
+        text = F.when(F.translate(value, "$€£¥ \u00a0", "").rlike(grouped), F.translate(text, ",", "")).otherwise(text)
+        value = F.when(text.rlike(_PLAIN_NUMBER), text)
+    elif kind == "float":
+        # By way of text, so that 2.99 does not become 2.990000009.
+        value = value.cast("string")
+    elif not is_numeric(kind):
+        return F.lit(None).cast("double")
+    number = value.try_cast("double")
+    return F.when(F.abs(number) < float("inf"), number)
+
+
+def as_flag(value: Column, kind: str) -> Column:
+    return as_text(value, kind).try_cast("boolean")
+
+
+def is_numeric(kind: str) -> bool:
+    return kind in ("tinyint", "smallint", "int", "bigint", "float", "double") or kind.startswith("decimal")

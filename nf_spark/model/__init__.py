@@ -1,0 +1,1 @@
+"""The Nested Factorization model. It knows nothing of Spark or of other workers."""

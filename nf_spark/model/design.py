@@ -1,0 +1,76 @@
+"""Everything about a model that is fixed before fitting, and stored with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nf_spark.model.features import Encoding, fit_encoding
+from nf_spark.panel.calendar import Calendar, weekday
+from nf_spark.panel.market import Catalogue
+from nf_spark.panel.read import Panel
+from nf_spark.panel.shard import spans
+from nf_spark.settings.model import ModelSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The average training trip. A what-if never moves it.
+
+    `price` and `log_price` [items] are means over the trips on which the item was on offer. `item_offered` [items]
+    and `category_offered` [categories] are the shares of such trips. `weeks` holds the first day of each week
+    with training trips, and `weekday_share` [7] their spread over the week.
+    """
+
+    price: np.ndarray
+    log_price: np.ndarray
+    item_offered: np.ndarray
+    category_offered: np.ndarray
+    weeks: np.ndarray
+    weekday_share: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`encodings` has the keys STAGE.household_features and STAGE.features."""
+
+    settings: ModelSettings
+    catalogue: Catalogue
+    calendar: Calendar
+    reference: Reference
+    encodings: dict[str, Encoding]
+
+
+def design_for(panel: Panel, settings: ModelSettings) -> Design:
+    households = panel.household_table(list(panel.shards)).sort_by("household_id").to_pandas()
+    encodings = {
+        key: fit_encoding(table, kind, choice, f"model.{key}")
+        for key, table, kind, choice in (
+            ("item.household_features", households, "households", settings.item.household_features),
+            ("item.features", panel.items, "items", settings.item.features),
+            ("category.household_features", households, "households", settings.category.household_features),
+            ("category.features", panel.catalogue.categories, "categories", settings.category.features),
+        )
+    }
+    return Design(settings, panel.catalogue, panel.calendar, _reference(panel), encodings)
+
+
+def _reference(panel: Panel) -> Reference:
+    days = panel.days[panel.days.train > 0]
+    zone, day, share = days.zone.to_numpy(), days.day.to_numpy(), (days.train / days.train.sum()).to_numpy()
+    items = np.arange(len(panel.items))
+    sums, category_offered = np.zeros((3, len(items))), np.zeros(len(panel.catalogue.categories))
+    for rows in spans(len(days), len(items)):
+        price, available = panel.market.at(zone[rows, None], day[rows, None], items)
+        sums += share[rows] @ np.where(available, [np.ones_like(price), price, np.log(price)], 0)
+        category_offered += share[rows] @ panel.catalogue.any_in_category(available)
+    # An item that no training trip could buy is referred to the mean of its listed prices.
+    listed = panel.table("prices").group_by("item_id").aggregate([("price", "mean")]).to_pandas()
+    fallback = listed.set_index("item_id").price_mean.reindex(panel.items.item_id).to_numpy()
+    return Reference(
+        price=np.divide(sums[1], sums[0], out=fallback.copy(), where=sums[0] > 0),
+        log_price=np.divide(sums[2], sums[0], out=np.log(fallback), where=sums[0] > 0),
+        item_offered=sums[0],
+        category_offered=category_offered,
+        weeks=np.unique(panel.calendar.week_start(day)),
+        weekday_share=np.bincount(weekday(day), share, minlength=7),
+    )

@@ -1,0 +1,225 @@
+"""The first stage: which item, given that the household buys in the category."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from nf_spark.model.expectations import unbought_residual
+from nf_spark.model.stage import Households, Stage, Tastes
+from nf_spark.model.variational import Term, Terms
+from nf_spark.panel.market import Market
+from nf_spark.panel.shard import Shard, Trips
+
+# The utility of an item that cannot be bought. It is finite, so that gradients are too.
+_OFF_SALE = -1e30
+# Keeps an item that no training trip could buy from having a log weight of minus infinity.
+_LEAST_OFFERED = 1e-6
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Purchases in categories of similar width, padded to the widest.
+
+    `cell` [pairs, width] locates each household-category pair's items in a [households, items] matrix.
+    `pair` and `chosen` are [purchases]; `price` and `penalty`, which is 0 for items on offer, are [purchases, width].
+    """
+
+    cell: Tensor
+    pair: Tensor
+    chosen: Tensor
+    price: Tensor
+    penalty: Tensor
+
+
+class ItemStage(Stage):
+    """u = level - sensitivity * price, with a softmax over the category's available items."""
+
+    name = "item"
+    bound = F.softplus
+
+    @cached_property
+    def category_of(self) -> Tensor:
+        return self.index(self.design.catalogue.category_of)
+
+    @cached_property
+    def _log_offered(self) -> Tensor:
+        return self.tensor(np.log(np.maximum(self.design.reference.item_offered, _LEAST_OFFERED)))
+
+    @cached_property
+    def _width_classes(self) -> np.ndarray:
+        """[categories] The width to which each is padded, which is less than twice its own."""
+        widths = self.design.catalogue.widths
+        padded = widths.copy()
+        for width in np.unique(widths)[::-1]:
+            if (padded == width).any():
+                padded[(widths < width) & (2 * widths > width) & (padded == widths)] = width
+        return padded
+
+    def shared_terms(self) -> dict[str, Term]:
+        terms = super().shared_terms()
+        if "slope_own" in terms:
+            terms["slope_category"] = Term(len(self.design.catalogue.widths), 1, learned=self.settings.learn_priors)
+        return terms
+
+    def pooled_slope(self, shared: Terms) -> Tensor:
+        pooled = super().pooled_slope(shared)
+        return pooled + shared["slope_category"][self.category_of] if "slope_category" in shared else pooled
+
+    def option_of(self, item: np.ndarray) -> np.ndarray:
+        return item
+
+    def start(self, generator: torch.Generator, purchases: Tensor, trips: Tensor) -> None:
+        self.shared.start(generator)
+        popularity = ((purchases + 1) / self._log_offered.exp().clamp(min=0.05)).log()
+        means = self.shared.means
+        if self.settings.pooled_slope:
+            means["slope_overall"].fill_(self._first_sensitivity)
+        elif "slope_loading" in means:
+            means["slope_loading"] += self._first_slope_factor
+        if self.settings.pooled_slope or self.settings.slope == "household" or self.settings.slope_factors:
+            popularity += self._first_sensitivity * self._reference_price_term
+        typical = self._by_category(popularity[None])[0] / self.tensor(self.design.catalogue.widths)
+        means["intercept"][:, 0] = popularity - typical[self.category_of]
+
+    def households_of(self, shard: Shard, generator: torch.Generator) -> Households:
+        households = super().households_of(shard, generator)
+        if not self.settings.pooled_slope:
+            households.posterior.means["slope_taste"].add_(self._first_slope_factor)
+        return households
+
+    @property
+    def _first_sensitivity(self) -> float:
+        """Training starts near an elasticity of -1. From zero, a product of two factors finds the sign too late."""
+        in_money = self.design.settings.item.price == "linear" and not self.settings.centre
+        return 1 / float(np.median(self.design.reference.price)) if in_money else 1.0
+
+    @property
+    def _first_slope_factor(self) -> float:
+        if self.settings.slope == "household":
+            return self._first_sensitivity
+        return (self._first_sensitivity / max(self.settings.slope_factors, 1)) ** 0.5
+
+    @cached_property
+    def _reference_price_term(self) -> Tensor:
+        reference, in_logs = self.design.reference, self.design.settings.item.price == "log"
+        price = np.exp(reference.log_price) if in_logs else reference.price
+        return self.price_term(price, price > 0)
+
+    def price_term(self, price: np.ndarray, available: np.ndarray, item: np.ndarray | slice = slice(None)) -> Tensor:
+        """Prices as they enter the utility, and 0 where the item is unavailable.
+
+        Centred linear prices are in units of the median item's price, so that the priors suit any currency.
+        """
+        reference, in_logs = self.design.reference, self.design.settings.item.price == "log"
+        term = np.log(np.where(available, price, 1.0)) if in_logs else price
+        if self.settings.centre and in_logs:
+            term = term - reference.log_price[item]
+        elif self.settings.centre:
+            term = (term - reference.price[item]) / np.median(reference.price)
+        return self.tensor(np.where(available, term, 0.0))
+
+    def penalty(self, available: np.ndarray) -> Tensor:
+        return self.tensor(np.where(available, 0.0, _OFF_SALE))
+
+    def batch(self, trips: Trips, market: Market) -> list[Choices]:
+        catalogue = self.design.catalogue
+        category = catalogue.category_of[trips.item]
+        batch = []
+        for width in np.unique(self._width_classes[category]):
+            within = self._width_classes[category] == width
+            trip, bought, place = trips.buyer[within], category[within], np.arange(width)
+            last = catalogue.widths[bought, None] - 1
+            item = catalogue.starts[bought, None] + np.minimum(place, last)
+            price, available = market.at(trips.zone[trip, None], trips.day[trip, None], item)
+            available &= place <= last
+            cell = trips.household[trip, None] * self.options + item
+            _, first, pair = np.unique(cell[:, 0], return_index=True, return_inverse=True)
+            batch.append(
+                Choices(
+                    cell=self.index(cell[first]),
+                    pair=self.index(pair),
+                    chosen=self.index(trips.item[within] - item[:, 0]),
+                    price=self.price_term(price, available, item),
+                    penalty=self.penalty(available),
+                )
+            )
+        return batch
+
+    def log_likelihood(self, level: Tensor, summed_slope: Tensor, shared: Terms, batch: list[Choices]) -> Tensor:
+        total = level.new_zeros(())
+        for choices in batch:
+            total = total + _choice_log_likelihood(
+                level.take(choices.cell), self.link(summed_slope.take(choices.cell)), choices
+            )
+        return total
+
+    def predictive_log_likelihood(self, tastes: Tastes, batch: list[Choices]) -> Tensor:
+        level = _appeal(tastes)
+        parts = (_choice_log_likelihood(level.take(part.cell), tastes.slope.take(part.cell), part) for part in batch)
+        return sum(parts, level.new_zeros(()))
+
+    def _by_category(self, values: Tensor) -> Tensor:
+        """Sum [rows, items] to [rows, categories]."""
+        sums = values.new_zeros(len(values), len(self.design.catalogue.widths))
+        return sums.scatter_add_(1, self.category_of.expand_as(values), values)
+
+    def by_item(self, values: Tensor) -> Tensor:
+        """Spread [rows, categories] to [rows, items]."""
+        return values.gather(1, self.category_of.expand(len(values), -1))
+
+    def unbought_residuals(self, level: Tensor, households: Households, stored: Tensor) -> tuple[Tensor, Tensor]:
+        """Exposure is the household's purchases in the category times the item's share at the reference.
+
+        The share's denominator holds the residuals in question, so we start them at zero and solve twice.
+        """
+        purchases = self._by_category(torch.zeros_like(level).put_(households.bought, households.count))
+        weight = (level + self._log_offered).clamp_(-30, 30).exp_()
+        boost = torch.zeros_like(level)
+        for _ in range(2):
+            total = self._by_category(weight * boost.put_(households.bought, stored).exp_())
+            mean, variance = unbought_residual(weight * self.by_item(purchases / total), self.residual_prior)
+            boost = mean + variance / 2
+        return mean, variance
+
+    def determined_residuals(self, variance: Tensor) -> Tensor:
+        """A shift common to a category's residuals cancels in the softmax, so the data cannot determine it.
+
+        A mean-field posterior counts it all the same, which makes the prior too narrow. We take it off again,
+        by the Sherman-Morrison formula for the softmax's Hessian.
+        """
+        each = 1 - variance / self.residual_prior
+        common = self._by_category(each.square()) / self._by_category(each.abs()).clamp(min=1e-6)
+        return each.sum() - common.sum()
+
+    def choose(self, tastes: Tastes, household: Tensor, price: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
+        """Each item's probability within its category [trips, items], and the inclusive values [trips, categories].
+
+        `household` [trips] holds rows of `tastes`. Both results are meaningless where nothing is on offer.
+        """
+        utility = (_appeal(tastes)[household] + penalty).addcmul_(tastes.slope[household], price, value=-1)
+        peak = utility.new_full((len(utility), len(self.design.catalogue.widths)), _OFF_SALE)
+        peak.scatter_reduce_(1, self.category_of.expand_as(utility), utility, "amax")
+        weight = utility.sub_(self.by_item(peak)).exp_()
+        total = self._by_category(weight)
+        return weight.div_(self.by_item(total)), peak + total.log()
+
+    def reference_value(self, tastes: Tastes) -> Tensor:
+        """[households, categories] The inclusive value at reference prices, with items weighted by time on offer."""
+        everyone = torch.arange(len(tastes.level), device=self.device)
+        return self.choose(tastes, everyone, self._reference_price_term, self._log_offered)[1]
+
+
+def _appeal(tastes: Tastes) -> Tensor:
+    """log E[exp(level)]: the softmax of this stands in for the expected softmax."""
+    return torch.add(tastes.level, tastes.variance, alpha=0.5)
+
+
+def _choice_log_likelihood(level: Tensor, sensitivity: Tensor, choices: Choices) -> Tensor:
+    """`level` and `sensitivity` are [pairs, width]."""
+    utility = level.index_select(0, choices.pair) + choices.penalty
+    utility = utility.addcmul(sensitivity.index_select(0, choices.pair), choices.price, value=-1)
+    return -F.cross_entropy(utility, choices.chosen, reduction="sum")

@@ -1,0 +1,1 @@
+"""From typed tables to a panel of trips, and back. Spark writes panels; Arrow reads them."""

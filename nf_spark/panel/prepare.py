@@ -1,0 +1,68 @@
+"""The `prepare` step."""
+
+import logging
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+from nf_spark.ingest.files import READER_CONF
+from nf_spark.ingest.logs import read_logs
+from nf_spark.ingest.reader import Frames, Reader
+from nf_spark.ingest.tables import read_tables
+from nf_spark.panel.from_logs import panel_from_logs
+from nf_spark.panel.from_tables import panel_from_tables
+from nf_spark.panel.read import Panel
+from nf_spark.panel.write import PanelTables, write_panel
+from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.schema import Settings
+from nf_spark.spark import session_conf, spark_session
+from nf_spark.storage import MANIFEST, PathLike, local_path, read_manifest, staged_folder
+
+log = logging.getLogger(__name__)
+
+
+def prepare(settings: SettingsLike, out: PathLike, *, frames: Frames | None = None) -> Panel:
+    """Turn raw transaction logs into a panel in the folder `out`.
+
+    `frames` may supply any input as a Spark or pandas DataFrame, under the name of its section in the settings.
+    """
+    resolved = load_settings(settings)
+
+    def build(reader: Reader) -> PanelTables:
+        log.info("Reading the logs")
+        return panel_from_logs(read_logs(reader, resolved), resolved.panel, reader.keep)
+
+    return _prepare(build, out, resolved, frames or {})
+
+
+def prepare_tables(tables: PathLike | Frames, out: PathLike, settings: SettingsLike = None) -> Panel:
+    """Make a panel of ready-made tables, unfiltered: a folder of files, or DataFrames by table name."""
+    resolved = load_settings(settings)
+    folder: Path | None = local_path(tables) if isinstance(tables, str | os.PathLike) else None
+    exported = read_manifest(folder, "tables") if folder and (folder / MANIFEST).exists() else {}
+
+    def build(reader: Reader) -> PanelTables:
+        log.info("Reading and checking the tables")
+        return panel_from_tables(read_tables(reader, folder), resolved.panel, exported)
+
+    return _prepare(build, out, resolved, {} if isinstance(tables, str | os.PathLike) else tables)
+
+
+def _prepare(build: Callable[[Reader], PanelTables], out: PathLike, settings: Settings, frames: Frames) -> Panel:
+    with (
+        staged_folder(out, "panel") as folder,
+        spark_session(settings.spark) as spark,
+        session_conf(spark, READER_CONF),
+    ):
+        scratch = folder.with_name(f"{folder.name}.scratch")
+        scratch.mkdir()
+        try:
+            tables = build(Reader(spark, scratch, frames, settings.panel.time_zone))
+            log.info("Writing the panel")
+            write_panel(tables, folder, scratch, settings.panel)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    panel = Panel(out)
+    log.info("Panel: %s", ", ".join(f"{count:,} {name}" for name, count in panel.sizes.items()))
+    return panel

@@ -1,0 +1,74 @@
+"""Some households and their trips, as arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+# The most cells that a dense block of households or trips by items may have.
+BLOCK_CELLS = 2**21
+
+
+def spans(count: int, width: int) -> Iterator[slice]:
+    """Cut `count` rows of `width` cells into blocks."""
+    step = max(1, BLOCK_CELLS // width)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The concatenation of arange(start, start + length) for each pair."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Trips:
+    """Trips in order of household. `item` [purchases] lists what they bought, trip after trip; the rest is [trips]."""
+
+    household: np.ndarray
+    day: np.ndarray
+    zone: np.ndarray
+    split: np.ndarray
+    basket_size: np.ndarray
+    item: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.day)
+
+    @cached_property
+    def buyer(self) -> np.ndarray:
+        """[purchases] The trip on which each purchase was made."""
+        return np.repeat(np.arange(len(self)), self.basket_size)
+
+    @cached_property
+    def _basket_start(self) -> np.ndarray:
+        return np.cumsum(self.basket_size) - self.basket_size
+
+    def take(self, rows: np.ndarray | slice, household: np.ndarray | None = None) -> "Trips":
+        """These trips, with their households renumbered if `household` is given."""
+        sizes = self.basket_size[rows]
+        item = self.item[_ranges(self._basket_start[rows], sizes)]
+        household = self.household[rows] if household is None else household
+        return Trips(household, self.day[rows], self.zone[rows], self.split[rows], sizes, item)
+
+    def in_split(self, split: int) -> "Trips":
+        return self.take(self.split == split)
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """`households` has household_id and the features. `trips.household` holds its row numbers."""
+
+    households: pd.DataFrame
+    trips: Trips
+
+    def ids_of(self, trips: Trips) -> np.ndarray:
+        """[trips] The household id of each of these trips."""
+        return self.households.household_id.to_numpy()[trips.household]
+
+    def take(self, rows: np.ndarray) -> "Shard":
+        first = np.searchsorted(self.trips.household, rows)
+        counts = np.searchsorted(self.trips.household, rows, side="right") - first
+        trips = self.trips.take(_ranges(first, counts), household=np.repeat(np.arange(len(rows)), counts))
+        return Shard(self.households.iloc[rows].reset_index(drop=True), trips)

@@ -1,0 +1,1 @@
+"""Typed, validated settings for every step."""

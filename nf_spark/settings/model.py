@@ -1,0 +1,110 @@
+"""The model's terms and hyperparameters, and the presets that name sets of them."""
+
+from typing import Any, Literal
+
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from nf_spark.errors import suggest
+from nf_spark.settings.base import Section, merged
+
+FeatureChoice = Literal["all"] | list[str]
+
+
+class StageSettings(Section):
+    """What the two stages share. The slope multiplies price in one, and the inclusive value in the other."""
+
+    factors: NonNegativeInt
+    slope_factors: NonNegativeInt
+    slope: Literal["factorised", "household"] = "factorised"
+    household_features: FeatureChoice
+    features: FeatureChoice = []
+    learn_priors: bool
+    pooled_slope: bool
+    bounded_slope: bool
+    centre: bool
+    residuals: bool
+    predictive: bool
+    learning_rate: PositiveFloat
+    household_learning_rate: PositiveFloat
+
+
+class ItemStageSettings(StageSettings):
+    price: Literal["linear", "log"]
+
+
+class CategoryStageSettings(StageSettings):
+    week_factors: NonNegativeInt = 10
+    weekday_effects: bool = True
+
+
+_ADDITIONS = ("learn_priors", "pooled_slope", "bounded_slope", "centre", "residuals", "predictive")
+_PLAIN = dict.fromkeys(_ADDITIONS, False)
+_IMPROVED = {
+    **dict.fromkeys(_ADDITIONS, True),
+    "household_features": "all",
+    "learning_rate": 0.01,
+    "household_learning_rate": 0.05,
+}
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {
+        "item": {**_IMPROVED, "factors": 40, "slope_factors": 10, "price": "log"},
+        "category": {**_IMPROVED, "factors": 20, "slope_factors": 5},
+    },
+    "paper": {
+        "item": {
+            **_PLAIN,
+            "factors": 80,
+            "slope_factors": 20,
+            "household_features": "all",
+            "learning_rate": 0.005,
+            "household_learning_rate": 0.005,
+            "price": "linear",
+        },
+        "category": {
+            **_PLAIN,
+            "factors": 40,
+            "slope_factors": 40,
+            "household_features": [],
+            "learning_rate": 0.01,
+            "household_learning_rate": 0.01,
+        },
+    },
+}
+
+
+class ModelSettings(Section):
+    """A preset, with any of its values overridden."""
+
+    preset: str
+    item: ItemStageSettings
+    category: CategoryStageSettings
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_from_preset(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        preset = str(given.get("preset", "default"))
+        if preset not in PRESETS:
+            raise ValueError(f"unknown preset '{preset}'. {suggest(preset, PRESETS)}")
+        return merged({"preset": preset, **PRESETS[preset]}, given)
+
+    def departures(self) -> dict[str, Any]:
+        """The preset's name, and only those values that differ from it."""
+        preset = ModelSettings.model_validate({"preset": self.preset})
+        return {"preset": self.preset} | {
+            stage: {key: value for key, value in getattr(self, stage) if value != getattr(getattr(preset, stage), key)}
+            for stage in ("item", "category")
+        }
+
+
+class TrainSettings(Section):
+    workers: PositiveInt = 1
+    backend: Literal["auto", "horovod", "torch"] = "auto"
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    seed: NonNegativeInt = 0
+    batch_trips: PositiveInt = 5000
+    max_passes: PositiveInt = 300
+    check_every: PositiveInt = 3
+    patience: PositiveInt = 3
+    cache_mb: NonNegativeInt = 2000

@@ -1,0 +1,53 @@
+"""The whole configuration. docs/configuration.md describes every key."""
+
+from pydantic import NonNegativeFloat, PositiveInt, field_validator
+
+from nf_spark.settings.base import Section
+from nf_spark.settings.model import ModelSettings, TrainSettings
+from nf_spark.settings.panel import PanelSettings
+from nf_spark.settings.sources import Categories, Households, PriceList, Products, Stockouts, Transactions
+
+VERSION = 1
+SOURCES = ("transactions", "products", "households", "categories", "stockouts", "price_list")
+
+
+class EvaluateSettings(Section):
+    min_price_change: NonNegativeFloat = 0.10
+    popular_per_day: NonNegativeFloat = 2.5
+
+
+class TrackingSettings(Section):
+    enabled: bool = True
+    experiment: str = "nf-spark"
+    run_name: str | None = None
+
+
+class SparkSettings(Section):
+    master: str | None = None
+    conf: dict[str, str | bool] = {}
+    verbose: bool = False
+
+
+class Settings(Section):
+    """Validated settings for every step. Make them with `load_settings`."""
+
+    version: PositiveInt = VERSION
+    transactions: Transactions | None = None
+    products: Products | None = None
+    households: Households | None = None
+    categories: Categories | None = None
+    stockouts: Stockouts | None = None
+    price_list: PriceList | None = None
+    panel: PanelSettings = PanelSettings()
+    model: ModelSettings = ModelSettings.model_validate({})
+    train: TrainSettings = TrainSettings()
+    evaluate: EvaluateSettings = EvaluateSettings()
+    tracking: TrackingSettings = TrackingSettings()
+    spark: SparkSettings = SparkSettings()
+
+    @field_validator("version")
+    @classmethod
+    def _not_from_the_future(cls, version: int) -> int:
+        if version > VERSION:
+            raise ValueError(f"this release reads settings up to version {VERSION}. Upgrade nf-spark")
+        return version

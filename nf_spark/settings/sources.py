@@ -1,0 +1,133 @@
+"""Where the users' files are, and which of their columns mean what."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import available_timezones
+
+from pydantic import AfterValidator, Field, field_validator, model_validator
+
+from nf_spark.errors import suggest
+from nf_spark.settings.base import Section
+
+
+def _known_time_zone(name: str) -> str:
+    if name not in available_timezones():
+        raise ValueError(f"unknown time zone '{name}'. {suggest(name, sorted(available_timezones()))}")
+    return name
+
+
+TimeZone = Annotated[str, AfterValidator(_known_time_zone)]
+DateOrder = Literal["auto", "day-first", "month-first"]
+
+
+class Source(Section):
+    """A file or folder, and how it is spelled."""
+
+    path: str | None = None
+    format: Literal["auto", "csv", "parquet"] = "auto"
+    delimiter: str | None = Field(default=None, min_length=1)
+    encoding: str | None = None
+    multiline: bool = False
+    decimal: Literal[".", ","] = "."
+    date_order: DateOrder = "auto"
+    time_zone: TimeZone | None = None
+
+
+class Feature(Section):
+    """How to read one feature. `buckets` cuts numbers at these edges; `groups` merges text values under a name."""
+
+    kind: Literal["auto", "numeric", "categorical"] = "auto"
+    buckets: list[float] = []
+    groups: dict[str, list[str]] = {}
+
+    @field_validator("buckets")
+    @classmethod
+    def _rising(cls, edges: list[float]) -> list[float]:
+        if any(low >= high for low, high in pairwise(edges)):
+            raise ValueError("bucket edges must rise")
+        return edges
+
+
+class FeatureSource(Source):
+    features: dict[str, Feature] = {}
+
+    @field_validator("features", mode="before")
+    @classmethod
+    def _accept_bare_names(cls, given: Any) -> Any:
+        if isinstance(given, list):
+            return {str(name): {} for name in given}
+        return {name: how or {} for name, how in given.items()} if isinstance(given, dict) else given
+
+
+class TransactionColumns(Section):
+    household_id: str
+    time: str
+    item_id: str
+    category: str | None = None
+    zone: str | None = None
+    quantity: str | None = None
+    amount: str | Annotated[list[str], Field(min_length=1)] | None = None
+    price: str | None = None
+
+    @model_validator(mode="after")
+    def _has_a_price(self) -> Self:
+        if (self.amount is None) == (self.price is None):
+            raise ValueError("map exactly one of amount (the line's total) and price (per unit)")
+        if self.amount is not None and self.quantity is None:
+            raise ValueError("amount needs quantity; if every line is one unit, map the column as price")
+        return self
+
+
+class Transactions(Source):
+    columns: TransactionColumns
+
+
+class ProductColumns(Section):
+    item_id: str = "item_id"
+    category: str | None = None
+    item_class: str | None = Field(default=None, alias="class")
+    subclass: str | None = None
+    cost: str | None = None
+    name: str | None = None
+
+
+class Products(FeatureSource):
+    columns: ProductColumns = ProductColumns()
+
+
+class HouseholdColumns(Section):
+    household_id: str = "household_id"
+
+
+class Households(FeatureSource):
+    columns: HouseholdColumns = HouseholdColumns()
+
+
+class CategoryColumns(Section):
+    category: str = "category"
+
+
+class Categories(FeatureSource):
+    columns: CategoryColumns = CategoryColumns()
+
+
+class StockoutColumns(Section):
+    item_id: str = "item_id"
+    start: str = "start"
+    end: str = "end"
+    zone: str | None = None
+
+
+class Stockouts(Source):
+    columns: StockoutColumns = StockoutColumns()
+
+
+class PriceListColumns(Section):
+    item_id: str = "item_id"
+    date: str = "date"
+    price: str = "price"
+    zone: str | None = None
+
+
+class PriceList(Source):
+    columns: PriceListColumns = PriceListColumns()

@@ -1,0 +1,114 @@
+"""Finding or starting a Spark session."""
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+
+import psutil
+from pyspark.errors import PySparkRuntimeError
+from pyspark.sql import DataFrame, SparkSession
+
+from nf_spark.errors import NFSparkError
+from nf_spark.settings.schema import SparkSettings
+
+NEEDS_JAVA = "Spark needs Java 17 or newer: install a JDK (for example `apt install openjdk-17-jre-headless`)."
+
+
+def submitted() -> bool:
+    """Whether spark-submit started this process, and so chose its master."""
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def spark_session(settings: SparkSettings, slots: int = 1) -> Iterator[SparkSession]:
+    """Yield the caller's session if there is one. Otherwise start one with at least `slots` tasks, and stop it."""
+    active = SparkSession.getActiveSession()
+    if active is not None:
+        yield active
+        return
+    spark = _start(settings, slots)
+    try:
+        yield spark
+    finally:
+        spark.stop()
+
+
+@contextmanager
+def session_conf(spark: SparkSession, values: dict[str, str]) -> Iterator[None]:
+    """Set SQL options for a while, and leave the caller's session as it was."""
+    before = {key: spark.conf.get(key, None) for key in values}
+    for key, value in values.items():
+        spark.conf.set(key, value)
+    try:
+        yield
+    finally:
+        for key, old in before.items():
+            spark.conf.unset(key) if old is None else spark.conf.set(key, old)
+
+
+def spark_path(path: Path) -> str:
+    """A local path in the form that Spark reads literally, whatever its default file system."""
+    return "file://" + "".join(f"\\{letter}" if letter in "\\*?[]{}" else letter for letter in str(path))
+
+
+def materialise(table: DataFrame, folder: Path) -> DataFrame:
+    """Compute a table once. Unlike a cache this shortens later plans, and it survives a lost executor."""
+    table.write.parquet(f"file://{folder}")
+    return table.sparkSession.read.schema(table.schema).parquet(spark_path(folder))
+
+
+def _start(settings: SparkSettings, slots: int) -> SparkSession:
+    conf = {}
+    if not submitted():
+        if not os.environ.get("JAVA_HOME") and shutil.which("java") is None:
+            raise NFSparkError(NEEDS_JAVA)
+        conf["spark.master"] = settings.master or f"local[{max(slots, usable_cores())}]"
+        if conf["spark.master"].startswith("local"):
+            conf |= _embedded_conf()
+            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    builder = SparkSession.builder.appName("nf-spark").config(map={**conf, **settings.conf})
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        try:
+            with nullcontext() if settings.verbose or submitted() else _stderr_to(log.fileno()):
+                spark = builder.getOrCreate()
+        except PySparkRuntimeError:
+            log.seek(0)
+            raise NFSparkError(f"Spark did not start. {NEEDS_JAVA} Java said:\n{log.read()[-2000:]}") from None
+    if not settings.verbose:
+        spark.sparkContext.setLogLevel("ERROR")
+    return spark
+
+
+def _embedded_conf() -> dict[str, str]:
+    """Settings for one machine: loopback only, no web UI, and few shuffle partitions."""
+    return {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.memory": f"{min(max(psutil.virtual_memory().total // 3 // 2**20, 1024), 8192)}m",
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": str(2 * usable_cores()),
+    }
+
+
+@contextmanager
+def _stderr_to(descriptor: int) -> Iterator[None]:
+    """A JVM started inside this block inherits the descriptor, so its log stays off the terminal for good."""
+    sys.stderr.flush()
+    original = os.dup(2)
+    os.dup2(descriptor, 2)
+    try:
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)

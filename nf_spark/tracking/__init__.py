@@ -1,0 +1,1 @@
+"""Records of runs. The only package that imports MLflow."""

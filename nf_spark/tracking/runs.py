@@ -1,0 +1,138 @@
+"""MLflow runs. A failure to record is reported, and never costs the work that was being recorded."""
+
+import logging
+import os
+import re
+import shlex
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from nf_spark.settings.schema import TrackingSettings
+
+log = logging.getLogger(__name__)
+
+
+def tracking_uri() -> str:
+    """MLFLOW_TRACKING_URI, or else an SQLite file in the working directory."""
+    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{Path.cwd() / 'mlflow.db'}"
+
+
+def _without_secrets(text: str) -> str:
+    return re.sub(r"://[^/@\s]*@", "://***@", text)
+
+
+def ui_hint(executable: str = "mlflow") -> str:
+    """The command that opens the MLflow UI, or the server's address."""
+    uri = _without_secrets(tracking_uri())
+    return uri if uri.startswith(("http", "databricks")) else shlex.join([executable, "ui", "--backend-store-uri", uri])
+
+
+class Run:
+    """One run. If tracking is off or has failed, `id` is None and the methods do nothing."""
+
+    def __init__(self, settings: TrackingSettings, name: str, resume: str | None) -> None:
+        self.id: str | None = None
+        self.resumed = False
+        if not settings.enabled:
+            return
+        os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+        os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
+        os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+        os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")
+        from mlflow import MlflowClient
+
+        with self._guard():
+            self._client = MlflowClient(tracking_uri())
+            self.resumed = resume is not None and self._is_open(resume)
+            name = settings.run_name or name
+            self.id = (
+                resume
+                if self.resumed
+                else self._client.create_run(self._experiment(settings), run_name=name).info.run_id
+            )
+
+    def _is_open(self, run_id: str) -> bool:
+        from mlflow.exceptions import MlflowException
+
+        try:
+            return bool(self._client.get_run(run_id).info.lifecycle_stage == "active")
+        except MlflowException as error:
+            if error.error_code == "RESOURCE_DOES_NOT_EXIST":
+                return False
+            raise
+
+    def _experiment(self, settings: TrackingSettings) -> str:
+        if (found := self._client.get_experiment_by_name(settings.experiment)) is not None:
+            return str(found.experiment_id)
+        uri, artifacts = tracking_uri(), None
+        if uri.startswith("sqlite:///"):
+            artifacts = (Path(uri.removeprefix("sqlite:///")).resolve().parent / "mlartifacts").as_uri()
+        # The tag makes the UI open the experiment on its runs, not on traces.
+        tags = {"mlflow.experimentKind": "custom_model_development"}
+        return self._client.create_experiment(settings.experiment, artifacts, tags)
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.id = None
+            reason = _without_secrets(f"{tracking_uri()}: {str(error)[:300]}")
+            log.warning("MLflow is not recording this run; the results are still written. Check %s", reason)
+
+    def log_settings(self, settings: Mapping[str, Any], *, mutable: bool = False) -> None:
+        """Record nested settings under dotted keys: as parameters, or as tags if a later step may change them."""
+        if self.id is not None:
+            from mlflow.entities import Param, RunTag
+
+            flat = _flatten(settings)
+            with self._guard():
+                if mutable:
+                    self._client.log_batch(self.id, tags=[RunTag(*pair) for pair in flat])
+                else:
+                    self._client.log_batch(self.id, params=[Param(*pair) for pair in flat])
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int = 0) -> None:
+        if self.id is not None:
+            from mlflow.entities import Metric
+
+            now = int(time.time() * 1000)
+            with self._guard():
+                self._client.log_batch(
+                    self.id, metrics=[Metric(key, value, now, step) for key, value in metrics.items()]
+                )
+
+    def log_tables(self, folder: Path, under: str) -> None:
+        """Attach the folder's CSV files."""
+        for path in sorted(folder.glob("*.csv")):
+            if self.id is not None:
+                with self._guard():
+                    self._client.log_artifact(self.id, str(path), under)
+
+    def end(self, status: str) -> None:
+        if self.id is not None and not self.resumed:
+            with self._guard():
+                self._client.set_terminated(self.id, status)
+
+
+@contextmanager
+def tracked(settings: TrackingSettings, name: str, resume: str | None = None) -> Iterator[Run]:
+    """Add to the run `resume` if the store has it, and otherwise to a new one."""
+    run, status = Run(settings, name, resume), "FAILED"
+    try:
+        yield run
+        status = "FINISHED"
+    finally:
+        run.end(status)
+
+
+def _flatten(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+    pairs = []
+    for key, value in settings.items():
+        pairs += (
+            _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, str(value)[:6000])]
+        )
+    return pairs

@@ -1,0 +1,1 @@
+"""Fitting the model: blocks of households, the optimiser and stopping."""

@@ -1,0 +1,54 @@
+"""Dividing a panel: shards among workers, and a worker's households among the steps of a pass."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nf_spark.errors import NFSparkError
+from nf_spark.panel.read import Panel
+from nf_spark.panel.shard import BLOCK_CELLS, Shard
+from nf_spark.settings.model import TrainSettings
+
+# A small panel still takes several steps per pass, or the shared terms would hardly move.
+_MIN_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Every worker takes `steps` steps per pass, whatever it holds, or the collectives would hang."""
+
+    shards: list[list[int]]
+    steps: int
+
+
+def plan_for(panel: Panel, settings: TrainSettings) -> Plan:
+    if settings.workers > len(panel.shards):
+        raise NFSparkError(
+            f"The panel has {len(panel.shards)} shards, too few for {settings.workers} workers. "
+            "Lower train.workers, or prepare it again with a higher panel.shards."
+        )
+    shards: list[list[int]] = [[] for _ in range(settings.workers)]
+
+    def load(assigned: list[int], count: str) -> int:
+        return sum(panel.shards[shard][count] for shard in assigned)
+
+    for shard in sorted(panel.shards, key=lambda shard: -panel.shards[shard]["train_trips"]):
+        min(shards, key=lambda assigned: (load(assigned, "train_trips"), len(assigned))).append(shard)
+    cells = max(
+        max(
+            load(assigned, "households") * len(panel.items), load(assigned, "train_trips") * len(panel.catalogue.widths)
+        )
+        for assigned in shards
+    )
+    steps = max(
+        _MIN_STEPS, math.ceil(panel.total("train_trips") / settings.batch_trips), math.ceil(cells / BLOCK_CELLS)
+    )
+    return Plan([sorted(assigned) for assigned in shards], steps)
+
+
+def deal_blocks(shard: Shard, steps: int) -> list[Shard]:
+    """Deal households out from the busiest down, so that the blocks are alike. A block may be empty."""
+    trips = np.bincount(shard.trips.household, minlength=len(shard.households))
+    busiest = np.argsort(-trips, kind="stable")
+    return [shard.take(busiest[step::steps]) for step in range(steps)]

@@ -1,0 +1,161 @@
+"""Fitting one stage by stochastic gradient ascent on the ELBO, in step with the other workers."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nf_spark.distributed.group import Group
+from nf_spark.errors import NFSparkError
+from nf_spark.model.elbo import BlockGradient, block_gradient
+from nf_spark.model.stage import Stage
+from nf_spark.model.variational import Gaussians
+from nf_spark.panel.calendar import TRAIN, VALIDATION
+from nf_spark.panel.shard import Shard
+from nf_spark.settings.model import TrainSettings
+from nf_spark.training.batches import Batches
+from nf_spark.training.priors import WARM_UP_PASSES, update_priors
+from nf_spark.training.stopping import Plateaus
+
+# Receives one record of the learning curve per check.
+Report = Callable[[dict[str, Any]], None]
+StageType = TypeVar("StageType", bound=Stage)
+
+
+class Trainer(Generic[StageType]):
+    """A step takes one block of households on each worker. Only the shared terms' gradient crosses the network."""
+
+    def __init__(
+        self, stage: StageType, blocks: list[Shard], batches: Batches, group: Group, settings: TrainSettings
+    ) -> None:
+        self.stage, self.batches, self.group, self.settings = stage, batches, group, settings
+        seeds = (
+            np.random.SeedSequence([settings.seed, *stage.name.encode()]).generate_state(2 * group.size + 2).tolist()
+        )
+        # All workers start from, and draw, the same shared terms.
+        self._shared_noise = torch.Generator(stage.device).manual_seed(seeds[0])
+        self._own_noise = torch.Generator(stage.device).manual_seed(seeds[2 + 2 * group.rank])
+        self._order = torch.Generator().manual_seed(seeds[3 + 2 * group.rank])
+        self.households = [stage.households_of(block, self._order) for block in blocks]
+
+        purchases = torch.zeros(stage.options, device=stage.device, dtype=stage.dtype)
+        for households in self.households:
+            purchases.index_add_(0, households.bought % stage.options, households.count)
+        trips = torch.cat([households.trips for households in self.households]).sum(0, keepdim=True)
+        stage.start(torch.Generator().manual_seed(seeds[1]), group.sum(purchases), group.sum(trips))
+        by_split = sum(np.bincount(block.trips.split, block.trips.basket_size, minlength=3) for block in blocks)
+        self._purchases = group.sum(torch.tensor(by_split, device=stage.device, dtype=torch.float64)).tolist()
+
+        self._shared_optimiser = _adam(stage.shared, momentum=0.9)
+        # A household is updated once per pass, so long momentum would carry stale gradients.
+        self._optimisers = [_adam(households.posterior, momentum=0.7) for households in self.households]
+        self._set_step_sizes(1.0)
+
+    def fit(self, report: Report) -> None:
+        """Train until the validation score has stopped rising, and leave the stage in its best state."""
+        settings, plateaus = self.settings, Plateaus(self.settings.patience)
+        best, best_pass = self._state(), 0
+        for done in range(1, settings.max_passes + 1):
+            elbo = self._finite(self.run_pass(learn_priors=done > WARM_UP_PASSES), done)
+            if done % settings.check_every and done < settings.max_passes:
+                continue
+            validation = self._finite(self.validate(), done) if self._purchases[VALIDATION] else None
+            if plateaus.observe(elbo if validation is None else validation):
+                best, best_pass = [tensor.clone() for tensor in self._state()], done
+            last = plateaus.finished or done == settings.max_passes
+            scores = {"elbo": elbo, "validation": validation}
+            report({"stage": self.stage.name, "pass": done, **scores, "best_pass": best_pass, "last": last})
+            if last:
+                break
+            self._set_step_sizes(plateaus.step_scale)
+        for tensor, saved in zip(self._state(), best, strict=True):
+            tensor.copy_(saved)
+
+    def run_pass(self, learn_priors: bool) -> float:
+        """Visit every household once, and return the ELBO per training purchase."""
+        stage = self.stage
+        elbo = torch.zeros(1, device=stage.device, dtype=torch.float64)
+        evidence = {name: prior.new_zeros(2, len(prior)) for name, prior in stage.household_priors.items()}
+        for block in torch.randperm(len(self.households), generator=self._order).tolist():
+            found = self.step(block)
+            elbo += found.elbo
+            for name, sums in found.evidence.items():
+                evidence[name] += sums
+        elbo = self.group.sum(elbo) - stage.shared.kl()
+        if learn_priors and stage.settings.learn_priors:
+            update_priors(stage, {name: self.group.sum(sums) for name, sums in evidence.items()})
+            for households in self.households:
+                households.posterior.set_prior_variances(stage.household_priors)
+        return elbo.item() / self._purchases[TRAIN]
+
+    def step(self, block: int) -> BlockGradient:
+        found = self.set_gradients(block, *self.draw_noise(block))
+        self._shared_optimiser.step()
+        self._optimisers[block].step()
+        self.households[block].posterior.parameters.grad = None
+        return found
+
+    def draw_noise(self, block: int) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Standard normal noise for the shared terms, the block's own, and its derived residuals."""
+        stage, households = self.stage, self.households[block]
+
+        def normal(generator: torch.Generator, *shape: int) -> Tensor:
+            return torch.randn(shape, generator=generator, device=stage.device, dtype=stage.dtype)
+
+        residual = normal(self._own_noise, len(households), stage.options) if stage.settings.residuals else None
+        return (
+            normal(self._shared_noise, stage.shared.size),
+            normal(self._own_noise, households.posterior.size),
+            residual,
+        )
+
+    def set_gradients(
+        self, block: int, shared_noise: Tensor, noise: Tensor, residual_noise: Tensor | None
+    ) -> BlockGradient:
+        """The shared prior is spread over the steps and added after the sum, so that it counts once per pass."""
+        shared, households = self.stage.shared, self.households[block]
+        deviation = shared.deviation(shared_noise)
+        batch = self.batches.get(block, TRAIN)
+        found = block_gradient(self.stage, households, batch, shared.parameters[0] + deviation, noise, residual_noise)
+        summed = self.group.sum(found.shared_draw)
+        shared.parameters.grad = shared.elbo_gradient(summed, deviation, 1 / len(self.households))
+        households.posterior.parameters.grad = found.households
+        return found
+
+    def validate(self) -> float:
+        """The predictive log-likelihood per validation purchase."""
+        total = torch.zeros(1, device=self.stage.device, dtype=torch.float64)
+        for block, households in enumerate(self.households):
+            total += self.stage.predictive_log_likelihood(
+                self.stage.tastes(households), self.batches.get(block, VALIDATION)
+            )
+        return self.group.sum(total).item() / self._purchases[VALIDATION]
+
+    def _state(self) -> list[Tensor]:
+        posteriors = [self.stage.shared, *(households.posterior for households in self.households)]
+        tensors = (tensor for posterior in posteriors for tensor in (posterior.parameters, posterior.prior_variance))
+        return [*tensors, *self.stage.household_priors.values()]
+
+    def _set_step_sizes(self, scale: float) -> None:
+        self._shared_optimiser.param_groups[0]["lr"] = scale * self.stage.settings.learning_rate
+        for optimiser in self._optimisers:
+            optimiser.param_groups[0]["lr"] = scale * self.stage.settings.household_learning_rate
+
+    def _finite(self, value: float, done: int) -> float:
+        """The value is a sum over all workers, so they all stop together."""
+        if not math.isfinite(value):
+            stage, settings = self.stage.name, self.stage.settings
+            raise NFSparkError(
+                f"The {stage} stage diverged in pass {done}: its loss is NaN or infinite. "
+                f"Lower model.{stage}.learning_rate (now {settings.learning_rate:g}) or "
+                f"model.{stage}.household_learning_rate (now {settings.household_learning_rate:g}). "
+                "If prices are very large, set model.item.price=log."
+            )
+        return value
+
+
+def _adam(posterior: Gaussians, momentum: float) -> torch.optim.Adam:
+    return torch.optim.Adam([posterior.parameters], betas=(momentum, 0.99), maximize=True, fused=True)
