@@ -26,8 +26,8 @@ households:
 panel:
   time_zone: America/New_York
   price_period: week
-  min_item_purchases: 30
-  max_items_per_category: 30
+  min_item_purchases: 40
+  max_items_per_category: 20
   category_rules:
     # Fuel is sold by the thousandth of a gallon, and coupons are not goods.
     exclude: [COUPON/MISC ITEMS, FUEL]

@@ -9,7 +9,6 @@ import re
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import psutil
@@ -140,7 +139,7 @@ def _run_horovod(spark: SparkSession, task: _Task, workers: int, output: io.Stri
 
 def _horovod_worker(task: _Task) -> None:
     # Horovod waits this many milliseconds to batch messages, and we send one at a time.
-    os.environ.setdefault("HOROVOD_CYCLE_TIME", "0.1")
+    os.environ.setdefault("HOROVOD_CYCLE_TIME", "0.3")
     task.start()
     import horovod.torch as hvd
     from horovod.spark.task import get_available_devices
@@ -149,7 +148,12 @@ def _horovod_worker(task: _Task) -> None:
     device = choose_device("auto", get_available_devices() if task.use_gpu else [])
     if task.use_gpu:
         torch.cuda.set_device(device)
-    task.run(Group(hvd.rank(), hvd.size(), device, partial(hvd.allreduce_, op=hvd.Sum)))
+
+    def add_up(tensor: torch.Tensor) -> None:
+        # Horovod skips a round of negotiation for a name that it has seen before.
+        hvd.allreduce_(tensor, name=f"{tensor.dtype}{tuple(tensor.shape)}", op=hvd.Sum)
+
+    task.run(Group(hvd.rank(), hvd.size(), device, add_up))
     hvd.shutdown()
 
 

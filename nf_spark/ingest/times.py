@@ -24,11 +24,14 @@ def stamp_parts(value: Column) -> Column:
 
 
 def _part(parts: Column, name: str) -> Column:
-    return F.nullif(F.get(parts, _PARTS.index(name)), F.lit(""))
+    """The field's text, which is empty if it was left out."""
+    return F.get(parts, _PARTS.index(name))
 
 
 def _number(parts: Column, name: str, default: int | None = None) -> Column:
-    return F.coalesce(_part(parts, name).try_cast("int"), F.lit(default))
+    # A failed try_cast throws inside Spark, which is slow, so an empty field is not left to it.
+    text = _part(parts, name)
+    return F.when(text == "", F.lit(default)).otherwise(text.try_cast("int"))
 
 
 def _year_first(parts: Column) -> Column:
@@ -36,11 +39,11 @@ def _year_first(parts: Column) -> Column:
 
 
 def has_clock(parts: Column) -> Column:
-    return _part(parts, "hour").isNotNull()
+    return _part(parts, "hour") != ""
 
 
 def in_utc(parts: Column) -> Column:
-    return _part(parts, "utc").isNotNull()
+    return _part(parts, "utc") != ""
 
 
 def detect_order(written: DataFrame, label: str) -> str:
@@ -84,7 +87,7 @@ def written_time(parts: Column, order: str, written_zone: str | None, store_zone
         F.when(_year_first(parts), first).otherwise(year),
         F.when(_year_first(parts), second).otherwise(month),
         F.when(_year_first(parts), third).otherwise(day),
-        F.when(half.isNull(), hour).when(hour <= 12, hour % 12 + F.when(half == "PM", 12).otherwise(0)),
+        F.when(half == "", hour).when(hour <= 12, hour % 12 + F.when(half == "PM", 12).otherwise(0)),
         _number(parts, "minute", 0),
         _number(parts, "seconds", 0),
     )
@@ -92,7 +95,7 @@ def written_time(parts: Column, order: str, written_zone: str | None, store_zone
         return clock
     minutes = _number(parts, "zone_hour", 0) * 60 + _number(parts, "zone_minute", 0)
     utc = F.timestamp_add("MINUTE", F.when(_part(parts, "sign") == "-", minutes).otherwise(-minutes), clock)
-    has_offset = in_utc(parts) | _part(parts, "sign").isNotNull()
+    has_offset = in_utc(parts) | (_part(parts, "sign") != "")
     return (
         F.when(has_offset, _convert(utc, "UTC", store_zone))
         .when(has_clock(parts), _convert(clock, written_zone, store_zone))
@@ -111,8 +114,7 @@ def typed_time(value: Column, kind: str, written_zone: str | None, store_zone: s
 
 def instant_from_micros(micros: Column) -> Column:
     """The UTC wall clock, from microseconds since 1970."""
-    seconds = (micros.cast("decimal(19,0)") * F.lit("0.000001").cast("decimal(6,6)")).cast("decimal(18,6)")
-    return F.lit("1970-01-01").cast("timestamp_ntz") + F.make_dt_interval(secs=seconds)
+    return F.timestamp_add("MICROSECOND", micros, F.lit("1970-01-01").cast("timestamp_ntz"))
 
 
 def _convert(clock: Column, source: str | None, target: str | None) -> Column:

@@ -8,6 +8,7 @@ _NO_TEXT = ("", "null", "\\n")
 _NO_NUMBER = (*_NO_TEXT, "na", "n/a", "nan", "none")
 _PLAIN_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _SPREADSHEET_ID = r"^\d([.,]\d+)?E\+\d+$"
+_INTEGERS = ("tinyint", "smallint", "int", "bigint")
 _LARGEST_EXACT_FLOAT = {"float": 2**24, "double": 2**53}
 
 
@@ -24,6 +25,8 @@ def is_blank(value: Column, kind: str, *, number: bool = False) -> Column:
 
 def as_text(value: Column, kind: str) -> Column:
     """Text as written, less the space around it. Null if bytes were lost in decoding."""
+    if kind in _INTEGERS:
+        return value.cast("string")
     text = trimmed(value)
     if kind in _LARGEST_EXACT_FLOAT or kind.startswith("decimal"):
         # pandas stores whole numbers as floats once one of them is missing.
@@ -61,4 +64,4 @@ def as_flag(value: Column, kind: str) -> Column:
 
 
 def is_numeric(kind: str) -> bool:
-    return kind in ("tinyint", "smallint", "int", "bigint", "float", "double") or kind.startswith("decimal")
+    return kind in (*_INTEGERS, *_LARGEST_EXACT_FLOAT) or kind.startswith("decimal")

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from nf_spark.model.expectations import gaussian_mean, product_variance, unbought_residual
 from nf_spark.model.item_stage import ItemStage
-from nf_spark.model.stage import Households, Stage, Tastes
+from nf_spark.model.stage import Exposed, Stage, Tastes
 from nf_spark.model.variational import Term, Terms
 from nf_spark.panel.calendar import weekday
 from nf_spark.panel.market import Market
@@ -145,14 +145,18 @@ class CategoryStage(Stage):
         buys = self.probability(tastes, batch.occasions)
         return (1 - buys).put_(batch.bought, buys.take(batch.bought)).clamp_(min=1e-12).log_().sum()
 
-    def unbought_residuals(self, level: Tensor, households: Households, stored: Tensor) -> tuple[Tensor, Tensor]:
+    def exposed(self, trips: np.ndarray, bought: np.ndarray, count: np.ndarray) -> Exposed:
+        cell = self.index(np.arange(len(trips) * self.options))
+        occasions = np.outer(trips, self.design.reference.category_offered).ravel()
+        return Exposed(cell=cell, stored=self.index(bought), group=cell, occasions=self.tensor(occasions))
+
+    def unbought_residuals(self, level: Tensor, exposed: Exposed, stored: Tensor) -> tuple[Tensor, Tensor]:
         """Exposure is the household's trips times its odds of buying on the average trip."""
         reference = self.design.reference
         weekdays = torch.arange(7, device=self.device)
         by_weekday = self._time_effect(self.shared.means, torch.full_like(weekdays, len(reference.weeks)), weekdays)
         odds = (level + self.tensor(reference.weekday_share) @ by_weekday).clamp_(max=30).exp_()
-        exposure = odds * households.trips[:, None] * self.tensor(reference.category_offered)
-        return unbought_residual(exposure, self.residual_prior)
+        return unbought_residual(odds.view(-1) * exposed.occasions, self.residual_prior)
 
 
 def _with_average_week(factor: Tensor) -> Tensor:

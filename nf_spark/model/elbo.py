@@ -28,7 +28,7 @@ class BlockGradient:
 def block_gradient(
     stage: Stage, households: Households, batch: Any, shared_draw: Tensor, noise: Tensor, residual_noise: Tensor | None
 ) -> BlockGradient:
-    """Differentiate at one draw. `noise` [size] and `residual_noise` [households, options] are standard normal."""
+    """Differentiate at one draw. `noise` [size] and `residual_noise` [exposed] are standard normal."""
     posterior = households.posterior
     deviation = posterior.deviation(noise)
     draws = shared_draw.detach().requires_grad_(), (posterior.parameters[0] + deviation).requires_grad_()
@@ -41,12 +41,14 @@ def block_gradient(
 
     if residual_noise is not None:
         # Derived residuals are close to their optimum, so the ELBO is flat in them and they need no gradient.
-        mean, variance = stage.residuals(households)
+        exposed, (mean, variance) = households.exposed, stage.residuals(households)
         stored = means["residual"], variances["residual"]
         kl += kl_divergence(mean, variance, stage.residual_prior) - kl_divergence(*stored, stage.residual_prior)
-        level = level + mean.addcmul(variance.sqrt(), residual_noise).put(households.bought, own["residual"])
+        residual = mean.addcmul(variance.sqrt(), residual_noise).index_copy_(0, exposed.stored, own["residual"][:, 0])
+        level = level.view(-1).index_add(0, exposed.cell, residual).view_as(level)
         if "residual" in evidence:
-            evidence["residual"] = torch.stack([mean.square().sum(), stage.determined_residuals(variance)])[:, None]
+            sums = mean.square().sum(), stage.determined_residuals(variance, exposed)
+            evidence["residual"] = torch.stack(sums)[:, None]
 
     log_likelihood = stage.log_likelihood(level, stage.summed_slope(shared, own, households), shared, batch)
     if log_likelihood.requires_grad:

@@ -1,6 +1,5 @@
 """The first stage: which item, given that the household buys in the category."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,31 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from nf_spark.model.choices import Choices, choice_log_likelihood
 from nf_spark.model.expectations import unbought_residual
-from nf_spark.model.stage import Households, Stage, Tastes
+from nf_spark.model.stage import Exposed, Households, Stage, Tastes
 from nf_spark.model.variational import Term, Terms
 from nf_spark.panel.market import Market
-from nf_spark.panel.shard import Shard, Trips
+from nf_spark.panel.shard import Shard, Trips, ranges
 
 # The utility of an item that cannot be bought. It is finite, so that gradients are too.
 _OFF_SALE = -1e30
 # Keeps an item that no training trip could buy from having a log weight of minus infinity.
 _LEAST_OFFERED = 1e-6
-
-
-@dataclass(frozen=True)
-class Choices:
-    """Purchases in categories of similar width, padded to the widest.
-
-    `cell` [pairs, width] locates each household-category pair's items in a [households, items] matrix.
-    `pair` and `chosen` are [purchases]; `price` and `penalty`, which is 0 for items on offer, are [purchases, width].
-    """
-
-    cell: Tensor
-    pair: Tensor
-    chosen: Tensor
-    price: Tensor
-    penalty: Tensor
 
 
 class ItemStage(Stage):
@@ -128,9 +113,11 @@ class ItemStage(Stage):
     def batch(self, trips: Trips, market: Market) -> list[Choices]:
         catalogue = self.design.catalogue
         category = catalogue.category_of[trips.item]
+        # In order of household and category, so that a pair's purchases are adjacent.
+        order = np.lexsort((category, trips.household[trips.buyer]))
         batch = []
         for width in np.unique(self._width_classes[category]):
-            within = self._width_classes[category] == width
+            within = order[self._width_classes[category[order]] == width]
             trip, bought, place = trips.buyer[within], category[within], np.arange(width)
             last = catalogue.widths[bought, None] - 1
             item = catalogue.starts[bought, None] + np.minimum(place, last)
@@ -141,26 +128,20 @@ class ItemStage(Stage):
             batch.append(
                 Choices(
                     cell=self.index(cell[first]),
+                    first=self.index(first),
                     pair=self.index(pair),
-                    chosen=self.index(trips.item[within] - item[:, 0]),
+                    chosen=self.index(np.arange(len(trip)) * width + trips.item[within] - item[:, 0]),
                     price=self.price_term(price, available, item),
-                    penalty=self.penalty(available),
+                    on_offer=self.tensor(available),
                 )
             )
         return batch
 
     def log_likelihood(self, level: Tensor, summed_slope: Tensor, shared: Terms, batch: list[Choices]) -> Tensor:
-        total = level.new_zeros(())
-        for choices in batch:
-            total = total + _choice_log_likelihood(
-                level.take(choices.cell), self.link(summed_slope.take(choices.cell)), choices
-            )
-        return total
+        return choice_log_likelihood(level, summed_slope, self.link, batch)
 
     def predictive_log_likelihood(self, tastes: Tastes, batch: list[Choices]) -> Tensor:
-        level = _appeal(tastes)
-        parts = (_choice_log_likelihood(level.take(part.cell), tastes.slope.take(part.cell), part) for part in batch)
-        return sum(parts, level.new_zeros(()))
+        return choice_log_likelihood(_appeal(tastes), tastes.slope, lambda slope: slope, batch)
 
     def _by_category(self, values: Tensor) -> Tensor:
         """Sum [rows, items] to [rows, categories]."""
@@ -171,28 +152,45 @@ class ItemStage(Stage):
         """Spread [rows, categories] to [rows, items]."""
         return values.gather(1, self.category_of.expand(len(values), -1))
 
-    def unbought_residuals(self, level: Tensor, households: Households, stored: Tensor) -> tuple[Tensor, Tensor]:
+    def exposed(self, trips: np.ndarray, bought: np.ndarray, count: np.ndarray) -> Exposed:
+        """A group is the items of one category in which one household has bought."""
+        catalogue = self.design.catalogue
+        item = bought % self.options
+        category = catalogue.category_of[item]
+        first_cell, sample, group = np.unique(
+            bought - item + catalogue.starts[category], return_index=True, return_inverse=True
+        )
+        widths = catalogue.widths[category[sample]]
+        cell = ranges(first_cell, widths)
+        return Exposed(
+            cell=self.index(cell),
+            stored=self.index(np.searchsorted(cell, bought)),
+            group=self.index(np.repeat(np.arange(len(widths)), widths)),
+            occasions=self.tensor(np.bincount(group, count)),
+        )
+
+    def unbought_residuals(self, level: Tensor, exposed: Exposed, stored: Tensor) -> tuple[Tensor, Tensor]:
         """Exposure is the household's purchases in the category times the item's share at the reference.
 
         The share's denominator holds the residuals in question, so we start them at zero and solve twice.
         """
-        purchases = self._by_category(torch.zeros_like(level).put_(households.bought, households.count))
-        weight = (level + self._log_offered).clamp_(-30, 30).exp_()
-        boost = torch.zeros_like(level)
+        weight = (level + self._log_offered).view(-1).index_select(0, exposed.cell).clamp_(-30, 30).exp_()
+        boost = torch.zeros_like(weight)
         for _ in range(2):
-            total = self._by_category(weight * boost.put_(households.bought, stored).exp_())
-            mean, variance = unbought_residual(weight * self.by_item(purchases / total), self.residual_prior)
-            boost = mean + variance / 2
+            total = _by_group(boost.index_copy_(0, exposed.stored, stored).exp_().mul_(weight), exposed)
+            exposure = (exposed.occasions / total).index_select(0, exposed.group).mul_(weight)
+            mean, variance = unbought_residual(exposure, self.residual_prior)
+            boost = torch.add(mean, variance, alpha=0.5)
         return mean, variance
 
-    def determined_residuals(self, variance: Tensor) -> Tensor:
+    def determined_residuals(self, variance: Tensor, exposed: Exposed) -> Tensor:
         """A shift common to a category's residuals cancels in the softmax, so the data cannot determine it.
 
         A mean-field posterior counts it all the same, which makes the prior too narrow. We take it off again,
         by the Sherman-Morrison formula for the softmax's Hessian.
         """
         each = 1 - variance / self.residual_prior
-        common = self._by_category(each.square()) / self._by_category(each.abs()).clamp(min=1e-6)
+        common = _by_group(each.square(), exposed) / _by_group(each.abs(), exposed).clamp(min=1e-6)
         return each.sum() - common.sum()
 
     def choose(self, tastes: Tastes, household: Tensor, price: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
@@ -218,8 +216,6 @@ def _appeal(tastes: Tastes) -> Tensor:
     return torch.add(tastes.level, tastes.variance, alpha=0.5)
 
 
-def _choice_log_likelihood(level: Tensor, sensitivity: Tensor, choices: Choices) -> Tensor:
-    """`level` and `sensitivity` are [pairs, width]."""
-    utility = level.index_select(0, choices.pair) + choices.penalty
-    utility = utility.addcmul(sensitivity.index_select(0, choices.pair), choices.price, value=-1)
-    return -F.cross_entropy(utility, choices.chosen, reduction="sum")
+def _by_group(values: Tensor, exposed: Exposed) -> Tensor:
+    """Sum [exposed] to [groups]."""
+    return torch.zeros_like(exposed.occasions).index_add_(0, exposed.group, values)

@@ -31,6 +31,20 @@ Sides = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
+class Exposed:
+    """The household-option pairs that the training data says anything about. The others' residuals keep their prior.
+
+    `cell` [exposed] holds household * options + option, and `stored` [bought] the places of the bought pairs in it.
+    `group` [exposed] numbers the sets of pairs that compete for the same `occasions` [groups].
+    """
+
+    cell: Tensor
+    stored: Tensor
+    group: Tensor
+    occasions: Tensor
+
+
+@dataclass(frozen=True)
 class Households:
     """A block of households as one stage sees them.
 
@@ -42,6 +56,7 @@ class Households:
     trips: Tensor
     bought: Tensor
     count: Tensor
+    exposed: Exposed
     posterior: Gaussians
 
     def __len__(self) -> int:
@@ -117,7 +132,10 @@ class Stage(ABC):
         """A block whose posterior is still to be filled."""
         posterior = Gaussians(self.household_terms(len(trips), len(bought)), self.device, self.dtype)
         posterior.set_prior_variances(self.household_priors)
-        return Households(self.tensor(features), self.tensor(trips), self.index(bought), self.tensor(count), posterior)
+        exposed = self.exposed(trips, bought, count)
+        return Households(
+            self.tensor(features), self.tensor(trips), self.index(bought), self.tensor(count), exposed, posterior
+        )
 
     def households_of(self, shard: Shard, generator: torch.Generator) -> Households:
         """The shard's households, with their training history and a starting posterior."""
@@ -166,19 +184,19 @@ class Stage(ABC):
         return left @ right.T
 
     def residuals(self, households: Households) -> tuple[Tensor, Tensor]:
-        """The mean and variance [households, options] of every residual: stored if bought, else derived."""
-        posterior = households.posterior
+        """The mean and variance [exposed] of the residuals: stored where bought, and otherwise derived."""
+        posterior, exposed = households.posterior, households.exposed
         stored = posterior.means["residual"][:, 0], (2 * posterior.log_stds["residual"][:, 0]).exp()
         level = self.level(self.shared.means, posterior.means, households)
-        mean, variance = self.unbought_residuals(level, households, stored[0] + stored[1] / 2)
-        return mean.put_(households.bought, stored[0]), variance.put_(households.bought, stored[1])
+        mean, variance = self.unbought_residuals(level, exposed, stored[0] + stored[1] / 2)
+        return mean.index_copy_(0, exposed.stored, stored[0]), variance.index_copy_(0, exposed.stored, stored[1])
 
     @property
     def residual_prior(self) -> Tensor:
         return self.household_priors.get("residual", self._features.new_ones(1))
 
-    def determined_residuals(self, variance: Tensor) -> Tensor:
-        """How many of the residuals [households, options] the data has determined, each counting from 0 to 1."""
+    def determined_residuals(self, variance: Tensor, exposed: Exposed) -> Tensor:
+        """How many of the residuals [exposed] the data has determined, each counting from 0 to 1."""
         return (1 - variance / self.residual_prior).sum()
 
     def tastes(self, households: Households) -> Tastes:
@@ -186,8 +204,9 @@ class Stage(ABC):
         level, summed = self.level(*means, households), self.summed_slope(*means, households)
         variance = torch.zeros_like(level)
         if self.settings.residuals:
-            residual, variance = self.residuals(households)
-            level += residual
+            mean, spread = self.residuals(households)
+            level.view(-1).index_add_(0, households.exposed.cell, mean)
+            variance.add_(self.residual_prior).view(-1).index_copy_(0, households.exposed.cell, spread)
         if not self.settings.predictive:
             return Tastes(level, variance.zero_(), self.link(summed))
 
@@ -208,8 +227,12 @@ class Stage(ABC):
         """Start the shared posterior, given all training purchases by option [options] and the number of trips."""
 
     @abstractmethod
-    def unbought_residuals(self, level: Tensor, households: Households, stored: Tensor) -> tuple[Tensor, Tensor]:
-        """Derive residuals from exposure. `stored` [bought] is log E[exp(residual)] of the bought pairs."""
+    def exposed(self, trips: np.ndarray, bought: np.ndarray, count: np.ndarray) -> Exposed:
+        """Find the exposed pairs, from the like-named fields of `Households`."""
+
+    @abstractmethod
+    def unbought_residuals(self, level: Tensor, exposed: Exposed, stored: Tensor) -> tuple[Tensor, Tensor]:
+        """Derive residuals [exposed] from exposure. `stored` [bought] is log E[exp(residual)] of the bought pairs."""
 
     @abstractmethod
     def log_likelihood(self, level: Tensor, summed_slope: Tensor, shared: Terms, batch: Any) -> Tensor:

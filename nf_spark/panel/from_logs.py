@@ -64,7 +64,7 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
     availability = _availability(logs, sales, all_trips, zones, last_day, settings)
     if availability is not None:
         availability = keep(availability.join(prices, ["item_id", "zone"], how="left_semi"))
-    judged = keep(_judge_lines(lines, ranked, prices, availability, settings.seed))
+    judged = _judge_lines(lines, ranked, prices, availability, settings.seed, keep)
     funnel = funnel_table(count_removals(judged), _notes(ranked))
     refuse_empty(funnel)
     _warn_of_dropped_purchases(funnel)
@@ -184,7 +184,7 @@ def _availability(
 
 
 def _judge_lines(
-    lines: DataFrame, ranked: DataFrame, prices: DataFrame, availability: DataFrame | None, seed: int
+    lines: DataFrame, ranked: DataFrame, prices: DataFrame, availability: DataFrame | None, seed: int, keep: Keep
 ) -> DataFrame:
     """Charge each line to the first rule that removes it. The lines with no rule are the panel's choices."""
     items = ranked.select("item_id", F.col("category").alias("item_category"), F.col("rule").alias("item_rule"))
@@ -200,11 +200,13 @@ def _judge_lines(
         category.alias("category"),
         F.coalesce("rule", unranked, "item_rule").alias("rule"),
     )
+    judged = keep(judged)
+    left = judged.where(F.col("rule").isNull())
     off_sale = ~(F.col("priced") & F.col("available"))
-    closed = offers(judged.where(F.col("rule").isNull()), prices, availability).where(off_sale)
-    judged = judged.join(closed, ["item_id", "zone", "date"], how="left")
-    judged = judged.withColumn("rule", F.coalesce("rule", first_rule((Rule.UNAVAILABLE, off_sale))))
-    return pick_one_per_category(judged.select(*TRIP, "item_id", "category", "rule"), seed)
+    left = left.join(offers(left, prices, availability).where(off_sale), ["item_id", "zone", "date"], how="left")
+    left = left.select(*TRIP, "item_id", "category", first_rule((Rule.UNAVAILABLE, off_sale)).alias("rule"))
+    removed = judged.where(F.col("rule").isNotNull()).drop("zone")
+    return keep(pick_one_per_category(left, seed)).unionByName(removed)
 
 
 def _notes(ranked: DataFrame) -> dict[Rule, str]:
@@ -225,7 +227,7 @@ def _refuse_strangers(logs: Logs) -> None:
         if table is None:
             continue
         keys = [key for key in keys if key in table.columns]
-        if table.join(logs.lines, keys, how="left_semi").isEmpty() and (theirs := table.select(*keys).first()):
+        if logs.lines.join(table, keys, how="left_semi").isEmpty() and (theirs := table.select(*keys).first()):
             ours = logs.lines.select(*keys).dropna().first() or ()
             raise NFSparkError(
                 f"{label} and transactions have no {' and '.join(keys)} in common: one has '{' '.join(theirs)}', the "

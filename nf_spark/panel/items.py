@@ -40,7 +40,6 @@ def rank_items(categories: DataFrame, purchases: DataFrame, settings: PanelSetti
 def pick_one_per_category(lines: DataFrame, seed: int) -> DataFrame:
     """Of a trip's remaining lines in a category keep one, each distinct item being equally likely."""
     draw = F.xxhash64(F.lit(seed).cast("long"), *TRIP, "item_id")
-    # Removed lines are spread by item, lest every anonymous line of a day land in one partition.
-    basket = Window.partitionBy(*TRIP, "category", "rule", F.when(F.col("rule").isNotNull(), F.col("item_id")))
+    basket = Window.partitionBy(*TRIP, "category", "rule")
     further = F.row_number().over(basket.orderBy(draw, "item_id")) > 1
     return lines.withColumn("rule", F.coalesce("rule", first_rule((Rule.ONE_PER_CATEGORY, further))))

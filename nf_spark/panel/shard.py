@@ -17,7 +17,7 @@ def spans(count: int, width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The concatenation of arange(start, start + length) for each pair."""
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
@@ -48,7 +48,7 @@ class Trips:
     def take(self, rows: np.ndarray | slice, household: np.ndarray | None = None) -> "Trips":
         """These trips, with their households renumbered if `household` is given."""
         sizes = self.basket_size[rows]
-        item = self.item[_ranges(self._basket_start[rows], sizes)]
+        item = self.item[ranges(self._basket_start[rows], sizes)]
         household = self.household[rows] if household is None else household
         return Trips(household, self.day[rows], self.zone[rows], self.split[rows], sizes, item)
 
@@ -70,5 +70,5 @@ class Shard:
     def take(self, rows: np.ndarray) -> "Shard":
         first = np.searchsorted(self.trips.household, rows)
         counts = np.searchsorted(self.trips.household, rows, side="right") - first
-        trips = self.trips.take(_ranges(first, counts), household=np.repeat(np.arange(len(rows)), counts))
+        trips = self.trips.take(ranges(first, counts), household=np.repeat(np.arange(len(rows)), counts))
         return Shard(self.households.iloc[rows].reset_index(drop=True), trips)

@@ -31,3 +31,9 @@ def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         both_nested = isinstance(value, dict) and isinstance(result.get(key), dict)
         result[key] = merged(result[key], value) if both_nested else value
     return result
+
+
+def differences(base: dict[str, Any], result: dict[str, Any]) -> dict[str, Any]:
+    """The least changes for which `merged(base, changes)` is `result`, given that the two have the same keys."""
+    changed = ((key, value) for key, value in result.items() if value != base[key])
+    return {key: differences(base[key], value) if isinstance(value, dict) else value for key, value in changed}

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from nf_spark.errors import suggest
-from nf_spark.settings.base import Section, merged
+from nf_spark.settings.base import Section, differences, merged
 
 FeatureChoice = Literal["all"] | list[str]
 
@@ -43,14 +43,16 @@ _IMPROVED = {
     **dict.fromkeys(_ADDITIONS, True),
     "household_features": "all",
     "learning_rate": 0.01,
-    "household_learning_rate": 0.05,
+    "household_learning_rate": 0.15,
 }
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {
+        "batch_trips": 10_000,
         "item": {**_IMPROVED, "factors": 40, "slope_factors": 10, "price": "log"},
-        "category": {**_IMPROVED, "factors": 20, "slope_factors": 5},
+        "category": {**_IMPROVED, "factors": 20, "slope_factors": 5, "household_learning_rate": 0.05},
     },
     "paper": {
+        "batch_trips": 5000,
         "item": {
             **_PLAIN,
             "factors": 80,
@@ -76,6 +78,7 @@ class ModelSettings(Section):
     """A preset, with any of its values overridden."""
 
     preset: str
+    batch_trips: PositiveInt
     item: ItemStageSettings
     category: CategoryStageSettings
 
@@ -92,10 +95,7 @@ class ModelSettings(Section):
     def departures(self) -> dict[str, Any]:
         """The preset's name, and only those values that differ from it."""
         preset = ModelSettings.model_validate({"preset": self.preset})
-        return {"preset": self.preset} | {
-            stage: {key: value for key, value in getattr(self, stage) if value != getattr(getattr(preset, stage), key)}
-            for stage in ("item", "category")
-        }
+        return {"preset": self.preset, **differences(preset.model_dump(), self.model_dump())}
 
 
 class TrainSettings(Section):
@@ -103,8 +103,7 @@ class TrainSettings(Section):
     backend: Literal["auto", "horovod", "torch"] = "auto"
     device: Literal["auto", "cpu", "cuda"] = "auto"
     seed: NonNegativeInt = 0
-    batch_trips: PositiveInt = 5000
     max_passes: PositiveInt = 300
     check_every: PositiveInt = 3
-    patience: PositiveInt = 3
+    patience: PositiveInt = 2
     cache_mb: NonNegativeInt = 2000

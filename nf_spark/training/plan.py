@@ -8,7 +8,6 @@ import numpy as np
 from nf_spark.errors import NFSparkError
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import BLOCK_CELLS, Shard
-from nf_spark.settings.model import TrainSettings
 
 # A small panel still takes several steps per pass, or the shared terms would hardly move.
 _MIN_STEPS = 8
@@ -22,13 +21,13 @@ class Plan:
     steps: int
 
 
-def plan_for(panel: Panel, settings: TrainSettings) -> Plan:
-    if settings.workers > len(panel.shards):
+def plan_for(panel: Panel, workers: int, batch_trips: int) -> Plan:
+    if workers > len(panel.shards):
         raise NFSparkError(
-            f"The panel has {len(panel.shards)} shards, too few for {settings.workers} workers. "
+            f"The panel has {len(panel.shards)} shards, too few for {workers} workers. "
             "Lower train.workers, or prepare it again with a higher panel.shards."
         )
-    shards: list[list[int]] = [[] for _ in range(settings.workers)]
+    shards: list[list[int]] = [[] for _ in range(workers)]
 
     def load(assigned: list[int], count: str) -> int:
         return sum(panel.shards[shard][count] for shard in assigned)
@@ -41,9 +40,7 @@ def plan_for(panel: Panel, settings: TrainSettings) -> Plan:
         )
         for assigned in shards
     )
-    steps = max(
-        _MIN_STEPS, math.ceil(panel.total("train_trips") / settings.batch_trips), math.ceil(cells / BLOCK_CELLS)
-    )
+    steps = max(_MIN_STEPS, math.ceil(panel.total("train_trips") / batch_trips), math.ceil(cells / BLOCK_CELLS))
     return Plan([sorted(assigned) for assigned in shards], steps)
 
 

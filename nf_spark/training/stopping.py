@@ -6,7 +6,7 @@ from dataclasses import dataclass
 _DECAY = 0.4
 _PLATEAUS = 4
 # Per purchase. Smaller gains do not count as progress.
-_TOLERANCE = 5e-4
+_TOLERANCE = 1e-3
 
 
 @dataclass

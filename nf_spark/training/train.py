@@ -30,7 +30,7 @@ _PRINT_EVERY = 5
 def train(panel: PathLike, out: PathLike, settings: SettingsLike = None) -> Estimator:
     """Fit both stages on the panel's training trips, and write the model to the folder `out`."""
     resolved, opened = load_settings(settings), Panel(panel)
-    backend, plan = choose_backend(resolved.train), plan_for(opened, resolved.train)
+    backend, plan = choose_backend(resolved.train), plan_for(opened, resolved.train.workers, resolved.model.batch_trips)
     design = design_for(opened, resolved.model)
     with staged_folder(out, "model") as folder, tracked(resolved.tracking, resolved.model.preset) as run:
         where = _LAUNCHERS[backend].format(resolved.train.workers)

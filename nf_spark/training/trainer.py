@@ -24,6 +24,9 @@ from nf_spark.training.stopping import Plateaus
 Report = Callable[[dict[str, Any]], None]
 StageType = TypeVar("StageType", bound=Stage)
 
+# The weight of the latest pass in the running average of the parameters.
+_AVERAGING = 0.15
+
 
 class Trainer(Generic[StageType]):
     """A step takes one block of households on each worker. Only the shared terms' gradient crosses the network."""
@@ -57,22 +60,27 @@ class Trainer(Generic[StageType]):
     def fit(self, report: Report) -> None:
         """Train until the validation score has stopped rising, and leave the stage in its best state."""
         settings, plateaus = self.settings, Plateaus(self.settings.patience)
-        best, best_pass = self._state(), 0
+        state = self._state()
+        average, best, best_pass = _copies(state), state, 0
         for done in range(1, settings.max_passes + 1):
             elbo = self._finite(self.run_pass(learn_priors=done > WARM_UP_PASSES), done)
+            for mean, tensor in zip(average, state, strict=True):
+                mean.lerp_(tensor, max(_AVERAGING, 1 / done**0.5))
             if done % settings.check_every and done < settings.max_passes:
                 continue
+            current = _copies(state)
+            _assign(state, average)
             validation = self._finite(self.validate(), done) if self._purchases[VALIDATION] else None
+            _assign(state, current)
             if plateaus.observe(elbo if validation is None else validation):
-                best, best_pass = [tensor.clone() for tensor in self._state()], done
+                best, best_pass = _copies(average), done
             last = plateaus.finished or done == settings.max_passes
             scores = {"elbo": elbo, "validation": validation}
             report({"stage": self.stage.name, "pass": done, **scores, "best_pass": best_pass, "last": last})
             if last:
                 break
             self._set_step_sizes(plateaus.step_scale)
-        for tensor, saved in zip(self._state(), best, strict=True):
-            tensor.copy_(saved)
+        _assign(state, best)
 
     def run_pass(self, learn_priors: bool) -> float:
         """Visit every household once, and return the ELBO per training purchase."""
@@ -105,7 +113,7 @@ class Trainer(Generic[StageType]):
         def normal(generator: torch.Generator, *shape: int) -> Tensor:
             return torch.randn(shape, generator=generator, device=stage.device, dtype=stage.dtype)
 
-        residual = normal(self._own_noise, len(households), stage.options) if stage.settings.residuals else None
+        residual = normal(self._own_noise, len(households.exposed.cell)) if stage.settings.residuals else None
         return (
             normal(self._shared_noise, stage.shared.size),
             normal(self._own_noise, households.posterior.size),
@@ -155,6 +163,15 @@ class Trainer(Generic[StageType]):
                 "If prices are very large, set model.item.price=log."
             )
         return value
+
+
+def _copies(tensors: list[Tensor]) -> list[Tensor]:
+    return [tensor.clone() for tensor in tensors]
+
+
+def _assign(tensors: list[Tensor], values: list[Tensor]) -> None:
+    for tensor, value in zip(tensors, values, strict=True):
+        tensor.copy_(value)
 
 
 def _adam(posterior: Gaussians, momentum: float) -> torch.optim.Adam:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from nf_spark.distributed.group import Group
 from nf_spark.model.category_stage import Baskets, CategoryStage
+from nf_spark.model.choices import Choices
 from nf_spark.model.design import Design
-from nf_spark.model.item_stage import Choices, ItemStage
+from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.store import write_households, write_shared
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard
