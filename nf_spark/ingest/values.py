@@ -7,6 +7,9 @@ from pyspark.sql import functions as F
 _NO_TEXT = ("", "null", "\\n")
 _NO_NUMBER = (*_NO_TEXT, "na", "n/a", "nan", "none")
 _PLAIN_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_GROUPED_NUMBER = r"^[+-]?[1-9]\d{0,2}([, ]\d{3})+(\.\d+)?$"
+# Unless the user has named the decimal mark, 1,234 could be either kind of number.
+_GROUPED_WITH_DECIMALS = r"^[+-]?[1-9]\d{0,2}([, ]\d{3})+\.\d+$"
 _SPREADSHEET_ID = r"^\d([.,]\d+)?E\+\d+$"
 _INTEGERS = ("tinyint", "smallint", "int", "bigint")
 _LARGEST_EXACT_FLOAT = {"float": 2**24, "double": 2**53}
@@ -45,11 +48,10 @@ def as_id(value: Column, kind: str) -> Column:
 def as_number(value: Column, kind: str, decimal: str = ".") -> Column:
     """A finite number. Text may carry a currency sign, and thousands marks where they cannot be decimal marks."""
     if kind == "string":
-        text = F.translate(value, "$€£¥ \t\r\u00a0", "")
-        grouped = r"^[+-]?\d{1,3}(\.\d{3})+(,\d+)?$" if decimal == "," else r"^[+-]?\d{1,3}(,\d{3})+\.\d+$"
+        text = F.btrim(F.translate(value, "\u00a0$€£¥", " "), F.lit(" \t\r"))
         text = F.translate(text, ",.", ".,") if decimal == "," else text
-        text = F.when(F.translate(value, "$€£¥ \u00a0", "").rlike(grouped), F.translate(text, ",", "")).otherwise(text)
-        value = F.when(text.rlike(_PLAIN_NUMBER), text)
+        grouped = _GROUPED_NUMBER if decimal == "," else _GROUPED_WITH_DECIMALS
+        value = F.when(text.rlike(_PLAIN_NUMBER), text).when(text.rlike(grouped), F.translate(text, ", ", ""))
     elif kind == "float":
         # By way of text, so that 2.99 does not become 2.990000009.
         value = value.cast("string")

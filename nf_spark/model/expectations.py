@@ -27,7 +27,7 @@ def unbought_residual(exposure: Tensor, prior_variance: Tensor) -> tuple[Tensor,
 
     `exposure` is the number of purchases expected at r = 0, so the likelihood is close to exp(-exposure * e^r).
     With x = prior_variance * exposure * exp(mean + variance / 2), the ELBO peaks at mean = -x and
-    variance = prior_variance / (1 + x). Newton's method finds log x.
+    variance = prior_variance / (1 + x). Two Newton steps on log x come within 1% of it.
     """
     half = prior_variance / 2
     target = (exposure * prior_variance).clamp_(1e-12, 1e12).log_()

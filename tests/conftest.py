@@ -1,0 +1,69 @@
+import os
+
+import pytest
+
+import nf_spark as nf
+from nf_spark.ingest.files import READER_CONF
+from nf_spark.ingest.reader import Reader
+from nf_spark.settings.schema import SparkSettings
+from nf_spark.spark import session_conf, spark_session
+from tests.helpers import QUICK, ROOT, UNTRACKED, small_tables
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_environment(tmp_path_factory):
+    """Keep MLflow away from the developer's store, and let Spark's workers import the tests."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path_factory.mktemp('mlflow')}/mlflow.db")
+        patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+        patch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+        yield
+
+
+@pytest.fixture(scope="session")
+def spark():
+    # An odd time zone, so that any dependence on the session's shows.
+    conf = {"spark.sql.shuffle.partitions": "2", "spark.sql.session.timeZone": "Pacific/Auckland"}
+    with spark_session(SparkSettings(master="local[2]", conf=conf)) as session:
+        yield session
+
+
+@pytest.fixture
+def reader(spark, tmp_path):
+    (tmp_path / "scratch").mkdir()
+    with session_conf(spark, READER_CONF):
+        yield Reader(spark, tmp_path / "scratch", {}, None)
+
+
+@pytest.fixture(scope="session")
+def tables():
+    return small_tables()
+
+
+@pytest.fixture(scope="session")
+def small_panel(spark, tables, tmp_path_factory):
+    # The brackets and the space are there to catch a path that is read as a pattern.
+    return nf.prepare_tables(tables, tmp_path_factory.mktemp("small") / "panel [1]", {"panel": {"shards": 3}})
+
+
+@pytest.fixture(scope="session")
+def small_model(small_panel, tmp_path_factory):
+    return nf.train(small_panel, tmp_path_factory.mktemp("small") / "model", QUICK)
+
+
+@pytest.fixture(scope="session")
+def shop(tmp_path_factory):
+    """The folder of a simulated shop."""
+    folder = tmp_path_factory.mktemp("shop") / "logs"
+    nf.simulate(folder, households=600, items=36, categories=6, lines=150_000)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def shop_panel(spark, shop):
+    return nf.prepare(shop / "conf.yaml", shop.parent / "panel")
+
+
+@pytest.fixture(scope="session")
+def shop_model(shop_panel):
+    return nf.train(shop_panel, shop_panel.path.parent / "model", UNTRACKED)

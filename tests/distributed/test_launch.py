@@ -1,0 +1,64 @@
+"""Real Horovod and TorchDistributor workers, in Spark tasks."""
+
+import importlib.util
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import nf_spark as nf
+from nf_spark.distributed.group import Group
+from nf_spark.distributed.launch import choose_backend, choose_device, launch
+from nf_spark.settings.model import TrainSettings
+from nf_spark.settings.schema import SparkSettings
+from tests.distributed.work import fail_on_second_worker, save_gradients
+from tests.helpers import UNTRACKED
+from tests.training.trainers import shared_gradients
+
+both_backends = pytest.mark.parametrize("backend", ["horovod", "torch"])
+
+
+@both_backends
+def test_the_gradient_summed_over_uneven_shards_is_the_single_process_gradient(small_panel, tmp_path, backend):
+    work = partial(save_gradients, small_panel, [np.arange(19, 24), np.arange(19)], tmp_path)
+    launch(work, TrainSettings(workers=2, backend=backend), SparkSettings(), tmp_path)
+    expected = shared_gradients(small_panel, np.arange(24), Group())
+    for rank in (0, 1):
+        torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)
+
+
+@both_backends
+def test_two_workers_score_as_one_does(shop_panel, shop_model, tmp_path, backend):
+    model = nf.train(shop_panel, tmp_path / "two", {**UNTRACKED, "train": {"workers": 2, "backend": backend}})
+    assert model.manifest["train"]["backend"] == backend
+    fit = nf.evaluate([shop_model, model], shop_panel, tmp_path / "scores", UNTRACKED)["fit"].query("split == 'test'")
+    one, two = fit[["item_ll", "category_ll", "total_ll"]].to_numpy()
+    np.testing.assert_allclose(two, one, atol=0.01)
+
+
+@both_backends
+def test_one_workers_error_reaches_the_user_as_itself(spark, tmp_path, backend):
+    with pytest.raises(nf.NFSparkError, match=r"^shard 7 is damaged$"):
+        launch(fail_on_second_worker, TrainSettings(workers=2, backend=backend), SparkSettings(), tmp_path)
+
+
+def test_more_workers_than_slots_is_refused_and_not_waited_for(spark, tmp_path):
+    with pytest.raises(nf.NFSparkError, match=r"local\[2\] has 2"):
+        launch(print, TrainSettings(workers=3), SparkSettings(), tmp_path)
+
+
+def test_auto_takes_horovod_where_it_is_installed(monkeypatch):
+    assert choose_backend(TrainSettings()) == "process"
+    assert choose_backend(TrainSettings(workers=2)) == "horovod"
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    assert choose_backend(TrainSettings(workers=2)) == "torch"
+    with pytest.raises(nf.NFSparkError, match="Horovod is not installed"):
+        choose_backend(TrainSettings(workers=2, backend="horovod"))
+
+
+def test_a_worker_takes_the_gpu_that_spark_assigned():
+    assert choose_device("auto", ["3"]) == torch.device("cuda:3")
+    assert choose_device("auto", []) == choose_device("cpu", ["3"]) == torch.device("cpu")
+    with pytest.raises(nf.NFSparkError, match="no GPU"):
+        choose_device("cuda", [])

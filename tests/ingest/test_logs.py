@@ -1,0 +1,126 @@
+import gzip
+
+import pandas as pd
+import pytest
+
+from nf_spark import NFSparkError, load_settings
+from nf_spark.ingest.logs import read_logs
+from nf_spark.ingest.reader import Reader
+from tests.helpers import assert_rows, at
+
+COLUMNS = {
+    "household_id": "CARD",
+    "time": "SOLD_AT",
+    "item_id": "UPC",
+    "category": "GROUP",
+    "quantity": "QTY",
+    "amount": "TOTAL",
+}
+CLEAN = (
+    "CARD,SOLD_AT,UPC,GROUP,QTY,TOTAL\n007,2024-01-02 10:00,0042,Café,2,3.50\n,2024-01-13 11:00,0042,Café,-1,-1.75\n"
+)
+LINES = [("007", at(2, 10), "0042", "Café", 1.75), (None, at(13, 11), "0042", "Café", None)]
+SCHEMA = "household_id string, time timestamp_ntz, item_id string, category string, price double"
+
+
+def read(reader, path, content=None, sections=None, **source):
+    if content is not None:
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    transactions = {"path": str(path), "columns": COLUMNS, **source}
+    return read_logs(reader, load_settings({"transactions": transactions, **(sections or {})}))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "source"),
+    [
+        ("bom.csv", CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), {}),
+        ("utf16.txt", CLEAN.replace(",", "\t").encode("utf-16"), {}),
+        (
+            "excel.csv",
+            CLEAN.replace(",", ";").replace(".", ",").encode("cp1252"),
+            {"encoding": "windows-1252", "decimal": ","},
+        ),
+        (
+            "packed.csv.gz",
+            gzip.compress(CLEAN.replace("CARD,SOLD_AT", " card ,Sold At").encode() + b",,,,,\n\n", mtime=0),
+            {},
+        ),
+        ("day.csv", CLEAN.replace("2024-01-02", "02/01/2024").replace("2024-01-13", "13/01/2024"), {}),
+        ("month.csv", CLEAN.replace("2024-01-02", "1/2/2024").replace("2024-01-13", "1/13/2024"), {}),
+    ],
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
+)
+def test_ordinary_exports_give_the_same_lines(reader, tmp_path, name, content, source):
+    assert_rows(read(reader, tmp_path / name, content, **source).lines, LINES, SCHEMA)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_pandas_parquet_keeps_its_times_and_whole_number_ids(reader, tmp_path, zone):
+    times = pd.to_datetime([at(2, 10), at(13, 11)]).as_unit("ns").tz_localize(zone)
+    frame = {"CARD": [7, None], "SOLD_AT": times, "UPC": 42, "GROUP": "Café", "QTY": [2, -1], "TOTAL": [3.5, -1.75]}
+    pd.DataFrame(frame).to_parquet(tmp_path / "lines.parquet")
+    in_paris = Reader(reader.spark, tmp_path / "scratch", {}, "Europe/Paris")
+    expected = [("7", at(2, 10), "42", "Café", 1.75), (None, at(13, 11), "42", "Café", None)]
+    assert_rows(read(in_paris, tmp_path / "lines.parquet").lines, expected, SCHEMA)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            CLEAN.replace("TOTAL", "TOTALS"),
+            "no column 'TOTAL'. Did you mean 'TOTALS'. Check transactions.columns.amount",
+        ),
+        (CLEAN.replace("2024-01-13 11:00", "yesterday"), "1 of 2 rows.*'SOLD_AT' holds 'yesterday'.*date_order"),
+        (CLEAN.replace("2024-01-13 11:00", ""), "'SOLD_AT' is empty"),
+        (CLEAN.replace("3.50", '"3,50"'), "'TOTAL' holds '3,50'.*transactions.decimal"),
+        (CLEAN.replace("3.50", "3,50"), "another number of fields"),
+        (CLEAN.encode("cp1252"), "transactions.encoding"),
+        ("", "is empty"),
+        (b"PAR1 but cut short", "Cannot read transactions"),
+        (None, "does not exist. Check transactions.path"),
+    ],
+    ids=["column", "date", "no date", "number", "ragged", "encoding", "empty", "damaged", "absent"],
+)
+def test_bad_input_names_the_cause_and_the_setting(reader, tmp_path, content, message):
+    with pytest.raises(NFSparkError, match=message):
+        read(reader, tmp_path / "lines.csv", content)
+
+
+def test_files_in_a_folder_must_agree_on_their_columns(reader, tmp_path):
+    (tmp_path / "logs").mkdir()
+    (tmp_path / "logs" / "a.csv").write_text(CLEAN)
+    (tmp_path / "logs" / "b.csv").write_text(CLEAN.replace("QTY,TOTAL", "TOTAL,QTY"))
+    with pytest.raises(NFSparkError, match=r"Cannot read transactions.*header"):
+        read(reader, tmp_path / "logs")
+
+
+def test_demographics_are_bucketed_and_missing_values_kept(reader, tmp_path):
+    rows = "household_id,age,band,size,post.code\na,44,low,1,0101\nb,45,mid,NA,2020\nc,55,high,3,2020\nd,,,2,\n"
+    (tmp_path / "households.csv").write_text(rows)
+    features = {
+        "age": {"buckets": [45, 55]},
+        "band": {"groups": {"not high": ["low", "mid"]}},
+        "size": None,
+        "post.code": None,
+    }
+    sections = {"households": {"path": str(tmp_path / "households.csv"), "features": features}}
+    households = read(reader, tmp_path / "lines.csv", CLEAN, sections).households
+    expected = [
+        ("a", "under 45", "not high", 1.0, "0101"),
+        ("b", "45 to under 55", "not high", None, "2020"),
+        ("c", "55 and over", "high", 3.0, "2020"),
+        ("d", None, None, 2.0, None),
+    ]
+    schema = "household_id string, age string, band string, size double, code string"
+    assert_rows(households.withColumnRenamed("post.code", "code"), expected, schema)
+
+
+def test_a_stockout_that_ends_on_a_bare_date_includes_that_day(reader, tmp_path):
+    (tmp_path / "out.csv").write_text(
+        "item_id,start,end\na,2024-01-02,2024-01-03\nb,2024-01-02,2024-01-03 09:00\nc,2024-01-02,\n"
+    )
+    stockouts = read(
+        reader, tmp_path / "lines.csv", CLEAN, {"stockouts": {"path": str(tmp_path / "out.csv")}}
+    ).stockouts
+    assert_rows(stockouts, [("a", at(4, 0)), ("b", at(3, 9)), ("c", None)], "item_id string, end timestamp_ntz")

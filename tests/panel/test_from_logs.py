@@ -1,0 +1,88 @@
+"""`prepare` from end to end, on a log that has nothing but receipts, so that everything must be inferred."""
+
+import pandas as pd
+import pytest
+
+import nf_spark as nf
+from nf_spark.spark import session_conf
+from tests.helpers import QUICK, TRIP, files_in
+
+COLUMNS = {name: name for name in ("household_id", "time", "item_id", "category", "zone", "quantity", "amount")}
+SETTINGS = {"transactions": {"columns": COLUMNS}, "panel": {"shards": 2, "category_rules": {"exclude": ["bag"]}}}
+
+
+@pytest.fixture(scope="module")
+def lines(tmp_path_factory):
+    folder = nf.simulate(
+        tmp_path_factory.mktemp("receipts") / "logs", households=150, items=12, categories=3, lines=18_000
+    ).parent
+    lines, products = (pd.read_csv(folder / f"{name}.csv", dtype=str) for name in ("lines", "products"))
+    lines = lines.merge(products[["item_id", "category"]])
+    lines["date"] = pd.to_datetime(lines.time).dt.date
+    # One item is discontinued, and another is sometimes filed under the wrong category.
+    lines = lines[(lines.item_id != "00000001") | (lines.time < "2024-05")]
+    lines.loc[lines.index[lines.item_id == "00000000"][:20], "category"] = "misc"
+    return lines
+
+
+@pytest.fixture(scope="module")
+def panel(spark, lines, tmp_path_factory):
+    return nf.prepare(SETTINGS, tmp_path_factory.mktemp("receipts") / "panel", frames={"transactions": lines})
+
+
+@pytest.fixture(scope="module")
+def splits(panel, lines):
+    trips = panel.trip_table(list(panel.shards)).to_pandas()
+    return lines.merge(trips, on=TRIP, how="left").split.to_numpy()
+
+
+def test_the_calendar_range_and_categories_are_inferred(panel, lines, splits):
+    assert panel.manifest["price_change_day"] == "wednesday"
+    assert set(panel.items.category) == {"C0000", "C0001", "C0002"}
+    assert panel.funnel.note.str.endswith("given their commonest: 1").any()
+    retired = panel.table("availability").to_pandas().query("item_id == '00000001'").set_index("zone")
+    last_sale = lines[(splits == "train") & (lines.item_id == "00000001")].groupby("zone").date.max()
+    assert retired.date.to_dict() == (last_sale + pd.Timedelta(days=57)).to_dict()
+
+
+def test_the_funnel_accounts_for_every_line(panel, lines):
+    funnel = panel.funnel.set_index("rule")
+    assert funnel.lines["input"] == len(lines) == funnel.lines_removed.sum() + panel.sizes["purchases"]
+    assert funnel.lines_removed["excluded_category"] == (lines.item_id == "bag").sum()
+    assert panel.sizes["trips"] == len(lines[TRIP].drop_duplicates())
+
+
+def test_the_panel_is_the_same_for_any_partitioning(spark, panel, lines, tmp_path):
+    shuffled = spark.createDataFrame(lines.drop(columns="date").sample(frac=1, random_state=1)).repartition(5)
+    with session_conf(spark, {"spark.sql.shuffle.partitions": "7", "spark.sql.adaptive.enabled": "false"}):
+        again = nf.prepare(SETTINGS, tmp_path / "panel", frames={"transactions": shuffled})
+    assert files_in(again.path) == files_in(panel.path)
+
+
+def test_changing_the_test_purchases_changes_no_prediction(panel, lines, splits, tmp_path):
+    held_out = (splits == "test") & (lines.item_id != "bag")
+    # Were they used, these would keep a retired item on offer, move its price and category, and add a new item.
+    forged = lines[held_out].assign(item_id="00000001", amount="99", category="C0002")
+    changed = pd.concat([lines[~held_out], forged, forged.assign(item_id="novelty")])
+    other = nf.prepare(SETTINGS, tmp_path / "panel", frames={"transactions": changed})
+    assert other.fingerprint != panel.fingerprint
+
+    def predictions(name, source):
+        return pd.read_parquet(
+            nf.predict(nf.train(source, tmp_path / name, QUICK), source, tmp_path / f"{name}.parquet")
+        )
+
+    pd.testing.assert_frame_equal(predictions("first", panel), predictions("second", other), check_exact=True)
+
+
+def test_filters_that_leave_nothing_name_the_setting_and_spare_the_earlier_panel(panel, lines):
+    before = files_in(panel.path.parent)
+    with pytest.raises(nf.NFSparkError, match=r"leave nothing.*panel\.min_trips"):
+        nf.prepare(nf.load_settings(SETTINGS, ["panel.min_trips=250"]), panel.path, frames={"transactions": lines})
+    assert files_in(panel.path.parent) == before
+
+
+def test_a_side_table_that_lost_its_leading_zeros_is_refused(spark, lines, tmp_path):
+    frames = {"transactions": lines.head(50), "households": pd.DataFrame({"household_id": range(150)})}
+    with pytest.raises(nf.NFSparkError, match="no household_id in common"):
+        nf.prepare({**SETTINGS, "households": {}}, tmp_path / "panel", frames=frames)
