@@ -1,7 +1,7 @@
 """The one question that every estimator answers. Evaluation is written once, on this interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import pyarrow as pa
 from nf_spark.panel.frames import read_scenario
 from nf_spark.panel.market import Catalogue, Market
 from nf_spark.panel.shard import spans
+from nf_spark.storage import require_unchanged
 
 PREDICTIONS = pa.schema(
     {
@@ -54,7 +55,7 @@ class Estimator(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Workers are sent the path, and read the rest themselves."""
-        return type(self), (self.path,)
+        return _reopen, (type(self), self.path, self.manifest)
 
     @property
     def items(self) -> pd.DataFrame:
@@ -97,3 +98,8 @@ class Estimator(ABC):
                 found.item.ravel(),
             ]
             yield pa.record_batch(columns, PREDICTIONS)
+
+
+def _reopen(kind: Callable[[Path], Estimator], path: Path, manifest: dict[str, Any]) -> Estimator:
+    require_unchanged(path, manifest)
+    return kind(path)

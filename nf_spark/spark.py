@@ -9,6 +9,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import psutil
+from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import DataFrame, SparkSession
 
@@ -61,7 +62,7 @@ def spark_path(path: Path) -> str:
 
 def materialise(table: DataFrame, folder: Path) -> DataFrame:
     """Compute a table once. Unlike a cache this shortens later plans, and it survives a lost executor."""
-    table.write.parquet(f"file://{folder}")
+    table.write.option("maxRecordsPerFile", 0).parquet(f"file://{folder}")
     return table.sparkSession.read.schema(table.schema).parquet(spark_path(folder))
 
 
@@ -80,6 +81,9 @@ def _start(settings: SparkSettings, slots: int) -> SparkSession:
         try:
             with nullcontext() if settings.verbose or submitted() else _stderr_to(log.fileno()):
                 spark = builder.getOrCreate()
+        except Py4JJavaError as error:
+            reason = error.java_exception.getMessage()
+            raise NFSparkError(f"Spark did not start: {reason}. Check spark.master and spark.conf.") from None
         except PySparkRuntimeError:
             log.seek(0)
             raise NFSparkError(f"Spark did not start. {NEEDS_JAVA} Java said:\n{log.read()[-2000:]}") from None

@@ -24,7 +24,12 @@ def local_path(path: PathLike) -> Path:
     if "://" in text:
         scheme = text.partition("://")[0]
         raise NFSparkError(f"Panels, models and results cannot be kept on {scheme}://. Use a local or mounted folder.")
-    return Path(text).expanduser().resolve()
+    return Path(os.path.realpath(home_expanded(text)))
+
+
+def home_expanded(text: str) -> Path:
+    """Only ~/ means the home folder: ~lines.csv is a file's name."""
+    return Path(text).expanduser() if text == "~" or text.startswith("~/") else Path(text)
 
 
 def part_name(shard: int) -> str:
@@ -51,9 +56,19 @@ def read_manifest(folder: Path, kind: str) -> dict[str, Any]:
     return manifest
 
 
+def require_unchanged(folder: Path, manifest: dict[str, Any]) -> None:
+    """Panels and models are read part by part, so they must notice when their folder has been replaced."""
+    if read_manifest(folder, manifest["kind"]) != manifest:
+        raise NFSparkError(f"The {manifest['kind']} in {folder} was replaced after it was opened. Open it again.")
+
+
+def _files(folder: Path) -> Iterator[str]:
+    return (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_symlink() or path.is_file())
+
+
 def write_manifest(folder: Path, kind: str, **details: Any) -> None:
     """Mark a finished folder as ours. `contents` tells our files from any that users add later."""
-    contents = sorted(entry.name for entry in folder.iterdir())
+    contents = sorted(_files(folder))
     manifest = {"kind": kind, "version": FORMAT_VERSIONS[kind], **details, "contents": contents}
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2, default=str) + "\n", encoding="utf-8")
 
@@ -62,48 +77,62 @@ def write_manifest(folder: Path, kind: str, **details: Any) -> None:
 def staged_folder(out: PathLike, kind: str) -> Iterator[Path]:
     """Yield an empty folder that takes the place of `out` if the block succeeds, and vanishes if it fails."""
     target = local_path(out)
-    _check_replaceable(target, kind)
-    staging = target.with_name(f"{target.name}.partial-{uuid.uuid4().hex[:8]}")
     try:
+        _check_replaceable(target, kind)
+        staging = target.with_name(f"{target.name}.partial-{uuid.uuid4().hex[:8]}")
         staging.mkdir(parents=True)
     except OSError as error:
-        raise NFSparkError(f"Cannot write to {target.parent}: {error.strerror}. Choose another --out.") from None
+        raise NFSparkError(f"Cannot write {target}: {error.strerror}. Choose another --out.") from None
     try:
         yield staging
-        _publish(staging, target)
-    finally:
+    except BaseException:
         shutil.rmtree(staging, ignore_errors=True)
+        raise
+    try:
+        # Hours may have passed, and something else may have taken the place.
+        _check_replaceable(target, kind)
+        earlier = _swap(staging, target)
+    except (OSError, NFSparkError) as error:
+        raise NFSparkError(
+            f"The finished {kind} is in {staging}, and could not be moved to {target}. {error}"
+        ) from None
+    if earlier is not None:
+        _discard(earlier, successor=target)
 
 
 def _check_replaceable(target: Path, kind: str) -> None:
-    if Path.cwd().is_relative_to(target):
-        raise NFSparkError(f"{target} holds the working directory, so it cannot be replaced. Choose another --out.")
-    if target.is_file() or (target.is_dir() and any(target.iterdir())):
+    if Path.cwd().is_relative_to(target) or os.path.ismount(target):
+        raise NFSparkError(
+            f"{target} is a mount point or holds the working directory, so it cannot be replaced. "
+            f"Use a folder inside it, such as --out {target / kind}."
+        )
+    if os.path.lexists(target) and (not target.is_dir() or any(target.iterdir())):
         try:
             read_manifest(target, kind)
         except NFSparkError as error:
             raise NFSparkError(f"Refusing to overwrite {target}. Choose another --out. {error}") from None
 
 
-def _publish(staging: Path, target: Path) -> None:
-    if not target.exists():
+def _swap(staging: Path, target: Path) -> Path | None:
+    """Put `staging` in the place of `target`, and return where that has gone, if it existed."""
+    earlier = target.with_name(f"{target.name}.earlier-{uuid.uuid4().hex[:8]}") if target.exists() else None
+    try:
+        if earlier is not None:
+            target.rename(earlier)
         staging.rename(target)
-        return
-    earlier = staging.with_name(staging.name.replace(".partial-", ".earlier-"))
-    target.rename(earlier)
-    staging.rename(target)
-    _discard(earlier, successor=target)
+    except BaseException:
+        if earlier is not None and not target.exists():
+            earlier.rename(target)
+        raise
+    return earlier
 
 
 def _discard(earlier: Path, successor: Path) -> None:
     """Delete what we wrote in a replaced folder, and hand the files that users added to its successor."""
     manifest = earlier / MANIFEST
     ours = {MANIFEST, *json.loads(manifest.read_text(encoding="utf-8"))["contents"]} if manifest.exists() else set()
-    for entry in list(earlier.iterdir()):
-        if entry.name not in ours:
-            place = successor / entry.name
-            successor.mkdir(exist_ok=True)
-            entry.rename(place.with_name(f"{place.name}.{uuid.uuid4().hex[:8]}") if place.exists() else place)
-        elif (entry / MANIFEST).is_file():
-            _discard(entry, successor / entry.name)
+    for name in set(_files(earlier)) - ours:
+        place = successor / name
+        place.parent.mkdir(parents=True, exist_ok=True)
+        (earlier / name).rename(place.with_name(f"{place.name}.{uuid.uuid4().hex[:8]}") if place.exists() else place)
     shutil.rmtree(earlier)

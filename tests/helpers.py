@@ -52,7 +52,8 @@ def small_tables():
     )
     closures = [("000", "north", 10, 12), ("008", "south", 20, 24), ("014", "north", 15, 19)]
     closures += [
-        (item, "south", n, n + 7) for item, n in [("002", 3), ("003", 17), ("004", 31), ("009", 10), ("010", 31)]
+        (item, "south", n, n + 7)
+        for item, n in [("002", 3), ("003", 17), ("004", 31), ("009", 10), ("010", 31), ("012", 24)]
     ]
     availability = pd.DataFrame(
         [(item, zone, day(n), n == end) for item, zone, start, end in closures for n in (start, end)],

@@ -66,3 +66,14 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
 def test_an_object_store_is_not_mistaken_for_a_local_folder():
     with pytest.raises(NFSparkError, match="s3://"):
         write("s3://bucket/model", "model")
+
+
+def test_finished_work_is_kept_if_its_place_was_taken_meanwhile(tmp_path):
+    def finish():
+        with staged_folder(tmp_path / "out", "model") as folder:
+            (folder / "data").write_text("finished")
+            (tmp_path / "out").write_text("mine")
+
+    with pytest.raises(NFSparkError, match=r"finished model is in .*out\.partial-"):
+        finish()
+    assert sorted(files_in(tmp_path).values()) == [b"finished", b"mine"]

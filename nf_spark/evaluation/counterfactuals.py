@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import skellam
+from scipy.special import ive
 
 from nf_spark.evaluation.events import EVENTS, find_events
 from nf_spark.evaluation.fit import LEAST_PROBABILITY, safe_log
@@ -65,7 +65,7 @@ class Counterfactuals:
             for level, groups in (("individual", GROUPS), ("aggregate", GROUPS[:2])):
                 for group in groups:
                     mean, error, count = ratio(sums.get((level, event, group), np.zeros(6)))
-                    no_records = event == "out_of_stock" and not self.panel.manifest["stock_records"]
+                    no_records = event == "out_of_stock" and not self.panel.has_stockouts
                     note = "the data has no stock-out records" if no_records else "" if count else "no such weeks"
                     place = {"event": event, "level": level, "items": group}
                     yield {
@@ -99,5 +99,15 @@ def aggregate_log_likelihood(predicted: np.ndarray, actual: np.ndarray, popular:
     """
     scores = np.where(actual > 0, safe_log(-np.expm1(-predicted)), -predicted).sum(0)
     before, after = np.maximum(predicted[:, popular], LEAST_PROBABILITY)
-    scores[popular] = safe_log(skellam.pmf(actual[1, popular] - actual[0, popular], after, before))
+    scores[popular] = skellam_log_probability(actual[1, popular] - actual[0, popular], before, after)
     return scores
+
+
+def skellam_log_probability(change: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """log P(Poisson(after) - Poisson(before) = change). SciPy's underflows for the large misses that matter most."""
+    order, x = np.abs(change), 2 * np.sqrt(before * after)
+    scaled, radius = ive(order, x), np.hypot(order, x)
+    # The leading term of Debye's expansion, which is accurate wherever the Bessel function underflows.
+    expansion = radius + order * np.log(x / (order + radius)) - np.log(2 * np.pi * radius) / 2
+    log_bessel = np.where(scaled > 1e-290, np.log(np.maximum(scaled, 1e-290)) + x, expansion)
+    return log_bessel - before - after + change / 2 * np.log(after / before)

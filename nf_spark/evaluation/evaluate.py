@@ -80,9 +80,9 @@ def _training_purchases(panel: Panel, shard: int) -> np.ndarray:
 
 
 def _popular_items(panel: Panel, per_day: float) -> np.ndarray:
-    """Daily sales over the whole panel, estimated from the training trips alone."""
+    """Sales per day and zone over the whole panel, estimated from the training trips alone."""
     purchases = sum_over_shards(partial(_training_purchases, panel), list(panel.shards))
-    trips_per_day = panel.sizes["trips"] / panel.days.day.nunique()
+    trips_per_day = panel.sizes["trips"] / len(panel.days)
     return purchases / panel.total("train_trips") * trips_per_day >= per_day
 
 

@@ -20,8 +20,9 @@ def find_events(panel: Panel, zone: np.ndarray, week: np.ndarray, min_change: fl
     change = np.where(offered, np.abs(after - before).round(6), 0)
     repriced = (change >= min_change) & (change > 0)
     steady = offered & (change == 0)
-    # Without stock records, availability is inferred from sales, and its changes are no experiment.
-    restocked = (offered_before != offered_after) & ~np.isnan(before) & panel.manifest["stock_records"]
+    # A launch or a final exit is a change of range, and often inferred from sales. Neither is an experiment.
+    returns = panel.market.stock_changes_after(zone[:, None], week[:, None] + 1, items)
+    restocked = (offered_before & ~offered_after & returns) | (~offered_before & offered_after & ~np.isnan(before))
 
     def in_category(flags: np.ndarray) -> np.ndarray:
         return catalogue.any_in_category(flags)[:, catalogue.category_of]

@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 # Why a row could not be read, and null otherwise.
 PROBLEM = "__problem"
 
-# An "end" is a time at which a bare date means the end of that day.
-Kind = Literal["id", "text", "number", "flag", "date", "time", "end"]
+# A "date" has no time of day, and a "day" may have one. An "end" is a time at which a bare date includes that day.
+Kind = Literal["id", "text", "number", "flag", "date", "day", "time", "end"]
 _TIME_TYPES = ("date", "timestamp", "timestamp_ntz")
 
 
@@ -64,7 +64,7 @@ def typed_table(raw: DataFrame, fields: list[Field], source: Source, label: str,
     written_times = [
         f"raw{n}"
         for n, field in enumerate(fields)
-        if field.kind in ("date", "time", "end") and kinds[n] not in _TIME_TYPES
+        if field.kind in ("date", "day", "time", "end") and kinds[n] not in _TIME_TYPES
     ]
     order: str = source.date_order
     if written_times and order == "auto":
@@ -73,14 +73,11 @@ def typed_table(raw: DataFrame, fields: list[Field], source: Source, label: str,
     # Separate projections keep Spark from parsing a value once for each use.
     table = table.withColumns({f"{name}_parts": times.stamp_parts(F.col(name)) for name in written_times})
     for n, (field, kind) in enumerate(zip(fields, kinds, strict=True)):
-        if field.kind == "time" and not (store_zone or source.time_zone):
-            _warn_of_unzoned_times(table, f"raw{n}", kind, label)
+        if field.name == "time" and store_zone is None:
+            _warn_of_unzoned_times(table, f"raw{n}", kind, source, label)
         table = table.withColumn(f"value{n}", _convert(f"raw{n}", kind, field.kind, source, order, store_zone))
 
-    blanks = [
-        values.is_blank(F.col(f"raw{n}"), kinds[n], number=field.kind not in ("id", "text"))
-        for n, field in enumerate(fields)
-    ]
+    blanks = [values.is_blank(F.col(f"raw{n}"), kinds[n], text=field.kind == "text") for n, field in enumerate(fields)]
     ragged = F.concat(
         F.lit("a row has another number of fields than the header: '"),
         F.substring(MALFORMED, 1, 200),
@@ -92,8 +89,10 @@ def typed_table(raw: DataFrame, fields: list[Field], source: Source, label: str,
     return table.where(~all_blank).select(*converted, F.coalesce(ragged, *problems).alias(PROBLEM))
 
 
-def _warn_of_unzoned_times(table: DataFrame, name: str, kind: str, label: str) -> None:
-    if kind == "timestamp":
+def _warn_of_unzoned_times(table: DataFrame, name: str, kind: str, source: Source, label: str) -> None:
+    if source.time_zone:
+        zone: str | None = source.time_zone
+    elif kind == "timestamp":
         zone = table.sparkSession.conf.get("spark.sql.session.timeZone")
     elif kind == "string" and table.limit(100).where(times.in_utc(F.col(f"{name}_parts"))).first():
         zone = "UTC"
@@ -114,9 +113,16 @@ def _convert(name: str, kind: str, wanted: Kind, source: Source, order: str, sto
         parts = F.col(f"{name}_parts")
         time = times.written_time(parts, order, source.time_zone, store_zone or source.time_zone)
         has_clock = times.has_clock(parts)
-    if wanted == "date":
-        return F.when(time == time.cast("date").cast("timestamp_ntz"), time.cast("date"))
-    return F.when(has_clock, time).otherwise(F.timestamp_add("DAY", F.lit(1), time)) if wanted == "end" else time
+    if wanted in ("date", "day") and kind == "timestamp":
+        # Many tools store a date as midnight UTC, which is the day before in the Americas.
+        utc = times.instant_from_micros(F.unix_micros(value))
+        time = F.when(times.is_midnight(utc), utc).otherwise(time)
+    # Exports write 1900-01-01 or 9999-12-31 where they have no date. For a sale, neither can be meant.
+    if wanted == "time":
+        return F.when(F.year(time).between(1901, 2200), time)
+    if wanted in ("date", "day"):
+        return F.when(times.is_midnight(time) | F.lit(wanted == "day"), time.cast("date"))
+    return F.when(has_clock, time).otherwise(F.timestamp_add("DAY", F.lit(1), time))
 
 
 def _problem(field: Field, n: int, blank: Column, label: str) -> Column:
@@ -124,12 +130,10 @@ def _problem(field: Field, n: int, blank: Column, label: str) -> Column:
     complaint = {
         "id": "an id that has been rounded, as spreadsheets do. Export the column as text.",
         "text": "not readable text.",
-        "number": f"not a number. For decimal commas set {label}.decimal to ','.",
+        "number": f"not a number. If it has a comma, set {label}.decimal to ',' or '.'.",
         "flag": "neither true nor false.",
         "date": "not a date without a time of day. Write it like 2024-03-31.",
-        "time": f"not a readable date. {dates}",
-        "end": f"not a readable date. {dates}",
-    }[field.kind]
+    }.get(field.kind, f"not a readable date. {dates}")
     text = F.substring(F.col(f"raw{n}").cast("string"), 1, 100)
     undecoded = f"not in the expected encoding. Set {label}.encoding, for example to windows-1252."
     reason = F.when(text.contains("\ufffd"), undecoded).otherwise(complaint)
@@ -163,9 +167,9 @@ def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source,
     return [Field(name, name, kind_of(name, feature), setting=setting) for name, feature in features.items()]
 
 
-def _reads_as_numbers(text: Column, decimal: str) -> Column:
+def _reads_as_numbers(text: Column, decimal: str | None) -> Column:
     number = values.as_number(text, "string", decimal).isNotNull() & ~text.rlike(r"^\s*0\d")
-    return F.bool_and(F.when(~values.is_blank(text, "string", number=True), number))
+    return F.bool_and(F.when(~values.is_blank(text, "string", text=False), number))
 
 
 def bucket_features(table: DataFrame, features: dict[str, Feature]) -> DataFrame:

@@ -14,6 +14,7 @@ from nf_spark.errors import NFSparkError
 from nf_spark.ingest.times import instant_from_micros
 from nf_spark.settings.sources import Source
 from nf_spark.spark import spark_path
+from nf_spark.storage import local_path
 
 # The text of a CSV row with too few or too many fields, and null otherwise.
 MALFORMED = "__malformed"
@@ -25,6 +26,8 @@ READER_CONF = {
     # With pruning, Spark does not notice a row with the wrong number of fields.
     "spark.sql.csv.parser.columnPruning.enabled": "false",
     "spark.sql.legacy.javaCharsets": "true",
+    # A folder named store=007 is not store 7.
+    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
 }
 
 
@@ -61,7 +64,7 @@ def _locate(source: Source, label: str) -> str:
         text = str(Path(spec.submodule_search_locations[0]) / inside)
     if "://" in text:
         return text
-    path = Path(text).expanduser().resolve()
+    path = local_path(text)
     if path.exists():
         return spark_path(path)
     if any(letter in text for letter in "*?[{"):
@@ -91,8 +94,12 @@ def _restore_nanoseconds(table: DataFrame) -> DataFrame:
     integers = {name for name, kind in table.dtypes if kind == "bigint"}
     if not integers or not (files := table.inputFiles()):
         return table
-    first = files[0]
-    for field in pq.read_schema(unquote(first.removeprefix("file://")) if first.startswith("file://") else first):
+    try:
+        schema = pq.read_schema(unquote(files[0].removeprefix("file://")) if files[0].startswith("file:") else files[0])
+    except (OSError, pa.ArrowException):
+        # Only Spark can open this file system. A time left as a count of nanoseconds is refused later, by name.
+        return table
+    for field in schema:
         if field.name in integers and pa.types.is_timestamp(field.type):
             micros = F.call_function("div", column(field.name), F.lit(1000))
             stamp = F.timestamp_micros(micros) if field.type.tz else instant_from_micros(micros)

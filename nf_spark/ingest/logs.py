@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.ingest.columns import Field, Kind, bucket_features, feature_fields
+from nf_spark.ingest.columns import Field, Kind
 from nf_spark.ingest.reader import Reader
 from nf_spark.settings.schema import SOURCES, Settings
 from nf_spark.settings.sources import FeatureSource, Transactions
@@ -16,10 +16,11 @@ from nf_spark.settings.sources import FeatureSource, Transactions
 ONE_ZONE = "all"
 
 _KINDS: dict[str, Kind] = {
-    **dict.fromkeys(("household_id", "item_id", "zone"), "id"),
-    **dict.fromkeys(("category", "class", "subclass", "name"), "text"),
+    **dict.fromkeys(("household_id", "item_id"), "id"),
+    **dict.fromkeys(("zone", "category", "class", "subclass", "name"), "text"),
     **dict.fromkeys(("quantity", "amount", "price", "cost"), "number"),
-    **dict.fromkeys(("time", "date", "start"), "time"),
+    **dict.fromkeys(("time", "start"), "time"),
+    "date": "day",
     "end": "end",
 }
 _REQUIRED = {
@@ -78,8 +79,7 @@ def _read(reader: Reader, label: str, settings: Settings) -> DataFrame:
     for name in features:
         if name.casefold() in {field.alias or key for key, field in ours}:
             raise NFSparkError(f"{label}.features: '{name}' is the name of a standard column. Rename the feature.")
-    fields += feature_fields(raw, features, source, label)
-    return bucket_features(reader.typed(label, source, raw, fields), features)
+    return reader.typed(label, source, raw, fields, features)
 
 
 def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:

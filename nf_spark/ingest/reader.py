@@ -12,9 +12,9 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from nf_spark.errors import NFSparkError
-from nf_spark.ingest.columns import Field, refuse_problems, typed_table
+from nf_spark.ingest.columns import Field, bucket_features, feature_fields, refuse_problems, typed_table
 from nf_spark.ingest.files import read_source
-from nf_spark.settings.sources import Source
+from nf_spark.settings.sources import Feature, Source
 from nf_spark.spark import materialise
 
 Frames = Mapping[str, DataFrame | pd.DataFrame]
@@ -42,9 +42,13 @@ class Reader:
                 source = Source(path=str(path))
             return read_source(self.spark, source, label)
 
-    def typed(self, label: str, source: Source, raw: DataFrame, fields: list[Field]) -> DataFrame:
+    def typed(
+        self, label: str, source: Source, raw: DataFrame, fields: list[Field], features: dict[str, Feature]
+    ) -> DataFrame:
         with _blaming(label):
-            return refuse_problems(self.keep(typed_table(raw, fields, source, label, self._store_zone)), label)
+            fields = [*fields, *feature_fields(raw, features, source, label)]
+            table = self.keep(typed_table(raw, fields, source, label, self._store_zone))
+            return bucket_features(refuse_problems(table, label), features)
 
     def keep(self, table: DataFrame) -> DataFrame:
         return materialise(table, self._scratch / f"step-{next(self._serial)}")
@@ -55,7 +59,7 @@ def _blaming(label: str) -> Iterator[None]:
     """Report a failure inside Spark or Arrow by its root cause, and name the source."""
     try:
         yield
-    except (PySparkException, Py4JJavaError, pa.ArrowException) as error:
+    except (PySparkException, Py4JJavaError, pa.ArrowException, ValueError) as error:
         lines = str(error).strip().splitlines()
         causes = [n for n, line in enumerate(lines) if line.startswith("Caused by")] or [0]
         told = [line.strip() for line in lines[causes[-1] : causes[-1] + 4] if not line.lstrip().startswith("at ")]

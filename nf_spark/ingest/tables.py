@@ -6,7 +6,7 @@ from pathlib import Path
 from pyspark.sql import DataFrame
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.ingest.columns import Field, Kind, feature_fields, find_column
+from nf_spark.ingest.columns import Field, Kind, find_column
 from nf_spark.ingest.reader import Reader
 from nf_spark.settings.sources import Feature, Source
 
@@ -14,14 +14,14 @@ log = logging.getLogger(__name__)
 
 # For each table: the columns that it must have, and those that it may have.
 _COLUMNS: dict[str, tuple[dict[str, Kind], dict[str, Kind]]] = {
-    "trips": ({"household_id": "id", "date": "date"}, {"split": "text", "zone": "id"}),
+    "trips": ({"household_id": "id", "date": "date"}, {"split": "text", "zone": "text"}),
     "choices": ({"household_id": "id", "date": "date", "item_id": "id"}, {}),
     "items": (
         {"item_id": "id", "category": "text"},
         {"class": "text", "subclass": "text", "cost": "number", "name": "text"},
     ),
-    "prices": ({"item_id": "id", "date": "date", "price": "number"}, {"zone": "id"}),
-    "availability": ({"item_id": "id", "date": "date", "available": "flag"}, {"zone": "id"}),
+    "prices": ({"item_id": "id", "date": "date", "price": "number"}, {"zone": "text"}),
+    "availability": ({"item_id": "id", "date": "date", "available": "flag"}, {"zone": "text"}),
     "households": ({"household_id": "id"}, {}),
     "categories": ({"category": "text"}, {}),
 }
@@ -62,8 +62,8 @@ def _read(reader: Reader, label: str, source: Source) -> DataFrame:
     ]
     used = {find_column(raw, field.written) for field in fields}
     further = [name for name in raw.columns if name not in used and not name.startswith("__")]
-    if label in _WITH_FEATURES:
-        fields += feature_fields(raw, dict.fromkeys(further, Feature()), source, label)
-    elif further:
+    if further and label not in _WITH_FEATURES:
         log.warning("%s: ignoring the columns %s.", label, ", ".join(further))
-    return reader.typed(label, source, raw, fields)
+    return reader.typed(
+        label, source, raw, fields, dict.fromkeys(further if label in _WITH_FEATURES else (), Feature())
+    )

@@ -38,6 +38,10 @@ def _year_first(parts: Column) -> Column:
     return F.length(_part(parts, "first")) == 4
 
 
+def is_midnight(clock: Column) -> Column:
+    return clock == clock.cast("date").cast("timestamp_ntz")
+
+
 def has_clock(parts: Column) -> Column:
     return _part(parts, "hour") != ""
 
@@ -60,7 +64,7 @@ def detect_order(written: DataFrame, label: str) -> str:
     }
     examples = [F.min(F.when(sign, F.col("value"))).alias(name) for name, sign in signs.items()]
     seen = dates.agg(*examples).collect()[0].asDict()
-    advice = f"Set {label}.date_order to day-first or month-first."
+    advice = f"Set {label}.date_order to day-first, month-first or year-first."
     if seen["short"]:
         raise NFSparkError(f"{label}: '{seen['short']}' has a two-digit year, so its order is unclear. {advice}")
     if seen["day-first"] and seen["month-first"]:
@@ -79,14 +83,15 @@ def detect_order(written: DataFrame, label: str) -> str:
 def written_time(parts: Column, order: str, written_zone: str | None, store_zone: str | None) -> Column:
     """The stores' time for a written stamp. Without `store_zone` the clock is taken as written, offset or not."""
     first, second, third = (_number(parts, name) for name in _PARTS[:3])
-    day, month = (first, second) if order == "day-first" else (second, first)
-    year_digits = F.length(_part(parts, "third"))
-    year = F.when(year_digits == 4, third).when(year_digits == 2, third + F.when(third < 70, 2000).otherwise(1900))
+    day, month = (second, first) if order == "month-first" else (first, second)
+    year_first = _year_first(parts) | F.lit(order == "year-first")
+    written_year = F.when(year_first, _part(parts, "first")).otherwise(_part(parts, "third"))
+    year, digits = written_year.try_cast("int"), F.length(written_year)
     hour, half = _number(parts, "hour", 0), _part(parts, "half")
     clock = F.try_make_timestamp_ntz(
-        F.when(_year_first(parts), first).otherwise(year),
-        F.when(_year_first(parts), second).otherwise(month),
-        F.when(_year_first(parts), third).otherwise(day),
+        F.when(digits == 4, year).when(digits == 2, year + F.when(year < 70, 2000).otherwise(1900)),
+        F.when(year_first, second).otherwise(month),
+        F.when(year_first, third).otherwise(day),
         F.when(half == "", hour).when(hour <= 12, hour % 12 + F.when(half == "PM", 12).otherwise(0)),
         _number(parts, "minute", 0),
         _number(parts, "seconds", 0),

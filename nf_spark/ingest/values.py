@@ -3,9 +3,9 @@
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-# "NA" is a fine name for a zone or a category, but never a number.
+# "NA" is a fine name for a zone or a category, but never a number, a household or an item.
 _NO_TEXT = ("", "null", "\\n")
-_NO_NUMBER = (*_NO_TEXT, "na", "n/a", "nan", "none")
+_NO_VALUE = (*_NO_TEXT, "na", "n/a", "nan", "none")
 _PLAIN_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _GROUPED_NUMBER = r"^[+-]?[1-9]\d{0,2}([, ]\d{3})+(\.\d+)?$"
 # Unless the user has named the decimal mark, 1,234 could be either kind of number.
@@ -19,10 +19,10 @@ def trimmed(value: Column) -> Column:
     return F.btrim(value.cast("string"), F.lit(" \t\r\n\u00a0\ufeff"))
 
 
-def is_blank(value: Column, kind: str, *, number: bool = False) -> Column:
+def is_blank(value: Column, kind: str, *, text: bool = True) -> Column:
     """Whether a value of the Spark type `kind` is missing, as opposed to unreadable."""
     if kind == "string":
-        return value.isNull() | F.lower(trimmed(value)).isin(*(_NO_NUMBER if number else _NO_TEXT))
+        return value.isNull() | F.lower(trimmed(value)).isin(*(_NO_TEXT if text else _NO_VALUE))
     return value.isNull() | F.isnan(value) if kind in _LARGEST_EXACT_FLOAT else value.isNull()
 
 
@@ -42,15 +42,17 @@ def as_id(value: Column, kind: str) -> Column:
     """Text that identifies something. Null if rounding has destroyed some of its digits."""
     if kind in _LARGEST_EXACT_FLOAT:
         return F.when(F.abs(value) < _LARGEST_EXACT_FLOAT[kind], as_text(value, kind))
-    return F.when(~value.rlike(_SPREADSHEET_ID), as_text(value, kind)) if kind == "string" else as_text(value, kind)
+    if kind == "string":
+        return F.when(~is_blank(value, kind, text=False) & ~value.rlike(_SPREADSHEET_ID), as_text(value, kind))
+    return as_text(value, kind)
 
 
-def as_number(value: Column, kind: str, decimal: str = ".") -> Column:
+def as_number(value: Column, kind: str, decimal: str | None) -> Column:
     """A finite number. Text may carry a currency sign, and thousands marks where they cannot be decimal marks."""
     if kind == "string":
         text = F.btrim(F.translate(value, "\u00a0$€£¥", " "), F.lit(" \t\r"))
         text = F.translate(text, ",.", ".,") if decimal == "," else text
-        grouped = _GROUPED_NUMBER if decimal == "," else _GROUPED_WITH_DECIMALS
+        grouped = _GROUPED_NUMBER if decimal else _GROUPED_WITH_DECIMALS
         value = F.when(text.rlike(_PLAIN_NUMBER), text).when(text.rlike(grouped), F.translate(text, ", ", ""))
     elif kind == "float":
         # By way of text, so that 2.99 does not become 2.990000009.

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from nf_spark.model.expectations import gaussian_mean, product_variance, unbought_residual
 from nf_spark.model.item_stage import ItemStage
-from nf_spark.model.stage import Exposed, Stage, Tastes
+from nf_spark.model.stage import Exposed, History, Stage, Tastes
 from nf_spark.model.variational import Term, Terms
 from nf_spark.panel.calendar import weekday
 from nf_spark.panel.market import Market
@@ -54,6 +54,8 @@ class CategoryStage(Stage):
         learned = settings.learn_priors
         terms["week_loading"] = Term(self.options, settings.week_factors, learned=learned, is_factor=True)
         terms["week_factor"] = Term(len(self.design.reference.weeks), settings.week_factors, is_factor=True)
+        if learned:
+            terms["intercept_overall"] = Term(1, 1, prior_std=5.0)
         if settings.weekday_effects:
             terms["weekday_effect"] = Term(self.options, 7, learned=learned)
         return terms
@@ -69,10 +71,14 @@ class CategoryStage(Stage):
 
     def start(self, generator: torch.Generator, purchases: Tensor, trips: Tensor) -> None:
         self.shared.start(generator)
-        rate = (purchases + 0.5) / (trips * self.tensor(self.design.reference.category_offered) + 1)
-        self.shared.means["intercept"][:, 0] = rate.logit(eps=1e-6)
-        if self.settings.learn_priors:
-            self.shared.set_prior_variances({"intercept": self.shared.means["intercept"].square().mean() + 1})
+        reference, means = self.design.reference, self.shared.means
+        occasions = trips * self.tensor(reference.zone_share @ reference.category_offered)
+        # One more trip at the overall rate gives a start to a category that was never on offer.
+        odds = ((purchases + purchases.sum() / occasions.sum()) / (occasions + 1)).logit(eps=1e-6)
+        if "intercept_overall" in means:
+            means["intercept_overall"][0] = odds.mean()
+            odds -= odds.mean()
+        means["intercept"][:, 0] = odds
 
     def occasions(self, household: np.ndarray, day: np.ndarray, value: Tensor, on_offer: np.ndarray) -> Occasions:
         """A week without training trips gets the number len(weeks)."""
@@ -145,10 +151,16 @@ class CategoryStage(Stage):
         buys = self.probability(tastes, batch.occasions)
         return (1 - buys).put_(batch.bought, buys.take(batch.bought)).clamp_(min=1e-12).log_().sum()
 
-    def exposed(self, trips: np.ndarray, bought: np.ndarray, count: np.ndarray) -> Exposed:
-        cell = self.index(np.arange(len(trips) * self.options))
-        occasions = np.outer(trips, self.design.reference.category_offered).ravel()
-        return Exposed(cell=cell, stored=self.index(bought), group=cell, occasions=self.tensor(occasions))
+    def exposed(self, history: History) -> Exposed:
+        """Every pair is exposed, and is a group of its own."""
+        cell = self.index(np.arange(len(history.trips) * self.options))
+        return Exposed(
+            cell=cell,
+            stored=self.index(history.bought),
+            offered=self.tensor(self.design.reference.category_offered[history.zone].ravel()),
+            group=cell,
+            occasions=self.tensor(history.trips.repeat(self.options)),
+        )
 
     def unbought_residuals(self, level: Tensor, exposed: Exposed, stored: Tensor) -> tuple[Tensor, Tensor]:
         """Exposure is the household's trips times its odds of buying on the average trip."""
@@ -156,7 +168,7 @@ class CategoryStage(Stage):
         weekdays = torch.arange(7, device=self.device)
         by_weekday = self._time_effect(self.shared.means, torch.full_like(weekdays, len(reference.weeks)), weekdays)
         odds = (level + self.tensor(reference.weekday_share) @ by_weekday).clamp_(max=30).exp_()
-        return unbought_residual(odds.view(-1) * exposed.occasions, self.residual_prior)
+        return unbought_residual(odds.view(-1) * exposed.offered * exposed.occasions, self.residual_prior)
 
 
 def _with_average_week(factor: Tensor) -> Tensor:

@@ -16,15 +16,16 @@ from nf_spark.settings.model import ModelSettings
 class Reference:
     """The average training trip. A what-if never moves it.
 
-    `price` and `log_price` [items] are means over the trips on which the item was on offer. `item_offered` [items]
-    and `category_offered` [categories] are the shares of such trips. `weeks` holds the first day of each week
-    with training trips, and `weekday_share` [7] their spread over the week.
+    `price` and `log_price` [items] are means over the trips on which the item was on offer. `item_offered`
+    [zones, items] and `category_offered` [zones, categories] are the shares of such trips in each zone. `weeks`
+    holds the first day of each week with training trips; `zone_share` and `weekday_share` say how those spread.
     """
 
     price: np.ndarray
     log_price: np.ndarray
     item_offered: np.ndarray
     category_offered: np.ndarray
+    zone_share: np.ndarray
     weeks: np.ndarray
     weekday_share: np.ndarray
 
@@ -36,6 +37,7 @@ class Design:
     settings: ModelSettings
     catalogue: Catalogue
     calendar: Calendar
+    zones: list[str]
     reference: Reference
     encodings: dict[str, Encoding]
 
@@ -51,26 +53,30 @@ def design_for(panel: Panel, settings: ModelSettings) -> Design:
             ("category.features", panel.catalogue.categories, "categories", settings.category.features),
         )
     }
-    return Design(settings, panel.catalogue, panel.calendar, _reference(panel), encodings)
+    return Design(settings, panel.catalogue, panel.calendar, panel.zones, _reference(panel), encodings)
 
 
 def _reference(panel: Panel) -> Reference:
     days = panel.days[panel.days.train > 0]
     zone, day, share = days.zone.to_numpy(), days.day.to_numpy(), (days.train / days.train.sum()).to_numpy()
     items = np.arange(len(panel.items))
-    sums, category_offered = np.zeros((3, len(items))), np.zeros(len(panel.catalogue.categories))
+    sums, zone_share = np.zeros((2, len(items))), np.bincount(zone, share, len(panel.zones))
+    offered = [np.zeros((len(zone_share), options)) for options in (len(items), len(panel.catalogue.categories))]
     for rows in spans(len(days), len(items)):
         price, available = panel.market.at(zone[rows, None], day[rows, None], items)
-        sums += share[rows] @ np.where(available, [np.ones_like(price), price, np.log(price)], 0)
-        category_offered += share[rows] @ panel.catalogue.any_in_category(available)
+        sums += share[rows] @ np.where(available, [price, np.log(price)], 0)
+        for total, flags in zip(offered, (available, panel.catalogue.any_in_category(available)), strict=True):
+            np.add.at(total, zone[rows], flags * (share[rows] / zone_share[zone[rows]])[:, None])
+    overall = zone_share @ offered[0]
     # An item that no training trip could buy is referred to the mean of its listed prices.
     listed = panel.table("prices").group_by("item_id").aggregate([("price", "mean")]).to_pandas()
     fallback = listed.set_index("item_id").price_mean.reindex(panel.items.item_id).to_numpy()
     return Reference(
-        price=np.divide(sums[1], sums[0], out=fallback.copy(), where=sums[0] > 0),
-        log_price=np.divide(sums[2], sums[0], out=np.log(fallback), where=sums[0] > 0),
-        item_offered=sums[0],
-        category_offered=category_offered,
+        price=np.divide(sums[0], overall, out=fallback.copy(), where=overall > 0),
+        log_price=np.divide(sums[1], overall, out=np.log(fallback), where=overall > 0),
+        item_offered=offered[0],
+        category_offered=offered[1],
+        zone_share=zone_share,
         weeks=np.unique(panel.calendar.week_start(day)),
         weekday_share=np.bincount(weekday(day), share, minlength=7),
     )

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nf_spark.model.stage import Households, Stage
+from nf_spark.model.stage import Exposed, Households, Stage
 from nf_spark.model.variational import Terms, kl_divergence
 
 
@@ -26,11 +26,14 @@ class BlockGradient:
 
 
 def block_gradient(
-    stage: Stage, households: Households, batch: Any, shared_draw: Tensor, noise: Tensor, residual_noise: Tensor | None
+    stage: Stage, households: Households, batch: Any, exposed: Exposed | None, shared_draw: Tensor, noise: Tensor
 ) -> BlockGradient:
-    """Differentiate at one draw. `noise` [size] and `residual_noise` [exposed] are standard normal."""
+    """Differentiate at one draw. `exposed` is given if the stage has residuals.
+
+    `noise` is standard normal: a value for each of the block's own latent variables, then one per exposed pair.
+    """
     posterior = households.posterior
-    deviation = posterior.deviation(noise)
+    deviation = posterior.deviation(noise[: posterior.size])
     draws = shared_draw.detach().requires_grad_(), (posterior.parameters[0] + deviation).requires_grad_()
     shared, own = stage.shared.unpack(draws[0]), posterior.unpack(draws[1])
     level, kl = stage.level(shared, own, households), posterior.kl()
@@ -39,12 +42,14 @@ def block_gradient(
         name: prior_evidence(means[name], variances[name], prior) for name, prior in stage.household_priors.items()
     }
 
-    if residual_noise is not None:
+    if exposed is not None:
         # Derived residuals are close to their optimum, so the ELBO is flat in them and they need no gradient.
-        exposed, (mean, variance) = households.exposed, stage.residuals(households)
+        mean, variance = stage.residuals(households, exposed)
         stored = means["residual"], variances["residual"]
         kl += kl_divergence(mean, variance, stage.residual_prior) - kl_divergence(*stored, stage.residual_prior)
-        residual = mean.addcmul(variance.sqrt(), residual_noise).index_copy_(0, exposed.stored, own["residual"][:, 0])
+        residual = mean.addcmul(variance.sqrt(), noise[posterior.size :]).index_copy_(
+            0, exposed.stored, own["residual"][:, 0]
+        )
         level = level.view(-1).index_add(0, exposed.cell, residual).view_as(level)
         if "residual" in evidence:
             sums = mean.square().sum(), stage.determined_residuals(variance, exposed)

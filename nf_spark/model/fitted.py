@@ -26,7 +26,7 @@ class NestedFactorization(Estimator):
         self.category_stage = CategoryStage(design, torch.device("cpu"), torch.float64)
         fill_stage(self.item_stage, tensors)
         fill_stage(self.category_stage, tensors)
-        self._households = HouseholdStore(self.path, self.manifest["shards"])
+        self._households = HouseholdStore(self.path, self.manifest)
 
     def tastes(self, household_id: np.ndarray) -> tuple[Tastes, Tastes]:
         """These households' tastes for items, and for categories."""

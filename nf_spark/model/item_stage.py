@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from nf_spark.model.choices import Choices, choice_log_likelihood
 from nf_spark.model.expectations import unbought_residual
-from nf_spark.model.stage import Exposed, Households, Stage, Tastes
+from nf_spark.model.stage import Exposed, History, Households, Stage, Tastes
 from nf_spark.model.variational import Term, Terms
 from nf_spark.panel.market import Market
 from nf_spark.panel.shard import Shard, Trips, ranges
@@ -32,7 +32,12 @@ class ItemStage(Stage):
 
     @cached_property
     def _log_offered(self) -> Tensor:
-        return self.tensor(np.log(np.maximum(self.design.reference.item_offered, _LEAST_OFFERED)))
+        """[items] The log of an item's share of the trips on which its category was on offer, if there were any."""
+        reference = self.design.reference
+        category = (reference.zone_share @ reference.category_offered)[self.design.catalogue.category_of]
+        item = reference.zone_share @ reference.item_offered
+        share = np.divide(item, category, out=np.ones_like(item), where=category > 0)
+        return self.tensor(np.log(np.maximum(share, _LEAST_OFFERED)))
 
     @cached_property
     def _width_classes(self) -> np.ndarray:
@@ -152,9 +157,9 @@ class ItemStage(Stage):
         """Spread [rows, categories] to [rows, items]."""
         return values.gather(1, self.category_of.expand(len(values), -1))
 
-    def exposed(self, trips: np.ndarray, bought: np.ndarray, count: np.ndarray) -> Exposed:
+    def exposed(self, history: History) -> Exposed:
         """A group is the items of one category in which one household has bought."""
-        catalogue = self.design.catalogue
+        catalogue, bought = self.design.catalogue, history.bought
         item = bought % self.options
         category = catalogue.category_of[item]
         first_cell, sample, group = np.unique(
@@ -162,11 +167,18 @@ class ItemStage(Stage):
         )
         widths = catalogue.widths[category[sample]]
         cell = ranges(first_cell, widths)
+        stored, by_zone = np.searchsorted(cell, bought), self.design.reference.item_offered
+        offered = by_zone[history.zone[cell // self.options], cell % self.options]
+        # An item may have been bought away from the household's usual zone.
+        offered[stored] = np.where(
+            offered[stored] > 0, offered[stored], (self.design.reference.zone_share @ by_zone)[item]
+        )
         return Exposed(
             cell=self.index(cell),
-            stored=self.index(np.searchsorted(cell, bought)),
+            stored=self.index(stored),
+            offered=self.tensor(offered),
             group=self.index(np.repeat(np.arange(len(widths)), widths)),
-            occasions=self.tensor(np.bincount(group, count)),
+            occasions=self.tensor(np.bincount(group, history.count)),
         )
 
     def unbought_residuals(self, level: Tensor, exposed: Exposed, stored: Tensor) -> tuple[Tensor, Tensor]:
@@ -174,7 +186,7 @@ class ItemStage(Stage):
 
         The share's denominator holds the residuals in question, so we start them at zero and solve twice.
         """
-        weight = (level + self._log_offered).view(-1).index_select(0, exposed.cell).clamp_(-30, 30).exp_()
+        weight = level.view(-1).index_select(0, exposed.cell).clamp_(-30, 30).exp_().mul_(exposed.offered)
         boost = torch.zeros_like(weight)
         for _ in range(2):
             total = _by_group(boost.index_copy_(0, exposed.stored, stored).exp_().mul_(weight), exposed)

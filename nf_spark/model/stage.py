@@ -17,6 +17,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from nf_spark.model.design import Design
@@ -31,36 +32,46 @@ Sides = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
+class History:
+    """What a block of households did in training, as one stage sees it.
+
+    `features` is [households, features]. `trips` and `zone`, the commonest of those trips, are [households]. `bought`
+    lists, in rising order, the cells household * options + option with purchases, and `count` says how many.
+    """
+
+    features: np.ndarray
+    trips: np.ndarray
+    zone: np.ndarray
+    bought: np.ndarray
+    count: np.ndarray
+
+
+@dataclass(frozen=True)
 class Exposed:
     """The household-option pairs that the training data says anything about. The others' residuals keep their prior.
 
     `cell` [exposed] holds household * options + option, and `stored` [bought] the places of the bought pairs in it.
-    `group` [exposed] numbers the sets of pairs that compete for the same `occasions` [groups].
+    `offered` [exposed] is the option's share of time on offer in the household's zone. `group` [exposed] numbers the
+    sets of pairs that compete for the same `occasions` [groups].
     """
 
     cell: Tensor
     stored: Tensor
+    offered: Tensor
     group: Tensor
     occasions: Tensor
 
 
 @dataclass(frozen=True)
 class Households:
-    """A block of households as one stage sees them.
+    """A block of households and their posterior. `features` is the history's, on the stage's device."""
 
-    `features` is [households, features], and `trips` [households] counts training trips. `bought` lists, in rising
-    order, the cells household * options + option that have training purchases, and `count` says how many.
-    """
-
+    history: History
     features: Tensor
-    trips: Tensor
-    bought: Tensor
-    count: Tensor
-    exposed: Exposed
     posterior: Gaussians
 
     def __len__(self) -> int:
-        return len(self.trips)
+        return len(self.features)
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,7 @@ class Stage(ABC):
             if term.learned
         }
 
-    def tensor(self, values: np.ndarray) -> Tensor:
+    def tensor(self, values: ArrayLike) -> Tensor:
         return torch.tensor(values, device=self.device, dtype=self.dtype)
 
     def index(self, values: np.ndarray) -> Tensor:
@@ -128,22 +139,21 @@ class Stage(ABC):
             terms["residual"] = Term(bought, 1, learned=learned)
         return terms
 
-    def households(self, features: np.ndarray, trips: np.ndarray, bought: np.ndarray, count: np.ndarray) -> Households:
+    def households(self, history: History) -> Households:
         """A block whose posterior is still to be filled."""
-        posterior = Gaussians(self.household_terms(len(trips), len(bought)), self.device, self.dtype)
+        posterior = Gaussians(self.household_terms(len(history.trips), len(history.bought)), self.device, self.dtype)
         posterior.set_prior_variances(self.household_priors)
-        exposed = self.exposed(trips, bought, count)
-        return Households(
-            self.tensor(features), self.tensor(trips), self.index(bought), self.tensor(count), exposed, posterior
-        )
+        return Households(history, self.tensor(history.features), posterior)
 
     def households_of(self, shard: Shard, generator: torch.Generator) -> Households:
         """The shard's households, with their training history and a starting posterior."""
         trips = shard.trips.in_split(TRAIN)
         cells = trips.household[trips.buyer] * self.options + self.option_of(trips.item)
-        counts = np.bincount(trips.household, minlength=len(shard.households))
+        visits = np.zeros((len(shard.households), len(self.design.reference.zone_share)), int)
+        np.add.at(visits, (trips.household, trips.zone), 1)
         features = encode(shard.households, self._household_encoding)
-        households = self.households(features, counts, *np.unique(cells, return_counts=True))
+        history = History(features, visits.sum(1), visits.argmax(1), *np.unique(cells, return_counts=True))
+        households = self.households(history)
         households.posterior.start(generator)
         if self.settings.residuals:
             households.posterior.means["residual"].fill_(0.5)
@@ -153,7 +163,8 @@ class Stage(ABC):
     def _level_sides(self, shared: Terms, own: Terms, features: Tensor, known: float = 1.0) -> Sides:
         """Matrices [households, k] and [options, k] whose product is the level. For variances, `known` is 0."""
         left = [own["taste"], features * known, own["feature_taste"], features.new_full((len(features), 1), known)]
-        right = [shared["attributes"], shared["demographic_effect"], self._features * known, shared["intercept"]]
+        intercept = shared["intercept"] + shared.get("intercept_overall", 0)
+        right = [shared["attributes"], shared["demographic_effect"], self._features * known, intercept]
         if "intercept" in own:
             left.append(own["intercept"])
             right.append(torch.full_like(shared["intercept"], known))
@@ -183,9 +194,9 @@ class Stage(ABC):
         left, right = self._slope_sides(shared, own, households.features)
         return left @ right.T
 
-    def residuals(self, households: Households) -> tuple[Tensor, Tensor]:
+    def residuals(self, households: Households, exposed: Exposed) -> tuple[Tensor, Tensor]:
         """The mean and variance [exposed] of the residuals: stored where bought, and otherwise derived."""
-        posterior, exposed = households.posterior, households.exposed
+        posterior = households.posterior
         stored = posterior.means["residual"][:, 0], (2 * posterior.log_stds["residual"][:, 0]).exp()
         level = self.level(self.shared.means, posterior.means, households)
         mean, variance = self.unbought_residuals(level, exposed, stored[0] + stored[1] / 2)
@@ -199,14 +210,16 @@ class Stage(ABC):
         """How many of the residuals [exposed] the data has determined, each counting from 0 to 1."""
         return (1 - variance / self.residual_prior).sum()
 
-    def tastes(self, households: Households) -> Tastes:
+    def tastes(self, households: Households, exposed: Exposed | None = None) -> Tastes:
+        """Pass `exposed` if you have it, to save finding it again."""
         means = self.shared.means, households.posterior.means
         level, summed = self.level(*means, households), self.summed_slope(*means, households)
         variance = torch.zeros_like(level)
         if self.settings.residuals:
-            mean, spread = self.residuals(households)
-            level.view(-1).index_add_(0, households.exposed.cell, mean)
-            variance.add_(self.residual_prior).view(-1).index_copy_(0, households.exposed.cell, spread)
+            exposed = exposed or self.exposed(households.history)
+            mean, spread = self.residuals(households, exposed)
+            level.view(-1).index_add_(0, exposed.cell, mean)
+            variance.add_(self.residual_prior).view(-1).index_copy_(0, exposed.cell, spread)
         if not self.settings.predictive:
             return Tastes(level, variance.zero_(), self.link(summed))
 
@@ -227,8 +240,8 @@ class Stage(ABC):
         """Start the shared posterior, given all training purchases by option [options] and the number of trips."""
 
     @abstractmethod
-    def exposed(self, trips: np.ndarray, bought: np.ndarray, count: np.ndarray) -> Exposed:
-        """Find the exposed pairs, from the like-named fields of `Households`."""
+    def exposed(self, history: History) -> Exposed:
+        """Find the exposed pairs. They are many, so only a cache with a budget should keep them."""
 
     @abstractmethod
     def unbought_residuals(self, level: Tensor, exposed: Exposed, stored: Tensor) -> tuple[Tensor, Tensor]:

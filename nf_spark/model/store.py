@@ -15,12 +15,12 @@ from safetensors.numpy import load_file, save_file
 
 from nf_spark.errors import NFSparkError
 from nf_spark.model.design import Design, Reference
-from nf_spark.model.stage import Households, Stage
+from nf_spark.model.stage import History, Households, Stage
 from nf_spark.panel.calendar import Calendar
 from nf_spark.panel.market import Catalogue, positions
 from nf_spark.panel.read import read_parquet
 from nf_spark.settings.model import ModelSettings
-from nf_spark.storage import part_name
+from nf_spark.storage import part_name, require_unchanged
 
 
 def _shared_views(stage: Stage) -> dict[str, torch.Tensor]:
@@ -40,6 +40,7 @@ def write_shared(folder: Path, design: Design, stages: list[Stage]) -> None:
     facts = {
         "settings": design.settings.model_dump(mode="json"),
         "change_weekday": design.calendar.change_weekday,
+        "zones": design.zones,
         "encodings": design.encodings,
     }
     (folder / "design.json").write_text(json.dumps(facts, indent=2) + "\n", encoding="utf-8")
@@ -61,6 +62,7 @@ def read_shared(folder: Path) -> tuple[Design, dict[str, np.ndarray]]:
             *(read_parquet(folder / f"{name}.parquet").to_pandas() for name in ("items", "categories"))
         ),
         calendar=Calendar(facts["change_weekday"]),
+        zones=facts["zones"],
         reference=Reference(**reference),
         encodings=facts["encodings"],
     )
@@ -74,21 +76,22 @@ def fill_stage(stage: Stage, tensors: dict[str, np.ndarray]) -> None:
 
 def _household_columns(stage: Stage, households: Households) -> dict[str, pa.Array]:
     """One list per household and column."""
-    bought = households.bought.cpu().numpy()
-    by_purchase = np.searchsorted(bought, np.arange(len(households) + 1) * stage.options)
+    history = households.history
+    by_purchase = np.searchsorted(history.bought, np.arange(len(households) + 1) * stage.options)
 
-    def lists(values: torch.Tensor, per_purchase: bool) -> pa.Array:
+    def lists(values: np.ndarray, per_purchase: bool) -> pa.Array:
         offsets = by_purchase if per_purchase else np.arange(len(households) + 1) * values.shape[1]
-        return pa.LargeListArray.from_arrays(offsets, values.cpu().numpy().ravel())
+        return pa.LargeListArray.from_arrays(offsets, values.ravel())
 
     columns = {
-        "features": lists(households.features, False),
-        "trips": pa.array(households.trips.int().cpu().numpy()),
-        "bought": lists((households.bought % stage.options).int(), True),
-        "count": lists(households.count.int(), True),
+        "features": lists(history.features, False),
+        "trips": pa.array(history.trips),
+        "zone": pa.array(history.zone),
+        "bought": lists(history.bought % stage.options, True),
+        "count": lists(history.count, True),
     }
     for part, terms in (("mean", households.posterior.means), ("log_std", households.posterior.log_stds)):
-        columns |= {f"{term}.{part}": lists(values, term == "residual") for term, values in terms.items()}
+        columns |= {f"{term}.{part}": lists(values.cpu().numpy(), term == "residual") for term, values in terms.items()}
     return {f"{stage.name}.{name}": values for name, values in columns.items()}
 
 
@@ -117,8 +120,8 @@ def read_households(stage: Stage, table: pa.Table) -> Households:
 
     row = table[f"{stage.name}.bought"].combine_chunks().value_parent_indices().to_numpy()
     features = flat("features").reshape(len(table), -1)
-    trips = table[f"{stage.name}.trips"].to_numpy()
-    households = stage.households(features, trips, row * stage.options + flat("bought"), flat("count"))
+    trips, zone = (table[f"{stage.name}.{name}"].to_numpy() for name in ("trips", "zone"))
+    households = stage.households(History(features, trips, zone, row * stage.options + flat("bought"), flat("count")))
     for part, terms in (("mean", households.posterior.means), ("log_std", households.posterior.log_stds)):
         for term, view in terms.items():
             view.copy_(stage.tensor(flat(f"{term}.{part}")).view_as(view))
@@ -128,14 +131,18 @@ def read_households(stage: Stage, table: pa.Table) -> Households:
 class HouseholdStore:
     """Finds households by id, and holds in memory only the files that the last request needed."""
 
-    def __init__(self, folder: Path, shards: list[int]) -> None:
-        self._paths = [folder / "households" / part_name(shard) for shard in shards]
+    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+        self._folder, self._manifest = folder, manifest
         self._open: dict[int, pa.Table] = {}
+
+    def _read(self, shard: int, columns: list[str] | None = None) -> pa.Table:
+        require_unchanged(self._folder, self._manifest)
+        return read_parquet(self._folder / "households" / part_name(shard), columns)
 
     @cached_property
     def _places(self) -> pd.DataFrame:
-        ids = (read_parquet(path, ["household_id"]).to_pandas() for path in self._paths)
-        table = pd.concat(ids, keys=range(len(self._paths)), names=["part", "row"]).reset_index()
+        ids = {shard: self._read(shard, ["household_id"]).to_pandas() for shard in self._manifest["shards"]}
+        table = pd.concat(ids, names=["part", "row"]).reset_index()
         return table.set_index("household_id")
 
     def take(self, ids: np.ndarray) -> pa.Table:
@@ -147,6 +154,6 @@ class HouseholdStore:
             )
         part, row = self._places.part.to_numpy()[found], self._places.row.to_numpy()[found]
         needed = np.unique(part).tolist()
-        self._open = {n: self._open[n] if n in self._open else read_parquet(self._paths[n]) for n in needed}
+        self._open = {n: self._open[n] if n in self._open else self._read(n) for n in needed}
         by_part = pa.concat_tables(self._open[n].take(row[part == n]) for n in needed)
         return by_part.take(np.argsort(np.argsort(part, kind="stable")))

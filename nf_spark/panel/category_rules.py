@@ -49,17 +49,24 @@ def price_correlation(pairs: DataFrame) -> DataFrame:
     couples = daily.join(others, day, how="inner").where(F.col("item_id") < F.col("other_id"))
     both_move = (F.max("price") > F.min("price")) & (F.max("other") > F.min("other"))
     correlation = F.try_divide(F.covar_pop("price", "other"), F.stddev_pop("price") * F.stddev_pop("other"))
-    each = couples.groupBy("category", "zone", "item_id", "other_id").agg(F.when(both_move, correlation).alias("r"))
-    return each.groupBy("category").agg(_steady(F.avg(F.abs("r"))).alias("price_correlation"))
+    each = couples.groupBy("category", "zone", "item_id", "other_id").agg(
+        F.abs(F.when(both_move, correlation)).alias("size"), F.count("*").alias("days")
+    )
+    # By days, or a zone seen only twice would count as much as the main store.
+    mean = F.sum(F.col("size") * F.col("days")) / F.sum("days")
+    return each.dropna().groupBy("category").agg(_steady(mean).alias("price_correlation"))
 
 
 def price_variation(pairs: DataFrame, min_change: float) -> DataFrame:
-    """How many top items ever change price within the pair, and the highest share of weeks with a large change."""
+    """How many top items ever change price within the pair, and the highest share of weeks with a large change.
+
+    An item's weeks are pooled over the zones that ever price it.
+    """
     change = F.round(F.abs(F.col("after") - F.col("before")), 6)
     large = F.count_if((change >= min_change) & (change > 0)) / F.count("*")
-    series = pairs.groupBy("category", "item_id", "zone").agg(
-        F.bool_or(change > 0).alias("moves"), large.alias("share")
-    )
+    stocked = F.count("after").over(Window.partitionBy("item_id", "zone")) > 0
+    items = pairs.withColumn("stocked", stocked).where("stocked").groupBy("category", "item_id")
+    series = items.agg(F.bool_or(change > 0).alias("moves"), large.alias("share"))
     return series.groupBy("category").agg(
         F.count_distinct(F.when(F.col("moves"), F.col("item_id"))).alias("items_with_price_change"),
         F.max("share").alias("price_change_week_share"),

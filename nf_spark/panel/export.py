@@ -23,8 +23,7 @@ def export(panel: PathLike, out: PathLike) -> Path:
         for name in _SHARDED:
             (folder / f"{name}.parquet").mkdir()
         sum_over_shards(partial(_export_shard, opened, folder), list(opened.shards))
-        details = {key: opened.manifest[key] for key in ("price_change_day", "stock_records")}
-        write_manifest(folder, "tables", **details)
+        write_manifest(folder, "tables", price_change_day=opened.manifest["price_change_day"])
     return local_path(out)
 
 

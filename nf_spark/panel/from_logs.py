@@ -9,16 +9,16 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from nf_spark.errors import NFSparkError
 from nf_spark.ingest.logs import Logs
 from nf_spark.panel import category_rules
 from nf_spark.panel.availability import availability_changes, retirement_closures, stockout_closures
 from nf_spark.panel.calendar import Calendar
-from nf_spark.panel.changes import in_every_zone, offers, series_keys
-from nf_spark.panel.checks import Check, refuse, repeated
+from nf_spark.panel.changes import in_every_zone, offers
+from nf_spark.panel.checks import refuse, repeated
 from nf_spark.panel.funnel import Rule, count_removals, first_rule, funnel_table, refuse_empty
 from nf_spark.panel.items import commonest_category, pick_one_per_category, rank_items
 from nf_spark.panel.prices import busiest_weekday, change_rates_in_list, change_rates_in_sales, price_changes
+from nf_spark.panel.side_tables import check_category_names, refuse_strangers, tidy
 from nf_spark.panel.trips import TRIP, find_trips, holiday_dates, select_trips, trains_in_any_calendar
 from nf_spark.panel.write import PanelTables
 from nf_spark.settings.panel import WEEKDAYS, PanelSettings
@@ -30,13 +30,13 @@ Keep = Callable[[DataFrame], DataFrame]
 
 def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTables:
     """`keep` computes a table once, for those that several later steps read."""
-    logs = _tidy_side_tables(logs)
+    logs = tidy(logs)
     all_trips = keep(find_trips(logs.lines, settings))
     first_day, last_day = all_trips.agg(F.min("date"), F.max("date")).collect()[0]
     if first_day is None:
         rule = F.when(F.col("price").isNull(), Rule.NOT_A_SALE.value).otherwise(Rule.ANONYMOUS.value)
         refuse_empty(funnel_table(count_removals(logs.lines.withColumn("rule", rule)), {}))
-    _refuse_strangers(logs)
+    refuse_strangers(logs)
     calendar, weekly = _find_calendar(logs, all_trips, settings)
     festive = holiday_dates(settings.holidays, range(first_day.year, last_day.year + 2))
     all_trips = select_trips(all_trips, calendar, festive, settings)
@@ -49,6 +49,7 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
 
     log.info("Choosing items and categories")
     ranked = keep(rank_items(commonest_category(sales, logs.products), purchases, settings))
+    check_category_names(ranked, logs.categories, settings.category_rules.exclude)
     candidates = ranked.where(F.col("rule").isNull())
     zones = all_trips.select("zone").distinct()
     listed = None if logs.price_list is None else in_every_zone(logs.price_list, zones)
@@ -81,34 +82,12 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
         households=logs.households and logs.households.join(trips, "household_id", how="left_semi"),
         categories=logs.categories,
         calendar=calendar,
-        stock_records=logs.stockouts is not None,
         reports={"funnel": funnel, "category_rules": _category_report(measures)},
     )
 
 
 def _of(table: DataFrame, items: DataFrame) -> DataFrame:
     return table.join(items, "item_id", how="left_semi")
-
-
-def _tidy_side_tables(logs: Logs) -> Logs:
-    """Drop exact repeats, and refuse rows that contradict each other."""
-    households, categories = (table and table.distinct() for table in (logs.households, logs.categories))
-    listed = logs.price_list and logs.price_list.withColumn("date", F.col("date").cast("date")).distinct()
-    checks: list[Check] = []
-    if households is not None:
-        checks.append((repeated(households, ["household_id"]), "households has differing rows for one household."))
-    if categories is not None:
-        checks.append((repeated(categories, ["category"]), "categories has differing rows for one category."))
-    if listed is not None:
-        clash = (
-            "price_list has several prices for one item and day. If they are for zones, set price_list.columns.zone."
-        )
-        checks.append((repeated(listed, [*series_keys(listed), "date"]), clash))
-        checks.append((listed.where(F.col("price") <= 0), "price_list: a price must be above zero."))
-    if logs.stockouts is not None:
-        checks.append((logs.stockouts.where(F.col("end") < F.col("start")), "stockouts has an end before its start."))
-    refuse(*checks)
-    return Logs(logs.lines, logs.products, households, categories, logs.stockouts, listed)
 
 
 def _find_calendar(logs: Logs, trips: DataFrame, settings: PanelSettings) -> tuple[Calendar, bool]:
@@ -164,6 +143,8 @@ def _measure_categories(
     pairs = keep(category_rules.pair_prices(top, prices, trips, calendar))
     measures = (
         category_rules.price_variation(pairs, rules.min_price_change)
+        .join(top.select("category").distinct(), "category", how="right")
+        .fillna(0)
         .join(category_rules.multi_item_shares(purchases, ranked, rules.top_items), "category", how="left")
         .join(category_rules.price_correlation(pairs), "category", how="left")
         .join(category_rules.seasonality(purchases, top), "category", how="left")
@@ -213,26 +194,6 @@ def _notes(ranked: DataFrame) -> dict[Rule, str]:
     count = ranked.where(F.col("listings") > 1).count()
     note = f"Items listed under several categories, and given their commonest: {count:,}"
     return {Rule.NO_CATEGORY: note} if count else {}
-
-
-def _refuse_strangers(logs: Logs) -> None:
-    """A side table that shares no id with the log is spelled differently, and would be ignored in silence."""
-    for label, keys in (
-        ("products", ["item_id"]),
-        ("households", ["household_id"]),
-        ("stockouts", ["item_id", "zone"]),
-        ("price_list", ["item_id", "zone"]),
-    ):
-        table = getattr(logs, label)
-        if table is None:
-            continue
-        keys = [key for key in keys if key in table.columns]
-        if logs.lines.join(table, keys, how="left_semi").isEmpty() and (theirs := table.select(*keys).first()):
-            ours = logs.lines.select(*keys).dropna().first() or ()
-            raise NFSparkError(
-                f"{label} and transactions have no {' and '.join(keys)} in common: one has '{' '.join(theirs)}', the "
-                f"other '{' '.join(ours)}'. Check {label}.columns, and that no leading zeros were lost."
-            )
 
 
 def _warn_of_dropped_purchases(funnel: pd.DataFrame) -> None:

@@ -46,7 +46,6 @@ def panel_from_tables(
         households=tables.get("households"),
         categories=tables.get("categories"),
         calendar=calendar,
-        stock_records=bool(exported.get("stock_records", availability is not None)),
         reports={"funnel": pd.DataFrame([funnel])},
     )
 
@@ -80,7 +79,7 @@ def _joint_checks(
     if availability is not None:
         checks.append((absent(availability, ["item_id"], items), "availability has items that are not in items."))
     if "zone" in prices.columns:
-        checks.append((absent(trips, ["zone"], prices), "trips has zones with no row in prices."))
+        checks.append((absent(offered, ["zone"], prices), "choices has purchases in zones with no row in prices."))
     if availability is not None and "zone" in availability.columns:
         zones = trips.select("zone").union((prices if "zone" in prices.columns else trips).select("zone"))
         checks.append((absent(availability, ["zone"], zones), "availability has zones that no other table has."))

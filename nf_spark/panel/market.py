@@ -75,6 +75,11 @@ class _Series:
         row = np.searchsorted(self._keys, keys, side="right") - 1
         return np.where(self._keys[row] // _DAY_SPAN == keys // _DAY_SPAN, self._values[row], self._initial)
 
+    def changes_after(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
+        ends = self._key(zone, day, item), self._key(zone, np.full_like(day, _DAY_SPAN // 2 - 1), item)
+        now, last = (np.searchsorted(self._keys, keys, side="right") for keys in ends)
+        return last > now
+
 
 class Market:
     """Answers what an item cost, and whether it could be bought, in a zone on a day."""
@@ -89,6 +94,11 @@ class Market:
         price = self._prices.at(zone, day, item)
         priced = ~np.isnan(price)
         return price, priced if self._stock is None else priced & self._stock.at(zone, day, item)
+
+    def stock_changes_after(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
+        if self._stock is None:
+            return np.zeros(np.broadcast(zone, day, item).shape, bool)
+        return self._stock.changes_after(zone, day, item)
 
     def shelves(self, zone: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Price and availability [shelves, items] for the distinct zone-days, and the shelf [trips] of each trip."""

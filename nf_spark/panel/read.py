@@ -15,7 +15,7 @@ from nf_spark.panel.calendar import SPLITS, Calendar, day_numbers
 from nf_spark.panel.market import Catalogue, Market, positions
 from nf_spark.panel.shard import Shard, Trips
 from nf_spark.settings.panel import WEEKDAYS
-from nf_spark.storage import PathLike, local_path, part_name, read_manifest
+from nf_spark.storage import PathLike, local_path, part_name, read_manifest, require_unchanged
 
 _TRIPS = pa.schema(
     {
@@ -60,7 +60,7 @@ class Panel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Workers are sent the path, and read the rest themselves."""
-        return Panel, (self.path,)
+        return Panel, (self.path,), {"manifest": self.manifest}
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -91,7 +91,11 @@ class Panel:
         return shards
 
     def table(self, name: str) -> pa.Table:
-        return read_parquet(self.path / f"{name}.parquet").replace_schema_metadata()
+        return self._read(f"{name}.parquet")
+
+    def _read(self, name: str) -> pa.Table:
+        require_unchanged(self.path, self.manifest)
+        return read_parquet(self.path / name).replace_schema_metadata()
 
     @cached_property
     def catalogue(self) -> Catalogue:
@@ -108,6 +112,11 @@ class Panel:
         return Market(self.table("prices"), self.table("availability"), self.items.item_id, self.zones)
 
     @cached_property
+    def has_stockouts(self) -> bool:
+        """Whether any item went off sale and came back."""
+        return bool(pc.any(self.table("availability")["available"]).as_py())
+
+    @cached_property
     def days(self) -> pd.DataFrame:
         """The number of trips in each split, by zone number and day."""
         table = self.table("days")
@@ -116,12 +125,12 @@ class Panel:
 
     def household_table(self, shards: Sequence[int]) -> pa.Table:
         # With no shards, the result still has the panel's columns.
-        parts = [read_parquet(self.path / "households" / part_name(shard)) for shard in shards or [min(self.shards)]]
-        return pa.concat_tables(parts).replace_schema_metadata().slice(0, None if shards else 0)
+        parts = [self._read(f"households/{part_name(shard)}") for shard in shards or [min(self.shards)]]
+        return pa.concat_tables(parts).slice(0, None if shards else 0)
 
     def trip_table(self, shards: Sequence[int]) -> pa.Table:
         filled = [shard for shard in shards if any(self.shards[shard][f"{split}_trips"] for split in SPLITS)]
-        parts = [read_parquet(self.path / "trips" / part_name(shard)).cast(_TRIPS) for shard in filled]
+        parts = [self._read(f"trips/{part_name(shard)}").cast(_TRIPS) for shard in filled]
         return pa.concat_tables([_TRIPS.empty_table(), *parts])
 
     def read_shards(self, shards: Sequence[int]) -> Shard:

@@ -52,8 +52,12 @@ def select_trips(
     """Add each trip's split, and the first rule that removes it, if any."""
     day = F.unix_date("date")
     epoch = datetime.date(1970, 1, 1)
-    # The eve counts too: it is the days before a holiday that are unusual.
-    festive_weeks = sorted({calendar.week_start((date - epoch).days - eve) for date in festive for eve in (0, 1)})
+    # The holiday's own week, and any whose pair reaches into the days before it.
+    ahead = range(settings.holidays.days_before + 2)
+    festive_weeks = sorted(
+        {calendar.week_start((date - epoch).days) for date in festive}
+        | {start for date in festive for n in ahead if calendar.place_in_week(start := (date - epoch).days - n) == 0}
+    )
     rule = first_rule(
         (Rule.TRIP_WINDOW, ~F.col("in_window")),
         (Rule.OTHER_DAYS, (calendar.place_in_week(day) > 1) & F.lit(settings.days == "pair")),

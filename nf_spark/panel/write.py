@@ -38,7 +38,6 @@ class PanelTables:
     households: DataFrame | None
     categories: DataFrame | None
     calendar: Calendar
-    stock_records: bool
     reports: dict[str, pd.DataFrame]
 
 
@@ -93,7 +92,6 @@ def write_panel(tables: PanelTables, folder: Path, scratch: Path, settings: Pane
         "panel",
         fingerprint=fingerprint,
         price_change_day=change_day,
-        stock_records=tables.stock_records,
         settings=settings.model_dump(mode="json"),
         shards=sizes,
     )

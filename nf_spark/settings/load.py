@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.base import merged
 from nf_spark.settings.schema import SOURCES, Settings
-from nf_spark.storage import PathLike
+from nf_spark.storage import PathLike, home_expanded
 
 SettingsLike = Settings | Mapping[str, Any] | PathLike | None
 
@@ -70,7 +70,7 @@ def _read_file(path: Path) -> dict[str, Any]:
         raise NFSparkError(f"{path} must hold sections such as 'transactions:', each with its keys.")
     for section in (given.get(name) for name in SOURCES):
         if isinstance(section, dict) and isinstance(section.get("path"), str) and "://" not in section["path"]:
-            section["path"] = str(path.absolute().parent / Path(section["path"]).expanduser())
+            section["path"] = str(path.absolute().parent / home_expanded(section["path"]))
     return {name: section for name, section in given.items() if section is not None}
 
 

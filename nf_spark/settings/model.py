@@ -1,6 +1,6 @@
 """The model's terms and hyperparameters, and the presets that name sets of them."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
@@ -35,6 +35,12 @@ class ItemStageSettings(StageSettings):
 class CategoryStageSettings(StageSettings):
     week_factors: NonNegativeInt = 10
     weekday_effects: bool = True
+
+    @model_validator(mode="after")
+    def _residuals_have_a_reference(self) -> Self:
+        if self.residuals and not self.centre:
+            raise ValueError("residuals need centre, since exposure is taken where the inclusive value is zero")
+        return self
 
 
 _ADDITIONS = ("learn_priors", "pooled_slope", "bounded_slope", "centre", "residuals", "predictive")

@@ -17,6 +17,7 @@ class Holidays(Section):
     country: str = "US"
     names: list[str] = []
     dates: list[datetime.date] = []
+    days_before: NonNegativeInt = 7
 
 
 class CategoryRules(Section):

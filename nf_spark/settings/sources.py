@@ -17,7 +17,7 @@ def _known_time_zone(name: str) -> str:
 
 
 TimeZone = Annotated[str, AfterValidator(_known_time_zone)]
-DateOrder = Literal["auto", "day-first", "month-first"]
+DateOrder = Literal["auto", "day-first", "month-first", "year-first"]
 
 
 class Source(Section):
@@ -28,7 +28,7 @@ class Source(Section):
     delimiter: str | None = Field(default=None, min_length=1)
     encoding: str | None = None
     multiline: bool = False
-    decimal: Literal[".", ","] = "."
+    decimal: Literal[".", ","] | None = None
     date_order: DateOrder = "auto"
     time_zone: TimeZone | None = None
 
@@ -55,7 +55,8 @@ class FeatureSource(Source):
     @classmethod
     def _accept_bare_names(cls, given: Any) -> Any:
         if isinstance(given, list):
-            return {str(name): {} for name in given}
+            entries = (entry if isinstance(entry, dict) else {str(entry): None} for entry in given)
+            given = {name: how for entry in entries for name, how in entry.items()}
         return {name: how or {} for name, how in given.items()} if isinstance(given, dict) else given
 
 

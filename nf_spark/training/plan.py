@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nf_spark.errors import NFSparkError
+from nf_spark.panel.calendar import TRAIN
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import BLOCK_CELLS, Shard
 
@@ -46,6 +47,6 @@ def plan_for(panel: Panel, workers: int, batch_trips: int) -> Plan:
 
 def deal_blocks(shard: Shard, steps: int) -> list[Shard]:
     """Deal households out from the busiest down, so that the blocks are alike. A block may be empty."""
-    trips = np.bincount(shard.trips.household, minlength=len(shard.households))
+    trips = np.bincount(shard.trips.in_split(TRAIN).household, minlength=len(shard.households))
     busiest = np.argsort(-trips, kind="stable")
     return [shard.take(busiest[step::steps]) for step in range(steps)]

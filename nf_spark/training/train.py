@@ -1,6 +1,7 @@
 """The `train` step, as the driver sees it."""
 
 import logging
+import uuid
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from nf_spark.model.design import design_for
 from nf_spark.model.fitted import ESTIMATOR, load_model
 from nf_spark.panel.read import Panel
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.model import TrainSettings
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 from nf_spark.tracking.runs import Run, tracked
 from nf_spark.training.curves import following
@@ -43,17 +45,19 @@ def train(panel: PathLike, out: PathLike, settings: SettingsLike = None) -> Esti
         }
         run.log_settings({"model": resolved.model.model_dump(mode="json"), **facts, "size": opened.sizes})
         run.log_tables(opened.path, "panel")
-        with following(folder, partial(_report, run, resolved.train.check_every)):
+        with following(folder, partial(_report, run, resolved.train)):
             launch(Job(opened, design, plan, resolved.train, folder), resolved.train, resolved.spark, folder)
-        write_manifest(folder, "model", estimator=ESTIMATOR, shards=list(opened.shards), mlflow_run=run.id, **facts)
+        identity = {"id": uuid.uuid4().hex, "estimator": ESTIMATOR, "mlflow_run": run.id}
+        write_manifest(folder, "model", **identity, shards=list(opened.shards), **facts)
     return load_model(out)
 
 
-def _report(run: Run, check_every: int, record: dict[str, Any]) -> None:
+def _report(run: Run, settings: TrainSettings, record: dict[str, Any]) -> None:
     stage, done, validation = record["stage"], record["pass"], record["validation"]
     curves = {f"{stage}_stage/elbo": record["elbo"], f"{stage}_stage/validation_ll": validation}
     run.log_metrics({name: value for name, value in curves.items() if value is not None}, step=done)
-    if record["last"] or (done // check_every) % _PRINT_EVERY == 1:
+    if record["last"] or (done // settings.check_every) % _PRINT_EVERY == 1:
         scores = f"ELBO {record['elbo']:.4f}" + ("" if validation is None else f", validation {validation:.4f}")
         ending = f"; keeping pass {record['best_pass']}" if record["last"] else ""
+        ending += "; stopped by train.max_passes" if done == settings.max_passes else ""
         log.info("%s stage, pass %d: %s%s", stage.title(), done, scores, ending)

@@ -11,12 +11,12 @@ from torch import Tensor
 from nf_spark.distributed.group import Group
 from nf_spark.errors import NFSparkError
 from nf_spark.model.elbo import BlockGradient, block_gradient
-from nf_spark.model.stage import Stage
+from nf_spark.model.stage import Exposed, Stage
 from nf_spark.model.variational import Gaussians
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
-from nf_spark.training.batches import Batches
+from nf_spark.training.cache import Cache
 from nf_spark.training.priors import WARM_UP_PASSES, update_priors
 from nf_spark.training.stopping import Plateaus
 
@@ -32,9 +32,16 @@ class Trainer(Generic[StageType]):
     """A step takes one block of households on each worker. Only the shared terms' gradient crosses the network."""
 
     def __init__(
-        self, stage: StageType, blocks: list[Shard], batches: Batches, group: Group, settings: TrainSettings
+        self,
+        stage: StageType,
+        blocks: list[Shard],
+        build_batch: Callable[[int, int], Any],
+        group: Group,
+        settings: TrainSettings,
     ) -> None:
-        self.stage, self.batches, self.group, self.settings = stage, batches, group, settings
+        """`build_batch(block, split)` gives those trips in the form that the stage reads."""
+        self.stage, self.group, self.settings = stage, group, settings
+        self._build_batch, self._cache = build_batch, Cache(settings.cache_mb)
         seeds = (
             np.random.SeedSequence([settings.seed, *stage.name.encode()]).generate_state(2 * group.size + 2).tolist()
         )
@@ -44,10 +51,11 @@ class Trainer(Generic[StageType]):
         self._order = torch.Generator().manual_seed(seeds[3 + 2 * group.rank])
         self.households = [stage.households_of(block, self._order) for block in blocks]
 
-        purchases = torch.zeros(stage.options, device=stage.device, dtype=stage.dtype)
-        for households in self.households:
-            purchases.index_add_(0, households.bought % stage.options, households.count)
-        trips = torch.cat([households.trips for households in self.households]).sum(0, keepdim=True)
+        histories = [households.history for households in self.households]
+        purchases = stage.tensor(
+            sum(np.bincount(one.bought % stage.options, one.count, stage.options) for one in histories)
+        )
+        trips = stage.tensor([sum(one.trips.sum() for one in histories)])
         stage.start(torch.Generator().manual_seed(seeds[1]), group.sum(purchases), group.sum(trips))
         by_split = sum(np.bincount(block.trips.split, block.trips.basket_size, minlength=3) for block in blocks)
         self._purchases = group.sum(torch.tensor(by_split, device=stage.device, dtype=torch.float64)).tolist()
@@ -81,6 +89,7 @@ class Trainer(Generic[StageType]):
                 break
             self._set_step_sizes(plateaus.step_scale)
         _assign(state, best)
+        self._cache.clear()
 
     def run_pass(self, learn_priors: bool) -> float:
         """Visit every household once, and return the ELBO per training purchase."""
@@ -99,35 +108,33 @@ class Trainer(Generic[StageType]):
                 households.posterior.set_prior_variances(stage.household_priors)
         return elbo.item() / self._purchases[TRAIN]
 
+    def batch(self, block: int, split: int) -> Any:
+        return self._cache.get((block, split), lambda: self._build_batch(block, split))
+
+    def exposed(self, block: int) -> Exposed | None:
+        if not self.stage.settings.residuals:
+            return None
+        return self._cache.get(block, lambda: self.stage.exposed(self.households[block].history))
+
     def step(self, block: int) -> BlockGradient:
-        found = self.set_gradients(block, *self.draw_noise(block))
+        stage, posterior, exposed = self.stage, self.households[block].posterior, self.exposed(block)
+
+        def normal(size: int, generator: torch.Generator) -> Tensor:
+            return torch.randn(size, generator=generator, device=stage.device, dtype=stage.dtype)
+
+        noise = normal(posterior.size + (len(exposed.cell) if exposed else 0), self._own_noise)
+        found = self.set_gradients(block, exposed, normal(stage.shared.size, self._shared_noise), noise)
         self._shared_optimiser.step()
         self._optimisers[block].step()
-        self.households[block].posterior.parameters.grad = None
+        posterior.parameters.grad = None
         return found
 
-    def draw_noise(self, block: int) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Standard normal noise for the shared terms, the block's own, and its derived residuals."""
-        stage, households = self.stage, self.households[block]
-
-        def normal(generator: torch.Generator, *shape: int) -> Tensor:
-            return torch.randn(shape, generator=generator, device=stage.device, dtype=stage.dtype)
-
-        residual = normal(self._own_noise, len(households.exposed.cell)) if stage.settings.residuals else None
-        return (
-            normal(self._shared_noise, stage.shared.size),
-            normal(self._own_noise, households.posterior.size),
-            residual,
-        )
-
-    def set_gradients(
-        self, block: int, shared_noise: Tensor, noise: Tensor, residual_noise: Tensor | None
-    ) -> BlockGradient:
+    def set_gradients(self, block: int, exposed: Exposed | None, shared_noise: Tensor, noise: Tensor) -> BlockGradient:
         """The shared prior is spread over the steps and added after the sum, so that it counts once per pass."""
         shared, households = self.stage.shared, self.households[block]
         deviation = shared.deviation(shared_noise)
-        batch = self.batches.get(block, TRAIN)
-        found = block_gradient(self.stage, households, batch, shared.parameters[0] + deviation, noise, residual_noise)
+        draw = shared.parameters[0] + deviation
+        found = block_gradient(self.stage, households, self.batch(block, TRAIN), exposed, draw, noise)
         summed = self.group.sum(found.shared_draw)
         shared.parameters.grad = shared.elbo_gradient(summed, deviation, 1 / len(self.households))
         households.posterior.parameters.grad = found.households
@@ -137,9 +144,8 @@ class Trainer(Generic[StageType]):
         """The predictive log-likelihood per validation purchase."""
         total = torch.zeros(1, device=self.stage.device, dtype=torch.float64)
         for block, households in enumerate(self.households):
-            total += self.stage.predictive_log_likelihood(
-                self.stage.tastes(households), self.batches.get(block, VALIDATION)
-            )
+            tastes = self.stage.tastes(households, self.exposed(block))
+            total += self.stage.predictive_log_likelihood(tastes, self.batch(block, VALIDATION))
         return self.group.sum(total).item() / self._purchases[VALIDATION]
 
     def _state(self) -> list[Tensor]:

@@ -12,7 +12,6 @@ from nf_spark.model.store import write_households, write_shared
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
-from nf_spark.training.batches import Batches
 from nf_spark.training.curves import append_record
 from nf_spark.training.plan import Plan, deal_blocks
 from nf_spark.training.trainer import Trainer
@@ -38,7 +37,6 @@ class Job:
 
         items = item_trainer(ItemStage(self.design, group.device), self.panel, blocks, group, self.settings)
         items.fit(report)
-        items.batches.clear()
         categories = category_trainer(items, self.panel, blocks, group, self.settings)
         categories.fit(report)
 
@@ -56,7 +54,7 @@ def item_trainer(
     def build(block: int, split: int) -> list[Choices]:
         return stage.batch(blocks[block].trips.in_split(split), panel.market)
 
-    return Trainer(stage, blocks, Batches(build, settings.cache_mb), group, settings)
+    return Trainer(stage, blocks, build, group, settings)
 
 
 def category_trainer(
@@ -71,4 +69,4 @@ def category_trainer(
             blocks[block].trips.in_split(split), panel.market, first, first.tastes(items.households[block])
         )
 
-    return Trainer(stage, blocks, Batches(build, settings.cache_mb), group, settings)
+    return Trainer(stage, blocks, build, group, settings)

@@ -5,12 +5,14 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import logsumexp
 from scipy.stats import poisson
 
 import nf_spark as nf
+from nf_spark.evaluation.counterfactuals import skellam_log_probability
 from tests.helpers import TRIP, UNTRACKED, shelves, with_offers
 
-POPULAR_PER_DAY = 0.6
+POPULAR_PER_DAY = 0.3
 WEEK = ["zone", "tuesday", "item_id"]
 
 
@@ -41,7 +43,7 @@ def pairs(rows, tables):
     neighbours = weeks.groupby(["zone", "tuesday", "category"])
     for event, cause in (("cross_price", "own_price"), ("out_of_stock", "restocked")):
         weeks[event] = weeks["all"] & (cents == 0) & neighbours[cause].transform("any")
-    trips_per_day = len(tables["trips"]) / tables["trips"].date.nunique()
+    trips_per_day = len(tables["trips"]) / len(tables["trips"][["zone", "date"]].drop_duplicates())
     popular = rows.query("split == 'train'").groupby("item_id").bought.mean() * trips_per_day >= POPULAR_PER_DAY
     return pairs.merge(weeks).assign(
         items=lambda frame: frame.item_id.map(popular).map({True: "popular", False: "less_common"})
@@ -115,3 +117,12 @@ def test_aggregate_scores_are_skellam_for_popular_items_and_bernoulli_for_the_re
 def test_a_look_at_validation_shows_nothing_of_test(small_model, small_panel, tmp_path):
     fit = nf.evaluate(small_model, small_panel, tmp_path / "scores", UNTRACKED, split="validation")["fit"]
     assert fit.split.tolist() == ["train", "validation"]
+
+
+@pytest.mark.parametrize(
+    ("change", "before", "after"), [(-2, 3, 1.5), (600, 3000, 3000), (4000, 3000, 3000), (300, 2, 1)]
+)
+def test_the_skellam_score_tells_large_misses_apart(change, before, after):
+    sold = np.arange(20_000)
+    exact = logsumexp(poisson.logpmf(sold, before) + poisson.logpmf(sold + change, after))
+    assert skellam_log_probability(*np.array([[change], [before], [after]], float)) == pytest.approx(exact, rel=1e-5)

@@ -6,7 +6,7 @@ import pytest
 from nf_spark import NFSparkError, load_settings
 from nf_spark.ingest.logs import read_logs
 from nf_spark.ingest.reader import Reader
-from tests.helpers import assert_rows, at
+from tests.helpers import assert_rows, at, day
 
 COLUMNS = {
     "household_id": "CARD",
@@ -124,3 +124,11 @@ def test_a_stockout_that_ends_on_a_bare_date_includes_that_day(reader, tmp_path)
         reader, tmp_path / "lines.csv", CLEAN, {"stockouts": {"path": str(tmp_path / "out.csv")}}
     ).stockouts
     assert_rows(stockouts, [("a", at(4, 0)), ("b", at(3, 9)), ("c", None)], "item_id string, end timestamp_ntz")
+
+
+def test_a_listed_date_stored_as_midnight_utc_keeps_its_day(reader, tmp_path):
+    listed = pd.DataFrame({"item_id": ["a"], "date": pd.to_datetime(["2024-01-03"], utc=True), "price": [1.0]})
+    in_new_york = Reader(reader.spark, tmp_path / "scratch", {"price_list": listed}, "America/New_York")
+    assert_rows(
+        read(in_new_york, tmp_path / "lines.csv", CLEAN, {"price_list": {}}).price_list, [(day(3),)], "date date"
+    )

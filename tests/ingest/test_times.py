@@ -52,3 +52,10 @@ def test_stamps_become_the_stores_wall_clock(spark):
     parts = column(spark, expected).select(stamp_parts(F.col("value")).alias("parts"))
     times = parts.select(written_time(F.col("parts"), "day-first", "UTC", "America/New_York")).collect()
     assert [row[0] for row in times] == [text and datetime.datetime.fromisoformat(text) for text in expected.values()]
+
+
+def test_two_digit_years_come_first_if_the_user_says_so(spark):
+    parts = column(spark, ["24/03/15"]).select(stamp_parts(F.col("value")).alias("parts"))
+    assert parts.select(written_time(F.col("parts"), "year-first", None, None)).first()[0] == datetime.datetime(
+        2024, 3, 15
+    )

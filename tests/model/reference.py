@@ -2,6 +2,7 @@
 
 import datetime
 
+import numpy as np
 import torch
 from torch.distributions import Normal, kl_divergence
 from torch.nn.functional import softplus
@@ -31,8 +32,7 @@ def training_shelves(tables, design):
 
 def price_terms(rows, settings):
     """The function from item number and price to the price term."""
-    price = torch.tensor(rows.price.to_numpy())
-    rows = rows.assign(term=price.log() if settings.price == "log" else price)
+    rows = rows.assign(term=np.log(rows.price) if settings.price == "log" else rows.price)
     centre, scale = rows.groupby("j").term.mean(), rows.groupby("j").price.mean().median()
 
     def term(j, value):
@@ -47,7 +47,8 @@ def price_terms(rows, settings):
 def level(shared, own, observed, i, j):
     """theta.beta + W.rho + sigma.X, with the intercepts and the residual."""
     household_features, option_features = observed
-    total = shared["intercept"][j, 0] + dot(own["taste"][i], shared["attributes"][j])
+    total = shared["intercept"][j, 0] + sum(shared.get("intercept_overall", [[0]])[0])
+    total = total + dot(own["taste"][i], shared["attributes"][j])
     total = total + dot(household_features[i], shared["demographic_effect"][j])
     total = total + dot(own["feature_taste"][i], option_features[j])
     return total + (own["intercept"][i, 0] if "intercept" in own else 0) + own["residuals"][i, j]
@@ -82,7 +83,8 @@ def category_log_likelihood(tables, design, ids, shared, own, observed, tastes):
     term, total = price_terms(rows, design.settings.item), 0
     appeal = tastes.level + tastes.variance / 2
     trips = tables["trips"].query("split == 'train'")
-    offered_share = rows.groupby(["c", "j"]).size() / len(trips)
+    open_trips = rows.drop_duplicates(["household_id", "date", "c"]).groupby("c").size()
+    offered_share = rows.groupby(["c", "j"]).size() / open_trips
 
     def tuesday(date):
         return date - datetime.timedelta(days=(date.weekday() - 1) % 7)

@@ -20,10 +20,12 @@ from tests.training.trainers import trainers
 def test_the_elbo_and_its_gradient_match_the_papers_equations(small_panel, tables, overrides):
     block = small_panel.read_shards(list(small_panel.shards))
     ids, item_tastes = block.households.household_id.tolist(), None
-    for trainer, (shared_noise, own_noise, residual_noise) in trainers(small_panel, block, Group(), overrides):
+    for trainer, (exposed, shared_noise, noise) in trainers(small_panel, block, Group(), overrides):
         stage, households = trainer.stage, trainer.households[0]
         posteriors = stage.shared, households.posterior
-        found = trainer.set_gradients(0, shared_noise, own_noise, residual_noise)
+        found = trainer.set_gradients(0, exposed, shared_noise, noise)
+        own_noise, residual_noise = noise[: households.posterior.size], noise[households.posterior.size :]
+        bought = torch.tensor(households.history.bought)
 
         parameters = [posterior.parameters.clone().requires_grad_() for posterior in posteriors]
         shared = stage.shared.unpack(reference.draw(parameters[0], shared_noise))
@@ -31,11 +33,11 @@ def test_the_elbo_and_its_gradient_match_the_papers_equations(small_panel, table
         kl = sum(reference.kl(p[0], p[1].exp(), q.prior_variance) for p, q in zip(parameters, posteriors, strict=True))
         residuals = torch.zeros(len(ids) * stage.options, dtype=torch.float64)
         if stage.settings.residuals:
-            (mean, variance), cell = stage.residuals(households), households.exposed.cell
-            derived = ~torch.isin(cell, households.bought)
+            (mean, variance), cell = stage.residuals(households, exposed), exposed.cell
+            derived = ~torch.isin(cell, bought)
             assert (mean[derived] < 0).all()
             residuals[cell] = mean + variance.sqrt() * residual_noise
-            residuals[households.bought] = own["residual"][:, 0]
+            residuals[bought] = own["residual"][:, 0]
             kl = kl + reference.kl(mean[derived], variance[derived].sqrt(), stage.residual_prior)
         own["residuals"] = residuals.view(len(ids), -1)
 

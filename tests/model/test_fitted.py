@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import nf_spark as nf
-from tests.helpers import TRIP, day, shelves
+from tests.helpers import QUICK, TRIP, day, shelves
 
 TRIPS = pd.DataFrame({"household_id": ["h20", "h03", "h20"], "date": ["2024-01-10", "2024-01-10", "2030-06-01"]})
 PRICES = pd.DataFrame({"item_id": [f"{n:03d}" for n in range(15)], "price": 2.0})
@@ -105,3 +105,9 @@ def test_a_truncated_model_is_reported(small_model, small_panel, tmp_path, damag
 def test_a_model_is_not_paired_with_another_shops_panel(small_model, shop_panel, tmp_path):
     with pytest.raises(nf.NFSparkError, match="trained on other items"):
         nf.predict(small_model, shop_panel, tmp_path / "predictions")
+
+
+def test_a_model_whose_folder_was_retrained_does_not_mix_the_two_fits(small_panel, tmp_path):
+    first, _ = (nf.train(small_panel, tmp_path / "model", nf.load_settings(QUICK, [f"train.seed={n}"])) for n in (0, 1))
+    with pytest.raises(nf.NFSparkError, match="replaced after it was opened"):
+        first.predict(TRIPS, PRICES)

@@ -82,7 +82,9 @@ def test_filters_that_leave_nothing_name_the_setting_and_spare_the_earlier_panel
     assert files_in(panel.path.parent) == before
 
 
-def test_a_side_table_that_lost_its_leading_zeros_is_refused(spark, lines, tmp_path):
-    frames = {"transactions": lines.head(50), "households": pd.DataFrame({"household_id": range(150)})}
-    with pytest.raises(nf.NFSparkError, match="no household_id in common"):
+@pytest.mark.parametrize(("intact", "message"), [(0, "no household_id in common"), (75, "different leading zeros")])
+def test_a_side_table_that_lost_its_leading_zeros_is_refused(spark, lines, tmp_path, intact, message):
+    ids = [f"{n:07d}" if n < intact else str(n) for n in range(150)]
+    frames = {"transactions": lines.head(200), "households": pd.DataFrame({"household_id": ids})}
+    with pytest.raises(nf.NFSparkError, match=message):
         nf.prepare({**SETTINGS, "households": {}}, tmp_path / "panel", frames=frames)

@@ -34,11 +34,22 @@ def test_a_trip_is_a_household_day_with_a_sale(spark):
 
 def test_the_pair_is_kept_except_in_the_week_before_a_holiday(spark):
     other, festive = Rule.OTHER_DAYS.value, Rule.HOLIDAY_WEEKS.value
-    rules = {1: other, 2: None, 3: None, 4: other, 9: festive, 10: festive, 16: None}
+    rules = {
+        1: other,
+        2: None,
+        3: None,
+        4: other,
+        9: festive,
+        10: festive,
+        16: None,
+        23: festive,
+        30: festive,
+        37: None,
+    }
     trips = spark.createDataFrame(
         [("a", day(n), True) for n in rules], "household_id string, date date, in_window boolean"
     )
-    chosen = select_trips(trips, WEDNESDAY, [day(11)], PanelSettings(days="pair"))
+    chosen = select_trips(trips, WEDNESDAY, [day(11), day(30)], PanelSettings(days="pair"))
     assert_rows(chosen, [(day(n), rule) for n, rule in rules.items()], "date date, rule int")
 
 

@@ -8,11 +8,13 @@ from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.design import design_for
 from nf_spark.model.elbo import block_gradient
 from nf_spark.model.item_stage import ItemStage
+from nf_spark.model.store import read_households
+from nf_spark.panel.shard import Shard
 from nf_spark.training.curves import read_records
 from nf_spark.training.plan import deal_blocks, plan_for
 from nf_spark.training.stopping import Plateaus
 from nf_spark.training.worker import item_trainer
-from tests.helpers import QUICK, UNTRACKED, files_in
+from tests.helpers import QUICK, TRIP, UNTRACKED, day, files_in, shelves
 from tests.training.trainers import EVERY_TERM
 
 
@@ -24,7 +26,7 @@ def test_the_steps_of_a_pass_add_up_to_the_full_gradient_with_the_prior_once(sma
         stage = ItemStage(design_for(small_panel, settings.model), torch.device("cpu"), torch.float64)
         trainer, total = item_trainer(stage, small_panel, deal_blocks(everyone, steps), Group(), settings.train), 0
         for block, households in enumerate(trainer.households):
-            trainer.set_gradients(block, torch.ones(stage.shared.size), torch.ones(households.posterior.size), None)
+            trainer.set_gradients(block, None, torch.ones(stage.shared.size), torch.ones(households.posterior.size))
             total = total + stage.shared.parameters.grad
         return total
 
@@ -87,7 +89,47 @@ def test_every_tensor_follows_the_stage_to_its_device(small_panel):
     for stage, batch in zip((items, categories), batches, strict=True):
         households = stage.households_of(block, generator)
         stage.start(generator, torch.ones(stage.options, device=meta), torch.ones(1, device=meta))
-        sizes = stage.shared.size, households.posterior.size, len(households.exposed.cell)
-        found = block_gradient(stage, households, batch, *(torch.zeros(size, device=meta) for size in sizes))
+        exposed = stage.exposed(households.history)
+        sizes = stage.shared.size, households.posterior.size + len(exposed.cell)
+        found = block_gradient(stage, households, batch, exposed, *(torch.zeros(size, device=meta) for size in sizes))
         score = stage.predictive_log_likelihood(stage.tastes(households), batch)
         assert {tensor.device for tensor in (found.elbo, found.shared_draw, found.households, score)} == {meta}
+
+
+@pytest.fixture(scope="module")
+def sparse_model(spark, tables, tmp_path_factory):
+    """No validation trips. In training, tea is never on offer, item 000 not in the south, and h00 never shops."""
+    trips = tables["trips"]
+    trips = trips.assign(split=np.where((trips.date < day(36)) & (trips.household_id != "h00"), "train", "test"))
+    prices = tables["prices"]
+    late = prices.item_id.isin(["012", "013"]) | ((prices.item_id == "000") & (prices.zone == "south"))
+    changed = tables | {"trips": trips, "prices": prices[~late | (prices.date > day(36))]}
+    changed["choices"] = shelves(changed).query("bought and available")[[*TRIP, "item_id"]]
+    folder = tmp_path_factory.mktemp("sparse")
+    return nf.train(
+        nf.prepare_tables(changed, folder / "panel"), folder / "model", {**UNTRACKED, "train": {"max_passes": 30}}
+    )
+
+
+def test_an_unseen_category_or_household_gets_a_typical_rate(sparse_model, tables):
+    trips = tables["households"].assign(date=day(40))
+    rows = sparse_model.predict(trips, tables["items"].assign(price=2.1)).merge(tables["items"])
+    # Every category was bought on 30% of trips.
+    assert rows.query("category == 'tea'").category_probability.mean() == pytest.approx(0.3, abs=0.12)
+    assert rows.query("household_id == 'h00'").category_probability.mean() == pytest.approx(0.3, abs=0.12)
+
+
+def test_not_buying_what_was_never_on_offer_is_not_held_against_a_household(sparse_model):
+    stage = sparse_model.item_stage
+    households = read_households(stage, sparse_model._households.take(np.array(["h23"], object)))
+    exposed = stage.exposed(households.history)
+    mean, variance = stage.residuals(households, exposed)
+    place = exposed.cell.tolist().index(sparse_model.items.item_id.tolist().index("000"))
+    assert (mean[place].item(), variance[place].item()) == pytest.approx((0, stage.residual_prior.item()), abs=1e-6)
+
+
+def test_blocks_do_not_depend_on_held_out_trips(small_panel):
+    everyone = small_panel.read_shards(list(small_panel.shards))
+    training = Shard(everyone.households, everyone.trips.in_split(0))
+    for first, second in zip(deal_blocks(everyone, 5), deal_blocks(training, 5), strict=True):
+        assert first.households.household_id.tolist() == second.households.household_id.tolist()

@@ -21,7 +21,7 @@ def normal(shape, *key):
 
 
 def by_household(trainer, ids, purpose):
-    """A value for each of the block's own latent variables [size], and for each exposed pair."""
+    """A value for each of the block's own latent variables, and then for each exposed pair."""
     households, options = trainer.households[0], trainer.stage.options
 
     def rows(name, columns):
@@ -31,16 +31,14 @@ def by_household(trainer, ids, purpose):
             .view(-1)
         )
 
-    pairs = rows("residual", options)
+    pairs, exposed = rows("residual", options), trainer.exposed(0)
     terms = households.posterior.terms.items()
-    own = torch.cat(
-        [pairs[households.bought] if name == "residual" else rows(name, term.columns) for name, term in terms]
-    )
-    return own, pairs[households.exposed.cell] if trainer.stage.settings.residuals else None
+    own = [pairs[households.history.bought] if name == "residual" else rows(name, term.columns) for name, term in terms]
+    return torch.cat([*own, pairs[exposed.cell] if exposed else pairs[:0]])
 
 
 def trainers(panel, block, group, overrides=()):
-    """Yield, for each stage, a trainer of this one block with made-up parameters, and noise for `set_gradients`."""
+    """Yield, for each stage, a trainer of this one block with made-up parameters, and its step's arguments."""
     settings = nf.load_settings(None, [*EVERY_TERM, *overrides])
     stage = ItemStage(design_for(panel, settings.model), group.device, torch.float64)
     trainer, ids = item_trainer(stage, panel, [block], group, settings.train), block.households.household_id.tolist()
@@ -50,13 +48,13 @@ def trainers(panel, block, group, overrides=()):
         shared, own = trainer.stage.shared, trainer.households[0].posterior
         for row, offset in enumerate((0, -1)):
             shared.parameters[row] = 0.3 * normal(shared.size, name, row) + offset
-            own.parameters[row] = 0.3 * by_household(trainer, ids, row)[0] + offset
+            own.parameters[row] = 0.3 * by_household(trainer, ids, row)[: own.size] + offset
         if trainer.stage.settings.learn_priors:
             shared.prior_variance.copy_(normal(shared.size, "prior").exp())
             for prior in trainer.stage.household_priors.values():
                 prior.fill_(0.7)
             own.set_prior_variances(trainer.stage.household_priors)
-        yield trainer, (normal(shared.size, name, "noise"), *by_household(trainer, ids, "noise"))
+        yield trainer, (trainer.exposed(0), normal(shared.size, name, "noise"), by_household(trainer, ids, "noise"))
 
 
 def shared_gradients(panel, rows, group):

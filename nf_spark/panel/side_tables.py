@@ -1,0 +1,86 @@
+"""Checks on the tables that come with a log. One that does not match the log would be ignored in silence."""
+
+import logging
+from dataclasses import replace
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from nf_spark.errors import NFSparkError, suggest
+from nf_spark.ingest.logs import Logs
+from nf_spark.ingest.times import is_midnight
+from nf_spark.panel.changes import series_keys
+from nf_spark.panel.checks import Check, absent, refuse, repeated
+
+log = logging.getLogger(__name__)
+
+_LINKS = {"products": "item_id", "households": "household_id", "stockouts": "item_id", "price_list": "item_id"}
+
+
+def tidy(logs: Logs) -> Logs:
+    """Drop exact repeats, and refuse rows that contradict each other."""
+    households, categories, listed = (
+        table and table.distinct() for table in (logs.households, logs.categories, logs.price_list)
+    )
+    checks: list[Check] = []
+    if households is not None:
+        checks.append((repeated(households, ["household_id"]), "households has differing rows for one household."))
+    if categories is not None:
+        checks.append((repeated(categories, ["category"]), "categories has differing rows for one category."))
+    if listed is not None:
+        clash = "price_list has several prices for an item and day. If they are by zone, set price_list.columns.zone."
+        checks.append((repeated(listed, [*series_keys(listed), "date"]), clash))
+        checks.append((listed.where(F.col("price") <= 0), "price_list: a price must be above zero."))
+    if logs.stockouts is not None:
+        start, end = F.col("start"), F.col("end")
+        empty = (
+            "stockouts has intervals from midnight to the same midnight. To include the last day, store end as a "
+            "date without a time."
+        )
+        checks.append((logs.stockouts.where(end < start), "stockouts has an end before its start."))
+        checks.append((logs.stockouts.where((end == start) & is_midnight(end)), empty))
+    refuse(*checks)
+    return replace(logs, households=households, categories=categories, price_list=listed)
+
+
+def refuse_strangers(logs: Logs) -> None:
+    """Refuse a table that shares no id with the log, or in which some ids differ only by their leading zeros."""
+    checks: list[Check] = []
+    for label, key in _LINKS.items():
+        table = getattr(logs, label)
+        if table is None:
+            continue
+        keys = [key, "zone"] if label in ("stockouts", "price_list") and "zone" in table.columns else [key]
+        if logs.lines.join(table, keys, how="left_semi").isEmpty() and (theirs := table.select(*keys).first()):
+            ours = logs.lines.select(*keys).dropna().first() or ()
+            raise NFSparkError(
+                f"{label} and transactions have no {' and '.join(keys)} in common: one has '{' '.join(theirs)}', the "
+                f"other '{' '.join(ours)}'. Check {label}.columns, and that no leading zeros were lost."
+            )
+        for name in keys:
+            lost = f"{label} and transactions spell some ids with different leading zeros. Export {name} as text."
+            checks.append((_lookalikes(logs.lines, table, name), lost))
+    refuse(*checks)
+
+
+def _lookalikes(lines: DataFrame, table: DataFrame, key: str) -> DataFrame:
+    """Pairs of ids that each side alone has, and that are equal but for leading zeros."""
+    ours, theirs = (side.select(key).distinct() for side in (lines, table))
+    bare = F.ltrim(key, F.lit("0")).alias("bare")
+    in_log = absent(ours, [key], theirs).select(bare, F.col(key).alias("in_log"))
+    in_table = absent(theirs, [key], ours).select(bare, F.col(key).alias("in_table"))
+    return in_log.join(in_table, "bare", how="inner").drop("bare")
+
+
+def check_category_names(items: DataFrame, features: DataFrame | None, excluded: list[str]) -> None:
+    if features is None and not excluded:
+        return
+    known = sorted(row[0] for row in items.select("category").distinct().collect())
+    for name in excluded:
+        if name not in known:
+            log.warning("panel.category_rules.exclude: there is no category '%s'. %s", name, suggest(name, known))
+    described = [] if features is None else sorted(row[0] for row in features.select("category").collect())
+    if known and described and not set(known) & set(described):
+        raise NFSparkError(
+            f"categories names none of the items' categories: it has '{described[0]}'. {suggest(described[0], known)}"
+        )
