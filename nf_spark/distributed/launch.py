@@ -6,6 +6,7 @@ import io
 import logging
 import os
 import re
+import threading
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -125,16 +126,13 @@ def _run_horovod(spark: SparkSession, task: _Task, workers: int, output: io.Stri
 
     # Without `nics` Horovod tries every interface.
     nics = {task.environment["GLOO_SOCKET_IFNAME"]} if task.environment else None
-    horovod.spark.run(
-        _horovod_worker,
-        args=(task,),
-        num_proc=workers,
-        use_gloo=True,
-        nics=nics,
-        stdout=output,
-        stderr=output,
-        verbose=0,
-    )
+    # When a worker fails, Horovod's own thread dies of the cancelled job. Its trace would bury the real cause.
+    usual_hook, threading.excepthook = threading.excepthook, lambda failure: print(failure.exc_value, file=output)
+    try:
+        options = {"use_gloo": True, "nics": nics, "stdout": output, "stderr": output, "verbose": 0}
+        horovod.spark.run(_horovod_worker, args=(task,), num_proc=workers, **options)
+    finally:
+        threading.excepthook = usual_hook
 
 
 def _horovod_worker(task: _Task) -> None:

@@ -111,5 +111,5 @@ class TrainSettings(Section):
     seed: NonNegativeInt = 0
     max_passes: PositiveInt = 300
     check_every: PositiveInt = 3
-    patience: PositiveInt = 2
+    patience: PositiveInt | None = None
     cache_mb: NonNegativeInt = 2000

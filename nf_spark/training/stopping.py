@@ -9,6 +9,11 @@ _PLATEAUS = 4
 _TOLERANCE = 1e-3
 
 
+def patience_for(purchases: float) -> int:
+    """A small panel's score is noisy and its passes are cheap, so it waits longer before it calls a plateau."""
+    return min(max(math.ceil(400_000 / purchases), 2), 5)
+
+
 @dataclass
 class Plateaus:
     """Shrinks the step each time the score has stalled for `patience` checks, and stops at the last such plateau."""

@@ -18,7 +18,7 @@ from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
 from nf_spark.training.cache import Cache
 from nf_spark.training.priors import WARM_UP_PASSES, update_priors
-from nf_spark.training.stopping import Plateaus
+from nf_spark.training.stopping import Plateaus, patience_for
 
 # Receives one record of the learning curve per check.
 Report = Callable[[dict[str, Any]], None]
@@ -67,7 +67,7 @@ class Trainer(Generic[StageType]):
 
     def fit(self, report: Report) -> None:
         """Train until the validation score has stopped rising, and leave the stage in its best state."""
-        settings, plateaus = self.settings, Plateaus(self.settings.patience)
+        settings, plateaus = self.settings, Plateaus(self.settings.patience or patience_for(self._purchases[TRAIN]))
         state = self._state()
         average, best, best_pass = _copies(state), state, 0
         for done in range(1, settings.max_passes + 1):
