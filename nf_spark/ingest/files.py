@@ -81,11 +81,12 @@ def _read_csv(spark: SparkSession, location: str, source: Source, header: str) -
         encoding=encoding,
         # Spark's parallel reader splits lines at single bytes, which cuts UTF-16 characters in two.
         multiLine=source.multiline or encoding.upper().startswith("UTF-16"),
-        # Refuse a folder whose files order their columns differently.
-        enforceSchema=False,
         columnNameOfCorruptRecord=MALFORMED,
     )
-    names = [*reader.csv(location).columns, MALFORMED]
+    found = reader.csv(location)
+    names = [*found.columns, MALFORMED]
+    # Refuse a folder whose files order their columns differently. That check also refuses unnamed columns.
+    reader = reader.option("enforceSchema", len(found.inputFiles()) == 1)
     return reader.schema(StructType([StructField(name, StringType()) for name in names])).csv(location)
 
 

@@ -16,7 +16,7 @@ _LARGEST_EXACT_FLOAT = {"float": 2**24, "double": 2**53}
 
 
 def trimmed(value: Column) -> Column:
-    return F.btrim(value.cast("string"), F.lit(" \t\r\n\u00a0\ufeff"))
+    return F.btrim(value.cast("string"), F.lit(" \t\r\n\0\u00a0\ufeff"))
 
 
 def is_blank(value: Column, kind: str, *, text: bool = True) -> Column:

@@ -45,6 +45,7 @@ def read(reader, path, content=None, sections=None, **source):
             gzip.compress(CLEAN.replace("CARD,SOLD_AT", " card ,Sold At").encode() + b",,,,,\n\n", mtime=0),
             {},
         ),
+        ("unnamed.csv", CLEAN.replace("\n", ",\n"), {}),
         ("day.csv", CLEAN.replace("2024-01-02", "02/01/2024").replace("2024-01-13", "13/01/2024"), {}),
         ("month.csv", CLEAN.replace("2024-01-02", "1/2/2024").replace("2024-01-13", "1/13/2024"), {}),
     ],
