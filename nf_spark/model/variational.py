@@ -8,6 +8,8 @@ from torch import Tensor
 Terms = dict[str, Tensor]
 
 _FIRST_STD = 0.1
+# Early stopping leaves much of a factor's random start in place, so it must be small.
+_FIRST_FACTOR_SCALE = 0.02
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Gaussians:
         self.parameters[1].fill_(_FIRST_STD).log_()
         for name, mean in self.means.items():
             if self.terms[name].is_factor:
-                mean.copy_(_FIRST_STD * torch.randn(mean.shape, generator=generator))
+                mean.copy_(_FIRST_FACTOR_SCALE * torch.randn(mean.shape, generator=generator))
 
     def set_prior_variances(self, by_column: Terms) -> None:
         views = self.unpack(self.prior_variance)
