@@ -65,7 +65,7 @@ def our_passes(panel: nf_spark.Panel, overrides: list[str], steps: int, passes: 
 
 def bemb_passes(python: str, purchases: Path, steps: int, passes: int) -> list[float]:
     command = [python, HERE / "bemb_pass.py", purchases, FACTORS, PRICE_FACTORS, steps, passes]
-    # BEMB frees large tensors at every step. This keeps glibc from returning them, and spares BEMB the page faults.
+    # BEMB frees large tensors at every step. This spares it the page faults of getting them back from the system.
     environment = os.environ | {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**34)}
     done = subprocess.run(list(map(str, command)), env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return list(json.loads(done.stdout.splitlines()[-1]))

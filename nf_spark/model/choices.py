@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-# An item is never more than e to this power times as likely as the chosen one. It keeps single precision finite.
-_MAX_ADVANTAGE = 70.0
+from nf_spark.compiled import MAX_UTILITY
+from nf_spark.model.kernels import softmax_with_gradient
 
 
 @dataclass(frozen=True)
@@ -33,25 +33,40 @@ def choice_log_likelihood(
     level: Tensor, slope: Tensor, link: Callable[[Tensor], Tensor], batch: list[Choices]
 ) -> Tensor:
     """The sum over purchases, for utility = level - link(slope) * price. Both matrices are [households, items]."""
-    total = level.new_zeros(())
+    total, softmax = level.new_zeros(()), CompiledSoftmax if level.is_cpu else PlainSoftmax
     if batch:
         cell, sizes = torch.cat([part.cell.view(-1) for part in batch]), [part.cell.numel() for part in batch]
         levels = level.view(-1).index_select(0, cell).split(sizes)
         sensitivities = link(slope.view(-1).index_select(0, cell)).split(sizes)
         for part, *by_pair in zip(batch, levels, sensitivities, strict=True):
-            total = total + _Softmax.apply(*(values.view_as(part.cell) for values in by_pair), part)
+            total = total + softmax.apply(*(values.view_as(part.cell) for values in by_pair), part)
     return total
 
 
-class _Softmax(torch.autograd.Function):
-    """Written out because PyTorch's softmax is slow on short rows, and its scatter slower than a sum over runs."""
+class CompiledSoftmax(torch.autograd.Function):
+    """The path for CPUs. The gradient costs little more than the value, so it is found at once."""
+
+    @staticmethod
+    def forward(context: Any, level: Tensor, sensitivity: Tensor, choices: Choices) -> Tensor:
+        context.gradients = level.new_zeros(2, *level.shape)
+        tensors = level, sensitivity, choices.pair, choices.chosen, choices.price, choices.on_offer, context.gradients
+        return level.new_tensor(softmax_with_gradient(*(tensor.detach().numpy() for tensor in tensors)))
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None]:
+        by_level, by_sensitivity = context.gradients * gradients[0]
+        return by_level, by_sensitivity, None
+
+
+class PlainSoftmax(torch.autograd.Function):
+    """The path for GPUs, and the reference. PyTorch's own softmax is slow on short rows."""
 
     @staticmethod
     def forward(context: Any, level: Tensor, sensitivity: Tensor, choices: Choices) -> Tensor:
         utility = level.index_select(0, choices.pair)
         utility.addcmul_(sensitivity.index_select(0, choices.pair), choices.price, value=-1)
         utility -= utility.view(-1).index_select(0, choices.chosen)[:, None]
-        odds = utility.clamp_(-_MAX_ADVANTAGE, _MAX_ADVANTAGE).exp_().mul_(choices.on_offer)
+        odds = utility.clamp_(-MAX_UTILITY, MAX_UTILITY).exp_().mul_(choices.on_offer)
         total = odds @ odds.new_ones(odds.shape[1])
         context.choices = choices
         context.save_for_backward(odds, total)

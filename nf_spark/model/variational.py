@@ -1,5 +1,6 @@
 """The variational family: independent Gaussians with zero-mean Gaussian priors."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -60,7 +61,11 @@ class Gaussians:
 
     @property
     def variances(self) -> Terms:
-        return self.unpack((2 * self.parameters[1]).exp())
+        return self.unpack(self._std_to_the(2))
+
+    def _std_to_the(self, power: int) -> Tensor:
+        """By way of exp2, which PyTorch runs up to four times as fast as exp."""
+        return (self.parameters[1] * (power / math.log(2))).exp2_()
 
     def start(self, generator: torch.Generator) -> None:
         """Begin narrow and near zero. Noise is drawn on the CPU, so the start is the same on every device."""
@@ -76,16 +81,15 @@ class Gaussians:
 
     def deviation(self, noise: Tensor) -> Tensor:
         """[size] How far from the means the reparameterised draw for this standard normal noise lies."""
-        return self.parameters[1].exp().mul_(noise)
+        return self._std_to_the(1).mul_(noise)
 
     def kl(self) -> Tensor:
-        return kl_divergence(self.parameters[0], (2 * self.parameters[1]).exp(), self.prior_variance)
+        return kl_divergence(self.parameters[0], self._std_to_the(2), self.prior_variance)
 
     def elbo_gradient(self, draw_gradient: Tensor, deviation: Tensor, prior_weight: float) -> Tensor:
         """[2, size] The gradient of log-likelihood - prior_weight * KL, given that of the first at the draw."""
-        mean, log_std = self.parameters
-        gradient = torch.empty_like(self.parameters)
+        mean, gradient = self.parameters[0], torch.empty_like(self.parameters)
         torch.addcdiv(draw_gradient, mean, self.prior_variance, value=-prior_weight, out=gradient[0])
         torch.mul(draw_gradient, deviation, out=gradient[1]).add_(prior_weight)
-        gradient[1].addcdiv_((2 * log_std).exp_(), self.prior_variance, value=-prior_weight)
+        gradient[1].addcdiv_(self._std_to_the(2), self.prior_variance, value=-prior_weight)
         return gradient
