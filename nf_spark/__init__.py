@@ -11,14 +11,16 @@ if TYPE_CHECKING:
     from nf_spark.errors import NFSparkError
     from nf_spark.estimator import Estimator
     from nf_spark.evaluation.evaluate import evaluate
+    from nf_spark.evaluation.placebo import placebo
     from nf_spark.evaluation.predict import predict
-    from nf_spark.model.fitted import load_model
+    from nf_spark.fitting import train
+    from nf_spark.loading import load_model
     from nf_spark.panel.export import export
     from nf_spark.panel.prepare import prepare, prepare_tables
     from nf_spark.panel.read import Panel
     from nf_spark.pipeline import run
     from nf_spark.settings.load import load_settings
-    from nf_spark.training.train import train
+    from nf_spark.tuning.search import search
 
 __all__ = [
     "Estimator",
@@ -28,10 +30,12 @@ __all__ = [
     "export",
     "load_model",
     "load_settings",
+    "placebo",
     "predict",
     "prepare",
     "prepare_tables",
     "run",
+    "search",
     "simulate",
     "train",
 ]
@@ -43,14 +47,16 @@ _HOMES = {
     "Panel": "panel.read",
     "evaluate": "evaluation.evaluate",
     "export": "panel.export",
-    "load_model": "model.fitted",
+    "load_model": "loading",
     "load_settings": "settings.load",
+    "placebo": "evaluation.placebo",
     "predict": "evaluation.predict",
     "prepare": "panel.prepare",
     "prepare_tables": "panel.prepare",
     "run": "pipeline",
+    "search": "tuning.search",
     "simulate": "datasets.simulate",
-    "train": "training.train",
+    "train": "fitting",
 }
 
 

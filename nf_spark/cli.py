@@ -23,6 +23,11 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+_PRESETS = (
+    "default or paper; or a baseline: counting, hpf, mnl, nested, mixed-price, mixed-intercepts, mnl-hpf, nested-hpf "
+    "or mixed-hpf."
+)
+
 Conf = Annotated[str | None, typer.Option(metavar="FILE", help="Settings, as YAML.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a setting.")]
 Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write.")]
@@ -84,7 +89,7 @@ def export(panel: Panel, out: Out, conf: Conf = None, overrides: Overrides = Non
 def train(
     panel: Panel,
     out: Out,
-    preset: Annotated[str | None, typer.Option(metavar="NAME", help="default or paper.")] = None,
+    preset: Annotated[str | None, typer.Option(metavar="NAME", help=_PRESETS)] = None,
     workers: Annotated[int | None, typer.Option(metavar="N", help="More than one run as Spark tasks.")] = None,
     backend: Annotated[str | None, typer.Option(metavar="NAME", help="auto, horovod or torch.")] = None,
     seed: Annotated[int | None, typer.Option(metavar="S", help="Seeds the start and the noise.")] = None,
@@ -120,9 +125,34 @@ def evaluate(
     conf: Conf = None,
     overrides: Overrides = None,
 ) -> None:
-    """Score models on held-out trips and on counterfactual events."""
+    """Score and compare models, on held-out trips and on counterfactual events."""
     with _settings(conf, overrides) as settings:
         console.show_scores(nf_spark.evaluate(model, panel, out, settings, split=split))
+    print(f"All tables are in {out}")
+    if settings.tracking.enabled:
+        console.show_mlflow()
+
+
+@app.command()
+def placebo(panel: Panel, out: Out, conf: Conf = None, overrides: Overrides = None) -> None:
+    """Test each category for a response to price changes that are shifted in time."""
+    with _settings(conf, overrides) as settings:
+        console.show_placebo(nf_spark.placebo(panel, out, settings), settings.placebo.level)
+    print(f"All tests are in {out}/placebo.csv")
+
+
+@app.command()
+def search(
+    panel: Panel,
+    conf: Annotated[str, typer.Option(metavar="FILE", help="Settings with a search section, as YAML.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="The folder to write, or to go on in.")],
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Workers for each trial.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Search a grid of settings, selecting on validation weeks with price changes."""
+    with _settings(conf, overrides, train_workers=workers) as settings:
+        console.show_trials(nf_spark.search(panel, out, settings))
+    print(f"The winner is the model {out}/best")
     if settings.tracking.enabled:
         console.show_mlflow()
 

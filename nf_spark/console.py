@@ -14,6 +14,8 @@ from rich.table import Table
 if TYPE_CHECKING:
     import pandas as pd
 
+_TRIALS_SHOWN = 10
+
 
 class _Progress(logging.Handler):
     def __init__(self) -> None:
@@ -63,7 +65,14 @@ def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
     fit = tables["fit"].to_dict("records")
     rows = [[row["model"], row["split"], *(f"{row[measure]:.4f}" for measure in measures)] for row in fit]
     header = ["", "", "total", "item", "category", "squared\nerror", "predicted\n/ actual"]
-    _print_table("Log-likelihood and error per purchase", header, rows, labels=2)
+    scope = ", on each category's top items" if fit[0]["compared"] == "top" else ""
+    _print_table(f"Log-likelihood and error per purchase{scope}", header, rows, labels=2)
+    if len(tables["ranks"]) > 1:
+        rows = [
+            [row.model, row.predicts_from, f"{row.log_likelihood_rank:.2f}", f"{row.log_likelihood_wins:.0%}"]
+            for row in tables["ranks"].sort_values("log_likelihood_rank").itertuples()
+        ]
+        _print_table("Log-likelihood by category", ["", "predicts from", "mean rank", "wins"], rows, labels=2)
 
     events = tables["counterfactuals"]
     for model, table in events[events["items"] != "all"].groupby("model", sort=False):
@@ -79,6 +88,36 @@ def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
 
 def _estimate(mean: float, error: float) -> str:
     return "-" if mean != mean else f"{mean:.4f} ({error:.4f})"
+
+
+def show_placebo(tests: "pd.DataFrame", level: float) -> None:
+    failed, run = tests[tests.failed], tests[tests.p_value.notna()]
+    if len(failed):
+        rows = [[row.category, row.test, f"{row.coefficient:.3f}", f"{row.p_value:.2g}"] for row in failed.itertuples()]
+        _print_table("Failed placebo tests", ["category", "test", "coefficient", "p-value"], rows, labels=2)
+    print(
+        f"{failed.category.nunique()} of {run.category.nunique()} categories fail at the {100 * level:g}% level, "
+        f"in {len(failed)} of {len(run)} tests. Chance alone would fail about {level * len(run):.1f} tests."
+    )
+    if len(run) < len(tests):
+        print(f"{len(tests) - len(run)} tests could not be run. Their notes say why.")
+
+
+def show_trials(trials: "pd.DataFrame") -> None:
+    for stage, table in trials.groupby("stage", sort=False):
+        ranked = table.sort_values("own_price_ll", ascending=False, kind="stable").reset_index(drop=True)
+        rows = [
+            [
+                row.settings or "as configured",
+                "winner" if row.winner else "best fit" if row.best_fit else row.status.replace("finished", ""),
+                *("-" if value != value else f"{value:.5f}" for value in (row.own_price_ll, row.fit_ll)),
+            ]
+            for row in ranked[(ranked.index < _TRIALS_SHOWN) | ranked.best_fit].itertuples()
+        ]
+        title = f"Validation log-likelihood: the best of {len(table)} {stage} trials"
+        _print_table(title, ["", "", "own-price", "ordinary fit"], rows, labels=2)
+        if not table.best_fit[table.winner].item():
+            print("The two criteria disagree: ordinary fit would have chosen another trial.\n")
 
 
 def show_mlflow() -> None:

@@ -8,6 +8,10 @@ class NFSparkError(Exception):
     """Bad input or a failed fit. The message names the cause and what to change."""
 
 
+class DivergedError(NFSparkError):
+    """A loss turned NaN or infinite. The same settings would do so again."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them."""
     by_folded = {name.casefold(): name for name in known}

@@ -40,6 +40,13 @@ class Estimator(ABC):
     path: Path
     manifest: dict[str, Any]
     catalogue: Catalogue
+    # Whether a household's own purchases shape its predictions, as the evaluation's tables say it.
+    predicts_from = "history"
+
+    @property
+    def pooled(self) -> np.ndarray:
+        """[items] The items that the model does not tell apart from the rest of their category's long tail."""
+        return np.zeros(len(self.items), bool)
 
     @abstractmethod
     def probabilities(

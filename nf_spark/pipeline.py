@@ -2,12 +2,13 @@
 
 from nf_spark.distributed.launch import choose_backend
 from nf_spark.errors import NFSparkError
-from nf_spark.evaluation.evaluate import Tables, evaluate
+from nf_spark.evaluation.evaluate import evaluate
+from nf_spark.evaluation.tables import Tables
+from nf_spark.fitting import train
 from nf_spark.panel.prepare import prepare
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.spark import spark_session
 from nf_spark.storage import PathLike, staged_folder, write_manifest
-from nf_spark.training.train import train
 
 
 def run(settings: SettingsLike, out: PathLike) -> Tables:

@@ -5,7 +5,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import psutil
@@ -42,6 +42,16 @@ def spark_session(settings: SparkSettings, slots: int = 1) -> Iterator[SparkSess
         spark.stop()
 
 
+def session_if_useful(settings: SparkSettings, workers: int, long_work: bool) -> AbstractContextManager[object]:
+    """A session for independent tasks, if workers were asked for or the work repays starting one on this machine."""
+    useful = workers > 1 or settings.master or (long_work and usable_cores() > 1 and _has_java())
+    return spark_session(settings, workers) if useful else nullcontext()
+
+
+def _has_java() -> bool:
+    return bool(os.environ.get("JAVA_HOME") or shutil.which("java"))
+
+
 @contextmanager
 def session_conf(spark: SparkSession, values: dict[str, str]) -> Iterator[None]:
     """Set SQL options for a while, and leave the caller's session as it was."""
@@ -69,7 +79,7 @@ def materialise(table: DataFrame, folder: Path) -> DataFrame:
 def _start(settings: SparkSettings, slots: int) -> SparkSession:
     conf = {}
     if not submitted():
-        if not os.environ.get("JAVA_HOME") and shutil.which("java") is None:
+        if not _has_java():
             raise NFSparkError(NEEDS_JAVA)
         conf["spark.master"] = settings.master or f"local[{max(slots, usable_cores())}]"
         if conf["spark.master"].startswith("local"):

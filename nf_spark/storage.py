@@ -15,7 +15,17 @@ PathLike = str | os.PathLike[str]
 
 # The underscore makes Parquet readers skip the file.
 MANIFEST = "_nf-spark.json"
-FORMAT_VERSIONS = {"panel": 1, "tables": 1, "model": 1, "predictions": 1, "evaluation": 1, "run": 1, "simulation": 1}
+FORMAT_VERSIONS = {
+    "panel": 1,
+    "tables": 1,
+    "model": 1,
+    "predictions": 1,
+    "evaluation": 1,
+    "placebo": 1,
+    "search": 1,
+    "run": 1,
+    "simulation": 1,
+}
 
 
 def local_path(path: PathLike) -> Path:
@@ -71,6 +81,13 @@ def write_manifest(folder: Path, kind: str, **details: Any) -> None:
     contents = sorted(_files(folder))
     manifest = {"kind": kind, "version": FORMAT_VERSIONS[kind], **details, "contents": contents}
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2, default=str) + "\n", encoding="utf-8")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace one file, whole or not at all."""
+    staging = path.with_name(f"{path.name}.partial-{uuid.uuid4().hex[:8]}")
+    staging.write_text(text, encoding="utf-8", newline="")
+    staging.replace(path)
 
 
 @contextmanager

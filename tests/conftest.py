@@ -7,7 +7,7 @@ from nf_spark.ingest.files import READER_CONF
 from nf_spark.ingest.reader import Reader
 from nf_spark.settings.schema import SparkSettings
 from nf_spark.spark import session_conf, spark_session
-from tests.helpers import QUICK, ROOT, UNTRACKED, small_tables
+from tests.helpers import BASELINES, QUICK, ROOT, UNTRACKED, small_tables
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -49,6 +49,16 @@ def small_panel(spark, tables, tmp_path_factory):
 @pytest.fixture(scope="session")
 def small_model(small_panel, tmp_path_factory):
     return nf.train(small_panel, tmp_path_factory.mktemp("small") / "model", QUICK)
+
+
+@pytest.fixture(scope="session")
+def small_baselines(small_panel, tmp_path_factory):
+    """By preset. The logits pool all but three items of a category."""
+    folder, sizes = tmp_path_factory.mktemp("small"), {"logit": {"top_items": 3}, "hpf": {"factors": 4}}
+    return {
+        name: nf.train(small_panel, folder / name, {**UNTRACKED, "model": {"preset": name, **sizes}})
+        for name in BASELINES
+    }
 
 
 @pytest.fixture(scope="session")

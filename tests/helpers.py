@@ -11,6 +11,8 @@ ROOT = Path(__file__).parent.parent
 TRIP = ["household_id", "date"]
 UNTRACKED = {"tracking": {"enabled": False}}
 QUICK = {**UNTRACKED, "train": {"max_passes": 12}}
+LOGITS = ["mnl", "nested", "mixed-price", "mixed-intercepts", "mnl-hpf", "nested-hpf", "mixed-hpf"]
+BASELINES = ["counting", "hpf", *LOGITS]
 
 
 def day(n):
@@ -25,6 +27,11 @@ def at(n, hour=12, minute=0):
 def assert_rows(actual, rows, schema):
     expected = actual.sparkSession.createDataFrame(rows, schema)
     assert_df_equality(actual.select(*expected.columns), expected, ignore_row_order=True, ignore_nullable=True)
+
+
+def clustered(totals, counts):
+    mean, clusters = totals.sum() / counts.sum(), len(totals)
+    return mean, np.sqrt(((totals - mean * counts) ** 2).sum() * clusters / (clusters - 1)) / counts.sum()
 
 
 def files_in(folder):

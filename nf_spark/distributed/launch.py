@@ -14,10 +14,11 @@ from pathlib import Path
 
 import psutil
 import torch
+from pyspark import TaskContext
 from pyspark.sql import SparkSession
 
 from nf_spark.distributed.group import Group
-from nf_spark.errors import NFSparkError
+from nf_spark.errors import DivergedError, NFSparkError
 from nf_spark.settings.model import TrainSettings
 from nf_spark.settings.schema import SparkSettings
 from nf_spark.spark import spark_session, usable_cores
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 
 Work = Callable[[Group], None]
 _BUILD_HOROVOD = "Run `make setup` to build it, or pass --backend torch."
+_USER_ERRORS = {kind.__name__: kind for kind in (NFSparkError, DivergedError)}
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ class _Task:
         try:
             self.work(group)
         except Exception as error:
-            suffix, text = ("user", str(error)) if isinstance(error, NFSparkError) else ("bug", traceback.format_exc())
+            kind = type(error).__name__
+            suffix, text = (kind, str(error)) if kind in _USER_ERRORS else ("bug", traceback.format_exc())
             (self.folder / f"failure-{group.rank}.{suffix}").write_text(text, encoding="utf-8")
             raise
 
@@ -70,11 +73,18 @@ def choose_device(wanted: str, gpus: list[str]) -> torch.device:
     return torch.device("cuda", int(gpus[0])) if gpus and wanted != "cpu" else torch.device("cpu")
 
 
+def _own_gpus() -> list[str]:
+    """Inside a Spark task, those that Spark assigned to it. Elsewhere, the first one."""
+    if (task := TaskContext.get()) is not None:
+        return list(task.resources()["gpu"].addresses) if "gpu" in task.resources() else []
+    return ["0"] if torch.cuda.is_available() else []
+
+
 def launch(work: Work, settings: TrainSettings, spark_settings: SparkSettings, folder: Path) -> None:
     """Run `work` on every worker, and wait. `folder` must be visible to all of them."""
     backend = choose_backend(settings)
     if backend == "process":
-        work(Group(device=choose_device(settings.device, ["0"] if torch.cuda.is_available() else [])))
+        work(Group(device=choose_device(settings.device, _own_gpus())))
         return
     with spark_session(spark_settings, settings.workers) as spark:
         task = _task_for(spark, work, settings, folder)
@@ -112,13 +122,13 @@ def _loopback() -> str:
 
 def _reason(folder: Path, output: io.StringIO) -> Exception:
     """The first failure is the cause. The other workers fail only because they have lost a peer."""
-    failures = sorted(folder.glob("failure-*"), key=lambda path: (path.suffix != ".user", path.stat().st_mtime_ns))
+    failures = sorted(folder.glob("failure-*"), key=lambda path: (path.suffix == ".bug", path.stat().st_mtime_ns))
     if not failures:
         return RuntimeError(
             f"The workers did not start, or were killed. Their output ends:\n{output.getvalue()[-3000:]}"
         )
-    text = failures[0].read_text(encoding="utf-8")
-    return NFSparkError(text) if failures[0].suffix == ".user" else RuntimeError(f"A worker failed:\n{text}")
+    kind, text = failures[0].suffix[1:], failures[0].read_text(encoding="utf-8")
+    return _USER_ERRORS[kind](text) if kind in _USER_ERRORS else RuntimeError(f"A worker failed:\n{text}")
 
 
 def _run_horovod(spark: SparkSession, task: _Task, workers: int, output: io.StringIO) -> None:

@@ -8,7 +8,7 @@ from scipy.special import ive
 
 from nf_spark.evaluation.events import EVENTS, find_events
 from nf_spark.evaluation.fit import LEAST_PROBABILITY, safe_log
-from nf_spark.evaluation.sums import Sums, ratio, ratio_sums
+from nf_spark.evaluation.sums import ByHousehold, Key, Sums, ratio, ratio_sums
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Trips
 
@@ -17,16 +17,20 @@ GROUPS = ("popular", "less_common", "all")
 
 @dataclass(frozen=True, eq=False)
 class Counterfactuals:
-    """`popular` [items] marks the items whose aggregate demand is scored as Skellam; the others' is Bernoulli."""
+    """`popular` [items] marks the items whose aggregate demand is scored as Skellam; the others' is Bernoulli.
+
+    Only the `compared` [items] are scored, but a change in any item is an event for the others.
+    """
 
     panel: Panel
+    compared: np.ndarray
     popular: np.ndarray
     min_change: float
 
     @property
     def _members(self) -> np.ndarray:
         """[groups, items]"""
-        return np.stack([self.popular, ~self.popular, np.ones_like(self.popular)]).astype(float)
+        return np.stack([self.popular, ~self.popular, np.ones_like(self.popular)]) & self.compared
 
     def score_block(self, sums: Sums, trips: Trips, probability: np.ndarray) -> np.ndarray:
         """Add these trips to each week's demand, and return their own scores.
@@ -43,7 +47,7 @@ class Counterfactuals:
         for n, (zone, start) in enumerate(weeks.T.tolist()):
             rows = on_pair[week.ravel() == n]
             predicted, actual = probability[rows], bought[rows]
-            counted = events[:, None, n] * self._members
+            counted = (events[:, None, n] & self._members).astype(float)
             scores[:, :, 0, rows] = counted @ safe_log(np.where(actual, predicted, 1 - predicted)).T
             scores[:, :, 1, rows] = counted.sum(2, keepdims=True)
             on_day = np.stack([side[rows] == 0, side[rows] == 1]).astype(float)
@@ -51,20 +55,13 @@ class Counterfactuals:
             sums.add(("trips", zone, start), on_day.sum(1))
         return scores
 
-    def add_individual(self, sums: Sums, trips: Trips, scores: np.ndarray) -> None:
-        """A household is a cluster."""
-        for event, by_group in zip(EVENTS, scores, strict=True):
-            for group, (total, count) in zip(GROUPS, by_group, strict=True):
-                by_household = np.bincount(trips.household, total), np.bincount(trips.household, count)
-                sums.add(("individual", event, group), ratio_sums(*by_household))
-
-    def rows(self, sums: Sums) -> Iterator[dict[str, object]]:
-        """The table, from the total over all shards."""
-        sums = sums + self._aggregate(sums)
+    def rows(self, sums: Sums, aggregates: dict[Key, np.ndarray]) -> Iterator[dict[str, object]]:
+        """The table, from the individual sums over all shards and the aggregate scores."""
+        sums = sums + Sums({key: ratio_sums(scores, np.ones_like(scores)) for key, scores in aggregates.items()})
         for event in EVENTS:
             for level, groups in (("individual", GROUPS), ("aggregate", GROUPS[:2])):
                 for group in groups:
-                    mean, error, count = ratio(sums.get((level, event, group), np.zeros(6)))
+                    mean, error, count = ratio(sums[level, event, group])
                     no_records = event == "out_of_stock" and not self.panel.has_stockouts
                     note = "the data has no stock-out records" if no_records else "" if count else "no such weeks"
                     place = {"event": event, "level": level, "items": group}
@@ -76,19 +73,24 @@ class Counterfactuals:
                         "note": note,
                     }
 
-    def _aggregate(self, sums: Sums) -> Sums:
-        """An item-week is an observation, in the zones and weeks with trips on both days."""
-        found = Sums()
-        weeks = sorted(key[1:] for key in sums if key[0] == "trips" and sums[key].all())
-        for zone, start in weeks:
+    def aggregate_scores(self, sums: Sums) -> dict[Key, np.ndarray]:
+        """The score of each item-week, by event and group, in the zones and weeks with trips on both days."""
+        found = {("aggregate", event, group): [np.zeros(0)] for event in EVENTS for group in GROUPS[:2]}
+        for zone, start in sorted(key[1:] for key in sums if key[0] == "trips" and sums[key].all()):
             predicted, actual = sums["demand", zone, start]
             scores = aggregate_log_likelihood(predicted, actual, self.popular)
             events = find_events(self.panel, np.array([zone]), np.array([start]), self.min_change)[:, 0]
             for event, within in zip(EVENTS, events, strict=True):
-                for group, members in zip(GROUPS[:2], (self.popular, ~self.popular), strict=True):
-                    chosen = scores[within & members]
-                    found.add(("aggregate", event, group), ratio_sums(chosen, np.ones_like(chosen)))
-        return found
+                for group, members in zip(GROUPS[:2], self._members, strict=False):
+                    found["aggregate", event, group].append(scores[within & members])
+        return {key: np.concatenate(parts) for key, parts in found.items()}
+
+
+def individual_scores(totals: np.ndarray) -> ByHousehold:
+    """From the results of `score_block`, summed to [events, groups, 2, households]."""
+    return {
+        ("individual", event, group): totals[e, g] for e, event in enumerate(EVENTS) for g, group in enumerate(GROUPS)
+    }
 
 
 def aggregate_log_likelihood(predicted: np.ndarray, actual: np.ndarray, popular: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nf_spark.estimator import Probabilities
-from nf_spark.evaluation.sums import Sums, ratio, ratio_sums
+from nf_spark.evaluation.sums import ByHousehold, Sums, ratio
 from nf_spark.panel.market import Catalogue
 from nf_spark.panel.shard import Trips
 
@@ -30,11 +30,9 @@ def fit_by_trip(trips: Trips, found: Probabilities, catalogue: Catalogue) -> np.
     return np.stack([item_ll + category_ll, item_ll, category_ll, squared_error, found.category.sum(1)])
 
 
-def add_fit(sums: Sums, split: str, trips: Trips, by_trip: np.ndarray) -> None:
-    """A household is a cluster."""
-    purchases = np.bincount(trips.household, trips.basket_size)
-    for measure, values in zip(MEASURES, by_trip, strict=True):
-        sums.add(("fit", split, measure), ratio_sums(np.bincount(trips.household, values), purchases))
+def fit_by_household(split: str, totals: np.ndarray, purchases: np.ndarray) -> ByHousehold:
+    """From the results of `fit_by_trip`, summed to [measures, households], and each household's purchases."""
+    return {("fit", split, name): np.stack([total, purchases]) for name, total in zip(MEASURES, totals, strict=True)}
 
 
 def fit_row(sums: Sums, split: str) -> dict[str, object]:

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
 from nf_spark.estimator import PREDICTIONS, Estimator
-from nf_spark.model.fitted import load_model
+from nf_spark.loading import load_model
 from nf_spark.panel.read import Panel, split_number
 from nf_spark.storage import PathLike, local_path, part_name, staged_folder, write_manifest
 

@@ -4,11 +4,15 @@ from typing import Any
 
 import numpy as np
 
+Key = tuple[Any, ...]
+# For each score, its total and its number of observations in every household: [2, households].
+ByHousehold = dict[Key, np.ndarray]
 
-class Sums(dict[tuple[Any, ...], np.ndarray]):
-    """Arrays by key, which add up key by key."""
 
-    def add(self, key: tuple[Any, ...], values: np.ndarray) -> None:
+class Sums(dict[Key, Any]):
+    """Arrays, numbers or further sums by key, which add up key by key."""
+
+    def add(self, key: Key, values: Any) -> None:
         self[key] = self[key] + values if key in self else values
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -16,6 +20,13 @@ class Sums(dict[tuple[Any, ...], np.ndarray]):
         for key, values in other.items():
             total.add(key, values)
         return total
+
+
+def clustered(scores: ByHousehold, less: ByHousehold | None = None) -> Sums:
+    """`ratio_sums` of one model's scores, or of their differences from another's. A household is a cluster."""
+    return Sums(
+        {key: ratio_sums(totals - (less[key][0] if less else 0), counts) for key, (totals, counts) in scores.items()}
+    )
 
 
 def ratio_sums(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -81,15 +81,12 @@ class CategoryStage(Stage):
         means["intercept"][:, 0] = odds
 
     def occasions(self, household: np.ndarray, day: np.ndarray, value: Tensor, on_offer: np.ndarray) -> Occasions:
-        """A week without training trips gets the number len(weeks)."""
         days, date = np.unique(day, return_inverse=True)
-        weeks, starts = self.design.reference.weeks, self.design.calendar.week_start(days)
-        week = np.where(np.isin(starts, weeks), np.searchsorted(weeks, starts), len(weeks))
         offered = self.tensor(on_offer)
         return Occasions(
             household=self.index(household),
             date=self.index(date),
-            week=self.index(week),
+            week=self.index(self.design.week_of(days)),
             weekday=self.index(weekday(days)),
             inclusive_value=value.where(offered > 0, 0.0),
             on_offer=offered,

@@ -11,6 +11,17 @@ from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import spans
 from nf_spark.settings.model import ModelSettings
 
+# The settings that choose features, and the table that each chooses from.
+_FEATURE_SETTINGS = {
+    "item.household_features": "households",
+    "item.features": "items",
+    "category.household_features": "households",
+    "category.features": "categories",
+    "logit.household_features": "households",
+    "hpf.household_features": "households",
+    "hpf.features": "items",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Reference:
@@ -32,7 +43,7 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`encodings` has the keys STAGE.household_features and STAGE.features."""
+    """`encodings` has an entry for each setting in use that chooses features, such as item.features."""
 
     settings: ModelSettings
     catalogue: Catalogue
@@ -41,19 +52,29 @@ class Design:
     reference: Reference
     encodings: dict[str, Encoding]
 
+    def week_of(self, day: np.ndarray) -> np.ndarray:
+        """Each day's place in the reference's weeks. A week without training trips gets the number after the last."""
+        weeks, starts = self.reference.weeks, self.calendar.week_start(day)
+        return np.where(np.isin(starts, weeks), np.searchsorted(weeks, starts), len(weeks))
+
 
 def design_for(panel: Panel, settings: ModelSettings) -> Design:
-    households = panel.household_table(list(panel.shards)).sort_by("household_id").to_pandas()
-    encodings = {
-        key: fit_encoding(table, kind, choice, f"model.{key}")
-        for key, table, kind, choice in (
-            ("item.household_features", households, "households", settings.item.household_features),
-            ("item.features", panel.items, "items", settings.item.features),
-            ("category.household_features", households, "households", settings.category.household_features),
-            ("category.features", panel.catalogue.categories, "categories", settings.category.features),
-        )
-    }
+    encodings = encodings_for(panel, settings)
     return Design(settings, panel.catalogue, panel.calendar, panel.zones, _reference(panel), encodings)
+
+
+def encodings_for(panel: Panel, settings: ModelSettings) -> dict[str, Encoding]:
+    tables = {
+        "households": panel.household_table(list(panel.shards)).sort_by("household_id").to_pandas(),
+        "items": panel.items,
+        "categories": panel.catalogue.categories,
+    }
+    encodings, in_use = {}, settings.in_use()
+    for key, kind in _FEATURE_SETTINGS.items():
+        section, name = key.split(".")
+        if section in in_use:
+            encodings[key] = fit_encoding(tables[kind], kind, in_use[section][name], f"model.{key}")
+    return encodings
 
 
 def _reference(panel: Panel) -> Reference:

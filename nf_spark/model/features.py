@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.settings.model import FeatureChoice
+from nf_spark.settings.base import FeatureChoice
 
 # Columns that describe an item for people or for evaluation, and never enter a model.
 _NOT_FEATURES = {

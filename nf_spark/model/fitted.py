@@ -3,34 +3,46 @@
 import numpy as np
 import torch
 
-from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Estimator, Probabilities
+from nf_spark.estimator import Probabilities
 from nf_spark.model.category_stage import CategoryStage
+from nf_spark.model.folder import StoredEstimator
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Tastes
-from nf_spark.model.store import HouseholdStore, fill_stage, read_households, read_shared
-from nf_spark.storage import PathLike, local_path, read_manifest
-
-ESTIMATOR = "nested-factorization"
+from nf_spark.model.store import fill_stage, read_households
+from nf_spark.storage import PathLike
 
 
-class NestedFactorization(Estimator):
+class ItemChoice(StoredEstimator):
+    """The item stage alone, as a search stores it. It predicts as if every trip bought in every category."""
+
+    def __init__(self, path: PathLike) -> None:
+        super().__init__(path)
+        self.item_stage = ItemStage(self.design, torch.device("cpu"), torch.float64)
+        fill_stage(self.item_stage, self.tensors)
+
+    def probabilities(
+        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
+    ) -> Probabilities:
+        items = self.item_stage
+        ids, household = np.unique(household_id, return_inverse=True)
+        tastes = items.tastes(read_households(items, self.households.take(ids)))
+        share, _ = items.choose(
+            tastes, items.index(household), items.price_term(price, available), items.penalty(available)
+        )
+        return Probabilities(self.catalogue.any_in_category(available).astype(float), share.numpy() * available)
+
+
+class NestedFactorization(ItemChoice):
     """P(item) = P(buy in its category) * P(item | category). Predictions are in double precision."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path = local_path(path)
-        self.manifest = read_manifest(self.path, "model")
-        design, tensors = read_shared(self.path)
-        self.catalogue = design.catalogue
-        self.item_stage = ItemStage(design, torch.device("cpu"), torch.float64)
-        self.category_stage = CategoryStage(design, torch.device("cpu"), torch.float64)
-        fill_stage(self.item_stage, tensors)
-        fill_stage(self.category_stage, tensors)
-        self._households = HouseholdStore(self.path, self.manifest)
+        super().__init__(path)
+        self.category_stage = CategoryStage(self.design, torch.device("cpu"), torch.float64)
+        fill_stage(self.category_stage, self.tensors)
 
     def tastes(self, household_id: np.ndarray) -> tuple[Tastes, Tastes]:
         """These households' tastes for items, and for categories."""
-        rows = self._households.take(household_id)
+        rows = self.households.take(household_id)
         first, second = (stage.tastes(read_households(stage, rows)) for stage in (self.item_stage, self.category_stage))
         return first, second
 
@@ -46,12 +58,3 @@ class NestedFactorization(Estimator):
         occasions = categories.occasions(household, day, value, self.catalogue.any_in_category(available))
         buys = categories.probability(for_categories, occasions)
         return Probabilities(buys.numpy(), share.mul_(items.by_item(buys)).numpy())
-
-
-def load_model(path: PathLike) -> Estimator:
-    """Open a model folder. No JVM is needed, however many workers trained it."""
-    folder = local_path(path)
-    estimator = read_manifest(folder, "model").get("estimator")
-    if estimator != ESTIMATOR:
-        raise NFSparkError(f"{folder} holds a '{estimator}' model, which this release cannot open. Upgrade nf-spark.")
-    return NestedFactorization(folder)

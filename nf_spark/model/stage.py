@@ -149,8 +149,7 @@ class Stage(ABC):
         """The shard's households, with their training history and a starting posterior."""
         trips = shard.trips.in_split(TRAIN)
         cells = trips.household[trips.buyer] * self.options + self.option_of(trips.item)
-        visits = np.zeros((len(shard.households), len(self.design.reference.zone_share)), int)
-        np.add.at(visits, (trips.household, trips.zone), 1)
+        visits = shard.training_visits(len(self.design.zones))
         features = encode(shard.households, self._household_encoding)
         history = History(features, visits.sum(1), visits.argmax(1), *np.unique(cells, return_counts=True))
         households = self.households(history)

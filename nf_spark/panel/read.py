@@ -5,13 +5,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.panel.calendar import SPLITS, Calendar, day_numbers
+from nf_spark.panel.calendar import SPLITS, TRAIN, Calendar, day_numbers
 from nf_spark.panel.market import Catalogue, Market, positions
 from nf_spark.panel.shard import Shard, Trips
 from nf_spark.settings.panel import WEEKDAYS
@@ -132,6 +133,10 @@ class Panel:
         filled = [shard for shard in shards if any(self.shards[shard][f"{split}_trips"] for split in SPLITS)]
         parts = [self._read(f"trips/{part_name(shard)}").cast(_TRIPS) for shard in filled]
         return pa.concat_tables([_TRIPS.empty_table(), *parts])
+
+    def training_purchases(self, shard: int) -> np.ndarray:
+        """[items] How often this shard's households bought each item on training trips."""
+        return np.bincount(self.read_shards([shard]).trips.in_split(TRAIN).item, minlength=len(self.items))
 
     def read_shards(self, shards: Sequence[int]) -> Shard:
         households, table = self.household_table(shards), self.trip_table(shards)

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from nf_spark.panel.calendar import TRAIN
+
 # The most cells that a dense block of households or trips by items may have.
 BLOCK_CELLS = 2**21
 
@@ -52,6 +54,11 @@ class Trips:
         household = self.household[rows] if household is None else household
         return Trips(household, self.day[rows], self.zone[rows], self.split[rows], sizes, item)
 
+    def shelves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct zones and days [2, shelves] in rising order, and the shelf [trips] of each trip."""
+        _, first, shelf = np.unique(self.zone * 2**32 + self.day, return_index=True, return_inverse=True)
+        return np.stack([self.zone[first], self.day[first]]), shelf
+
     def in_split(self, split: int) -> "Trips":
         return self.take(self.split == split)
 
@@ -66,6 +73,12 @@ class Shard:
     def ids_of(self, trips: Trips) -> np.ndarray:
         """[trips] The household id of each of these trips."""
         return self.households.household_id.to_numpy()[trips.household]
+
+    def training_visits(self, zones: int) -> np.ndarray:
+        """[households, zones] The number of training trips."""
+        visits, trips = np.zeros((len(self.households), zones), int), self.trips.in_split(TRAIN)
+        np.add.at(visits, (trips.household, trips.zone), 1)
+        return visits
 
     def take(self, rows: np.ndarray) -> "Shard":
         first = np.searchsorted(self.trips.household, rows)

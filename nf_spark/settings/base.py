@@ -1,10 +1,12 @@
 """What every section of the settings has in common."""
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from nf_spark.errors import suggest
+
+FeatureChoice = Literal["all"] | list[str]
 
 
 class Section(BaseModel):

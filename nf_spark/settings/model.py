@@ -5,9 +5,8 @@ from typing import Any, Literal, Self
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from nf_spark.errors import suggest
-from nf_spark.settings.base import Section, differences, merged
-
-FeatureChoice = Literal["all"] | list[str]
+from nf_spark.settings.base import FeatureChoice, Section, differences, merged
+from nf_spark.settings.baselines import LOGIT_PRESETS, CountingSettings, HPFSettings, LogitSettings
 
 
 class StageSettings(Section):
@@ -78,15 +77,20 @@ PRESETS: dict[str, dict[str, Any]] = {
         },
     },
 }
+PRESETS |= {name: {**PRESETS["default"], "logit": logit} for name, logit in LOGIT_PRESETS.items()}
+PRESETS |= dict.fromkeys(("hpf", "counting"), PRESETS["default"])
 
 
 class ModelSettings(Section):
-    """A preset, with any of its values overridden."""
+    """A preset, with any of its values overridden. The preset decides the estimator, and so which sections count."""
 
     preset: str
     batch_trips: PositiveInt
     item: ItemStageSettings
     category: CategoryStageSettings
+    logit: LogitSettings = LogitSettings()
+    hpf: HPFSettings = HPFSettings()
+    counting: CountingSettings = CountingSettings()
 
     @model_validator(mode="before")
     @classmethod
@@ -97,6 +101,19 @@ class ModelSettings(Section):
         if preset not in PRESETS:
             raise ValueError(f"unknown preset '{preset}'. {suggest(preset, PRESETS)}")
         return merged({"preset": preset, **PRESETS[preset]}, given)
+
+    @property
+    def estimator(self) -> str:
+        if self.preset in LOGIT_PRESETS:
+            return "logit"
+        return self.preset if self.preset in ("hpf", "counting") else "nested-factorization"
+
+    def in_use(self) -> dict[str, Any]:
+        """The settings that this preset's estimator reads."""
+        keys = {"batch_trips", "item", "category"} if self.estimator == "nested-factorization" else {self.estimator}
+        if self.estimator == "logit" and self.logit.hpf_controls:
+            keys.add("hpf")
+        return self.model_dump(mode="json", include={"preset", *keys})
 
     def departures(self) -> dict[str, Any]:
         """The preset's name, and only those values that differ from it."""

@@ -1,10 +1,13 @@
 """The whole configuration. docs/configuration.md describes every key."""
 
-from pydantic import NonNegativeFloat, PositiveInt, field_validator
+from typing import Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator
 
 from nf_spark.settings.base import Section
 from nf_spark.settings.model import ModelSettings, TrainSettings
 from nf_spark.settings.panel import PanelSettings
+from nf_spark.settings.search import SearchSettings
 from nf_spark.settings.sources import Categories, Households, PriceList, Products, Stockouts, Transactions
 
 VERSION = 1
@@ -14,6 +17,12 @@ SOURCES = ("transactions", "products", "households", "categories", "stockouts", 
 class EvaluateSettings(Section):
     min_price_change: NonNegativeFloat = 0.10
     popular_per_day: NonNegativeFloat = 2.5
+    items: Literal["auto", "all"] = "auto"
+
+
+class PlaceboSettings(Section):
+    keep_real_price: bool = True
+    level: float = Field(default=0.01, gt=0, lt=1)
 
 
 class TrackingSettings(Section):
@@ -42,6 +51,8 @@ class Settings(Section):
     model: ModelSettings = ModelSettings.model_validate({})
     train: TrainSettings = TrainSettings()
     evaluate: EvaluateSettings = EvaluateSettings()
+    placebo: PlaceboSettings = PlaceboSettings()
+    search: SearchSettings = SearchSettings()
     tracking: TrackingSettings = TrackingSettings()
     spark: SparkSettings = SparkSettings()
 

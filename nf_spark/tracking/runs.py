@@ -33,9 +33,9 @@ def ui_hint(executable: str = "mlflow") -> str:
 class Run:
     """One run. If tracking is off or has failed, `id` is None and the methods do nothing."""
 
-    def __init__(self, settings: TrackingSettings, name: str, resume: str | None) -> None:
+    def __init__(self, settings: TrackingSettings, name: str, resume: str | None, parent: str | None = None) -> None:
         self.id: str | None = None
-        self.resumed = False
+        self.resumed, self._settings = False, settings
         if not settings.enabled:
             return
         os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
@@ -46,13 +46,25 @@ class Run:
 
         with self._guard():
             self._client = MlflowClient(tracking_uri())
-            self.resumed = resume is not None and self._is_open(resume)
-            name = settings.run_name or name
-            self.id = (
-                resume
-                if self.resumed
-                else self._client.create_run(self._experiment(settings), run_name=name).info.run_id
-            )
+            if resume is not None and self._is_open(resume):
+                self.id, self.resumed = resume, True
+            elif parent is None:
+                run = self._client.create_run(self._experiment(settings), run_name=settings.run_name or name)
+                self.id = run.info.run_id
+            else:
+                experiment, tags = self._client.get_run(parent).info.experiment_id, {"mlflow.parentRunId": parent}
+                self.id = self._client.create_run(experiment, run_name=name, tags=tags).info.run_id
+
+    def child(self, name: str) -> "Run":
+        """A new run inside this one. The caller ends it."""
+        return Run(self._settings, name, None, parent=self.id)
+
+    def tag_child(self, run_id: str | None, key: str, value: str) -> None:
+        """A child that someone has deleted is passed over."""
+        if self.id is not None and run_id is not None:
+            with self._guard():
+                if self._is_open(run_id):
+                    self._client.set_tag(run_id, key, value)
 
     def _is_open(self, run_id: str) -> bool:
         from mlflow.exceptions import MlflowException
@@ -113,20 +125,21 @@ class Run:
                     self._client.log_artifact(self.id, str(path), under)
 
     def end(self, status: str) -> None:
-        if self.id is not None and not self.resumed:
+        if self.id is not None:
             with self._guard():
                 self._client.set_terminated(self.id, status)
 
 
 @contextmanager
-def tracked(settings: TrackingSettings, name: str, resume: str | None = None) -> Iterator[Run]:
-    """Add to the run `resume` if the store has it, and otherwise to a new one."""
+def tracked(settings: TrackingSettings, name: str, resume: str | None = None, reopen: bool = False) -> Iterator[Run]:
+    """Add to the run `resume` if the store has it, and otherwise to a new one. Only `reopen` changes an old status."""
     run, status = Run(settings, name, resume), "FAILED"
     try:
         yield run
         status = "FINISHED"
     finally:
-        run.end(status)
+        if reopen or not run.resumed:
+            run.end(status)
 
 
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:

@@ -22,27 +22,30 @@ class Plan:
     steps: int
 
 
-def plan_for(panel: Panel, workers: int, batch_trips: int) -> Plan:
+def _load(panel: Panel, shards: list[int], count: str) -> int:
+    return sum(panel.shards[shard][count] for shard in shards)
+
+
+def deal_shards(panel: Panel, workers: int) -> list[list[int]]:
+    """Each worker's shards, such that all have about as many training trips."""
     if workers > len(panel.shards):
         raise NFSparkError(
             f"The panel has {len(panel.shards)} shards, too few for {workers} workers. "
             "Lower train.workers, or prepare it again with a higher panel.shards."
         )
     shards: list[list[int]] = [[] for _ in range(workers)]
-
-    def load(assigned: list[int], count: str) -> int:
-        return sum(panel.shards[shard][count] for shard in assigned)
-
     for shard in sorted(panel.shards, key=lambda shard: -panel.shards[shard]["train_trips"]):
-        min(shards, key=lambda assigned: (load(assigned, "train_trips"), len(assigned))).append(shard)
+        min(shards, key=lambda assigned: (_load(panel, assigned, "train_trips"), len(assigned))).append(shard)
+    return [sorted(assigned) for assigned in shards]
+
+
+def plan_for(panel: Panel, workers: int, batch_trips: int) -> Plan:
+    shards, widths = deal_shards(panel, workers), {"households": panel.items, "train_trips": panel.catalogue.categories}
     cells = max(
-        max(
-            load(assigned, "households") * len(panel.items), load(assigned, "train_trips") * len(panel.catalogue.widths)
-        )
-        for assigned in shards
+        _load(panel, assigned, count) * len(options) for assigned in shards for count, options in widths.items()
     )
     steps = max(_MIN_STEPS, math.ceil(panel.total("train_trips") / batch_trips), math.ceil(cells / BLOCK_CELLS))
-    return Plan([sorted(assigned) for assigned in shards], steps)
+    return Plan(shards, steps)
 
 
 def deal_blocks(shard: Shard, steps: int) -> list[Shard]:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from nf_spark.distributed.group import Group
-from nf_spark.errors import NFSparkError
+from nf_spark.errors import DivergedError
 from nf_spark.model.elbo import BlockGradient, block_gradient
-from nf_spark.model.stage import Exposed, Stage
+from nf_spark.model.stage import Exposed, Households, Stage
 from nf_spark.model.variational import Gaussians
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.shard import Shard
@@ -47,6 +47,7 @@ class Trainer(Generic[StageType]):
         )
         # All workers start from, and draw, the same shared terms.
         self._shared_noise = torch.Generator(stage.device).manual_seed(seeds[0])
+        self._mirror: Tensor | None = None
         self._own_noise = torch.Generator(stage.device).manual_seed(seeds[2 + 2 * group.rank])
         self._order = torch.Generator().manual_seed(seeds[3 + 2 * group.rank])
         self.households = [stage.households_of(block, self._order) for block in blocks]
@@ -65,7 +66,7 @@ class Trainer(Generic[StageType]):
         self._optimisers = [_adam(households.posterior, momentum=0.7) for households in self.households]
         self._set_step_sizes(1.0)
 
-    def fit(self, report: Report) -> None:
+    def fit(self, report: Report) -> list[Households]:
         """Train until the validation score has stopped rising, and leave the stage in its best state."""
         settings, plateaus = self.settings, Plateaus(self.settings.patience or patience_for(self._purchases[TRAIN]))
         state = self._state()
@@ -90,6 +91,7 @@ class Trainer(Generic[StageType]):
             self._set_step_sizes(plateaus.step_scale)
         _assign(state, best)
         self._cache.clear()
+        return self.households
 
     def run_pass(self, learn_priors: bool) -> float:
         """Visit every household once, and return the ELBO per training purchase."""
@@ -123,7 +125,10 @@ class Trainer(Generic[StageType]):
             return torch.randn(size, generator=generator, device=stage.device, dtype=stage.dtype)
 
         noise = normal(posterior.size + (len(exposed.cell) if exposed else 0), self._own_noise)
-        found = self.set_gradients(block, exposed, normal(stage.shared.size, self._shared_noise), noise)
+        # Every second step mirrors the draw before it, which halves the cost and cancels noise in the momentum.
+        shared_noise = normal(stage.shared.size, self._shared_noise) if self._mirror is None else self._mirror.neg_()
+        self._mirror = shared_noise if self._mirror is None else None
+        found = self.set_gradients(block, exposed, shared_noise, noise)
         self._shared_optimiser.step()
         self._optimisers[block].step()
         posterior.parameters.grad = None
@@ -162,7 +167,7 @@ class Trainer(Generic[StageType]):
         """The value is a sum over all workers, so they all stop together."""
         if not math.isfinite(value):
             stage, settings = self.stage.name, self.stage.settings
-            raise NFSparkError(
+            raise DivergedError(
                 f"The {stage} stage diverged in pass {done}: its loss is NaN or infinite. "
                 f"Lower model.{stage}.learning_rate (now {settings.learning_rate:g}) or "
                 f"model.{stage}.household_learning_rate (now {settings.household_learning_rate:g}). "

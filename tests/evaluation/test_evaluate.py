@@ -10,7 +10,7 @@ from scipy.stats import poisson
 
 import nf_spark as nf
 from nf_spark.evaluation.counterfactuals import skellam_log_probability
-from tests.helpers import TRIP, UNTRACKED, shelves, with_offers
+from tests.helpers import TRIP, UNTRACKED, clustered, shelves, with_offers
 
 POPULAR_PER_DAY = 0.3
 WEEK = ["zone", "tuesday", "item_id"]
@@ -48,11 +48,6 @@ def pairs(rows, tables):
     return pairs.merge(weeks).assign(
         items=lambda frame: frame.item_id.map(popular).map({True: "popular", False: "less_common"})
     )
-
-
-def clustered(totals, counts):
-    mean, clusters = totals.sum() / counts.sum(), len(totals)
-    return mean, np.sqrt(((totals - mean * counts) ** 2).sum() * clusters / (clusters - 1)) / counts.sum()
 
 
 @pytest.mark.parametrize("split", ["train", "validation", "test"])

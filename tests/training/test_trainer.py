@@ -121,7 +121,7 @@ def test_an_unseen_category_or_household_gets_a_typical_rate(sparse_model, table
 
 def test_not_buying_what_was_never_on_offer_is_not_held_against_a_household(sparse_model):
     stage = sparse_model.item_stage
-    households = read_households(stage, sparse_model._households.take(np.array(["h23"], object)))
+    households = read_households(stage, sparse_model.households.take(np.array(["h23"], object)))
     exposed = stage.exposed(households.history)
     mean, variance = stage.residuals(households, exposed)
     place = exposed.cell.tolist().index(sparse_model.items.item_id.tolist().index("000"))

@@ -44,7 +44,7 @@ def trainers(panel, block, group, overrides=()):
     trainer, ids = item_trainer(stage, panel, [block], group, settings.train), block.households.household_id.tolist()
     for name in ("item", "category"):
         if name == "category":
-            trainer = category_trainer(trainer, panel, [block], group, settings.train)
+            trainer = category_trainer(trainer.stage, trainer.households, panel, [block], group, settings.train)
         shared, own = trainer.stage.shared, trainer.households[0].posterior
         for row, offset in enumerate((0, -1)):
             shared.parameters[row] = 0.3 * normal(shared.size, name, row) + offset

@@ -1,0 +1,1 @@
+"""Hierarchical Poisson factorization, with trips as exposure."""

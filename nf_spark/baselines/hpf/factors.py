@@ -1,0 +1,92 @@
+"""The Gamma posteriors of HPF (Gopalan, Hofman and Blei), and their coordinate-ascent updates.
+
+    purchases(i, j) ~ Poisson(exposure(i, j) * (theta_i . beta_j + sigma_i . X_j + W_i . rho_j))
+
+An observable is one more factor, known on one side and learned on the other.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.special import digamma
+
+from nf_spark.baselines.hpf.exposure import Exposure
+from nf_spark.panel.market import Market
+from nf_spark.panel.shard import Shard, spans
+
+# The shape of the prior on a household's activity and on an item's popularity. Both have mean 1.
+_ACTIVITY_SHAPE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """One side of the product. The `shape` and `rate` [rows, learned] are followed or led by `known` [rows, known].
+
+    Households have the columns [sigma, theta | W], and items have [X | beta, rho].
+    """
+
+    shape: np.ndarray
+    rate: np.ndarray
+    known: np.ndarray
+    known_first: bool
+
+    @property
+    def learned(self) -> slice:
+        return slice(self.known.shape[1], None) if self.known_first else slice(self.shape.shape[1])
+
+    def _with_known(self, learned: np.ndarray) -> np.ndarray:
+        return np.hstack([self.known, learned] if self.known_first else [learned, self.known])
+
+    def mean(self) -> np.ndarray:
+        return self._with_known(self.shape / self.rate)
+
+    def geometric_mean(self) -> np.ndarray:
+        return self._with_known(np.exp(digamma(self.shape)) / self.rate)
+
+    def take(self, rows: np.ndarray) -> "Factors":
+        return Factors(self.shape[rows], self.rate[rows], self.known[rows], self.known_first)
+
+    def updated(self, purchases: np.ndarray, exposure: np.ndarray, prior_shape: float) -> "Factors":
+        """Given the purchases credited to each factor, and its exposure [rows, factors]."""
+        activity_shape = _ACTIVITY_SHAPE + prior_shape * self.shape.shape[1]
+        activity = activity_shape / (_ACTIVITY_SHAPE + (self.shape / self.rate).sum(1, keepdims=True))
+        return replace(self, shape=prior_shape + purchases[:, self.learned], rate=activity + exposure[:, self.learned])
+
+    def without(self, purchases: np.ndarray, exposure: np.ndarray | None, prior_shape: float) -> "Factors":
+        """The posterior if these credited purchases, and this exposure [rows, factors], had not been seen."""
+        shape = np.maximum(self.shape - purchases[:, self.learned], prior_shape)
+        if exposure is None:
+            return replace(self, shape=shape)
+        # The rates were last updated one step before the other side, so the difference is not exact.
+        return replace(self, shape=shape, rate=np.maximum(self.rate - exposure[:, self.learned], self.rate / 100))
+
+
+def observables(encoded: np.ndarray) -> np.ndarray:
+    """A Poisson rate cannot be negative, so each centred feature becomes its parts above and below zero."""
+    return np.hstack([encoded.clip(min=0), (-encoded).clip(min=0)]).astype(float)
+
+
+class Counts:
+    """One split's `purchases` [households, items], which are sparse, and the `exposure` behind them."""
+
+    def __init__(self, shard: Shard, split: int, items: int, market: Market) -> None:
+        trips, households = shard.trips.in_split(split), len(shard.households)
+        cells = trips.household[trips.buyer], trips.item
+        self.purchases = sparse.csr_array((np.ones(len(trips.item)), cells), (households, items))
+        self.exposure = Exposure(trips, households, items, market)
+
+
+def products_at(purchases: sparse.csr_array, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """[stored entries] The values of left @ right.T where there are purchases."""
+    row, products = np.repeat(np.arange(len(left)), np.diff(purchases.indptr)), np.empty(purchases.nnz)
+    # Small blocks stay in the processor's cache.
+    for span in spans(purchases.nnz, 64 * left.shape[1]):
+        products[span] = np.einsum("ik,ik->i", left[row[span]], right[purchases.indices[span]])
+    return products
+
+
+def credit_weights(purchases: sparse.csr_array, left: np.ndarray, right: np.ndarray) -> sparse.csr_array:
+    """Given geometric means, factor k gets weight[i, j] * left[i, k] * right[j, k] of a pair's purchases."""
+    weights = purchases.data / np.maximum(products_at(purchases, left, right), 1e-300)
+    return sparse.csr_array((weights, purchases.indices, purchases.indptr), purchases.shape)

@@ -1,0 +1,107 @@
+"""Fitting HPF. As in the main model, households stay on their worker and only the items' sums are exchanged."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from nf_spark.baselines.hpf.factors import Counts, Factors, credit_weights, observables, products_at
+from nf_spark.distributed.group import Group
+from nf_spark.model.design import Design
+from nf_spark.model.features import encode
+from nf_spark.model.folder import as_lists, write_household_file, write_shared
+from nf_spark.panel.calendar import TRAIN, VALIDATION
+from nf_spark.panel.read import Panel
+from nf_spark.settings.model import TrainSettings
+from nf_spark.training.curves import append_record
+from nf_spark.training.stopping import Plateaus
+
+# Factors start alike, and the score stands still until they have drawn apart.
+_WARM_UP_PASSES = 15
+
+
+@dataclass(frozen=True)
+class HPFJob:
+    """What the driver sends to every worker. `shards` goes by rank."""
+
+    panel: Panel
+    design: Design
+    shards: list[list[int]]
+    settings: TrainSettings
+    folder: Path
+
+    def __call__(self, group: Group) -> None:
+        panel, settings, shards = self.panel, self.settings, self.shards[group.rank]
+        shard = panel.read_shards(shards)
+        train, held_out = (Counts(shard, split, len(panel.items), panel.market) for split in (TRAIN, VALIDATION))
+        # The priors suit rates per household, so the unit of exposure is the average household's trips.
+        unit = panel.total("train_trips") / panel.total("households")
+        prior_shape, validated = self.design.settings.hpf.prior_shape, bool(panel.total("validation_purchases"))
+
+        def add_up(values: np.ndarray) -> np.ndarray:
+            return group.sum(torch.tensor(values, device=group.device)).cpu().numpy()
+
+        def score(counts: Counts) -> float:
+            """The Poisson log-likelihood per purchase, less what no parameter moves."""
+            left, right = households.mean() / unit, items.mean()
+            at_purchases = counts.purchases.data @ np.log(products_at(counts.purchases, left, right))
+            expected = (left * counts.exposure.of_households(right)).sum()
+            total, purchases = add_up(np.array([at_purchases - expected, counts.purchases.sum()]))
+            return float(total / purchases)
+
+        households, items = self._start(observables(encode(shard.households, self._encoding("household_features"))))
+        best, best_pass, plateaus = (households, items), 0, Plateaus(settings.patience or 2)
+        for done in range(1, settings.max_passes + 1):
+            left, right = households.geometric_mean(), items.geometric_mean()
+            weights = credit_weights(train.purchases, left, right)
+            exposure = train.exposure.of_households(items.mean()) / unit
+            households = households.updated(left * (weights @ right), exposure, prior_shape)
+            sums = right * (weights.T @ left), train.exposure.of_items(households.mean()) / unit
+            credited, exposure = add_up(np.stack(sums))
+            items = items.updated(credited, exposure, prior_shape)
+            if (done % settings.check_every or done < _WARM_UP_PASSES) and done < settings.max_passes:
+                continue
+            found = score(held_out if validated else train)
+            if plateaus.observe(found):
+                best, best_pass = (households, items), done
+            last = plateaus.finished or done == settings.max_passes
+            if group.rank == 0:
+                record = {"stage": "hpf", "pass": done, "elbo": None, "validation": found if validated else None}
+                append_record(self.folder, record | {"best_pass": best_pass, "last": last})
+            if last:
+                break
+
+        households, items = best
+        self._write_households(shards, households)
+        if group.rank == 0:
+            tensors = {"hpf.shape": items.shape, "hpf.rate": items.rate, "hpf.trips_per_unit": np.array([unit])}
+            write_shared(self.folder, self.design, tensors)
+
+    def _encoding(self, name: str) -> list[dict[str, object]]:
+        return self.design.encodings[f"hpf.{name}"]
+
+    def _start(self, demographics: np.ndarray) -> tuple[Factors, Factors]:
+        """Only the items start at random, so the fit is the same however the households are divided."""
+        panel, factors = self.panel, self.design.settings.hpf.factors
+        features = observables(encode(panel.items, self._encoding("features")))
+        per_pair = panel.total("train_purchases") / panel.total("households") / len(panel.items)
+        rate = (factors / per_pair) ** 0.5
+        own = np.ones((len(demographics), features.shape[1] + factors))
+        shared = np.random.default_rng(self.settings.seed).uniform(
+            0.5, 1.5, (len(features), factors + demographics.shape[1])
+        )
+        return (
+            Factors(own, rate * own, demographics, known_first=False),
+            Factors(shared, np.full_like(shared, rate), features, known_first=True),
+        )
+
+    def _write_households(self, shards: list[int], households: Factors) -> None:
+        start = 0
+        for number in shards:
+            ids = self.panel.household_table([number])["household_id"]
+            own = households.take(np.arange(start, start := start + len(ids)))
+            values = {"shape": own.shape, "rate": own.rate, "features": own.known}
+            columns = {f"hpf.{name}": as_lists(matrix.astype(np.float32)) for name, matrix in values.items()}
+            write_household_file(self.folder, number, pa.table({"household_id": ids, **columns}))

@@ -1,0 +1,77 @@
+"""A fitted HPF: as an estimator, and as a control for the logits."""
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from nf_spark.baselines.hpf.exposure import Exposure
+from nf_spark.baselines.hpf.factors import Factors, credit_weights, observables
+from nf_spark.estimator import Probabilities
+from nf_spark.model.design import Design
+from nf_spark.model.features import encode
+from nf_spark.model.folder import StoredEstimator, Tensors, as_matrix
+from nf_spark.panel.market import Market
+from nf_spark.panel.shard import Trips
+from nf_spark.storage import PathLike
+
+
+class Rates:
+    """A household's purchases of an item per trip are the product of its `tastes` and the item's `attributes`."""
+
+    def __init__(self, design: Design, tensors: Tensors) -> None:
+        features = observables(encode(design.catalogue.items, design.encodings["hpf.features"]))
+        self.items = Factors(tensors["hpf.shape"], tensors["hpf.rate"], features, known_first=True)
+        self.unit, self.prior_shape = tensors["hpf.trips_per_unit"].item(), design.settings.hpf.prior_shape
+        self.attributes = self.items.mean() / self.unit
+
+    @staticmethod
+    def households(rows: pa.Table) -> Factors:
+        shape, rate, known = (as_matrix(rows, f"hpf.{name}").astype(float) for name in ("shape", "rate", "features"))
+        return Factors(shape, rate, known, known_first=False)
+
+    def tastes(self, rows: pa.Table) -> np.ndarray:
+        return self.households(rows).mean()
+
+
+class LeftOut:
+    """What HPF would have said of each training trip without seeing it.
+
+    A control that has seen the trip looks better than it is, and a logit would trust it too much. The posterior is
+    a sum over trips, so one trip's part can be taken out again. `tastes` is [trips, factors].
+    """
+
+    def __init__(self, rates: Rates, rows: pa.Table, trips: Trips, market: Market) -> None:
+        self.rates, self._trips, households = rates, trips, rates.households(rows)
+        self._left, self._right = households.geometric_mean(), rates.items.geometric_mean()
+        left, right, starts = self._left[trips.household], self._right, np.append(0, np.cumsum(trips.basket_size))
+        bought = sparse.csr_array((np.ones(len(trips.item)), trips.item, starts), (len(trips), len(right)))
+        credited = left * (credit_weights(bought, left, right) @ right)
+        exposure = Exposure(trips, len(rows), len(right), market)
+        seen = exposure.on_shelves(rates.attributes)[exposure.shelf]
+        self.tastes = households.take(trips.household).without(credited, seen, rates.prior_shape).mean()
+
+    def own_part(self, trip: np.ndarray, item: np.ndarray) -> np.ndarray:
+        """[purchases] How much of the item's rate on that trip is due to the item's having seen that purchase."""
+        credited, seen = self._left[self._trips.household[trip]] * self._right[item], self.rates.items.take(item)
+        unseen = seen.without(credited / credited.sum(1, keepdims=True), None, self.rates.prior_shape)
+        return (self.tastes[trip] * (seen.mean() - unseen.mean())).sum(1) / self.rates.unit
+
+
+class PoissonFactorization(StoredEstimator):
+    """The rates of the items on offer, scaled so that a category's chance is tanh of their sum.
+
+    A trip buys at most one item of a category, so the sum itself is the chance until it nears 1.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        super().__init__(path)
+        self.rates = Rates(self.design, self.tensors)
+
+    def probabilities(
+        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
+    ) -> Probabilities:
+        ids, household = np.unique(household_id, return_inverse=True)
+        rate = (self.rates.tastes(self.households.take(ids)) @ self.rates.attributes.T)[household] * available
+        total = self.catalogue.by_category(rate)
+        buys = np.tanh(total)
+        return Probabilities(buys, rate * (buys / np.where(total > 0, total, 1))[:, self.catalogue.category_of])

@@ -1,0 +1,1 @@
+"""Multinomial, nested and mixed logits, one category at a time."""

@@ -1,0 +1,45 @@
+"""Whether the data can determine a covariate's coefficient. Newton's method alone would settle on a huge one."""
+
+import numpy as np
+
+from nf_spark.baselines.logit.newton import NoFitError
+from nf_spark.baselines.logit.occasions import NOTHING, Occasions
+
+_ROUNDING = 1e-9
+
+
+def require_finite_slope(occasions: Occasions, covariate: int, name: str, among_buyers: bool = False) -> None:
+    """Raise if some constants and a slope of either sign make every choice at least as good as its rivals.
+
+    The likelihood then never falls along that direction. If both signs do, the covariate is collinear with the
+    constants. With `among_buyers`, the outside good is no rival.
+    """
+    width = occasions.alternatives
+    x = np.vstack([occasions.covariates[covariate], np.zeros(len(occasions))])
+    rival = np.vstack([occasions.on_offer > 0, np.full(len(occasions), occasions.outside and not among_buyers)])
+    # By how much, at most, each rival's covariate lies above and below that of each chosen alternative.
+    gaps = np.full((2, width + 1, width + 1), -np.inf)
+    for chosen in range(0 if among_buyers else NOTHING, width):
+        rows = np.flatnonzero(occasions.chosen == chosen)
+        gap = x[:, rows] - x[chosen, rows]
+        for side, signed in zip(gaps, (gap, -gap), strict=True):
+            side[chosen] = signed.max(1, initial=-np.inf, where=rival[:, rows])
+    # Constants that outweigh all gaps exist unless a cycle of them adds up to more than zero (Floyd-Warshall).
+    for via in range(width + 1):
+        gaps = np.maximum(gaps, gaps[:, :, via, None] + gaps[:, None, via])
+    unbounded = np.diagonal(gaps, axis1=1, axis2=2).max(1) <= _ROUNDING * 2**width
+    if unbounded.all():
+        raise NoFitError(f"is collinear: {name} does not vary{' between the alternatives' if among_buyers else ''}")
+    if unbounded.any():
+        raise NoFitError(f"is separated: {name} alone predicts the choices, so its coefficient has no finite value")
+
+
+def require_distinct(occasions: Occasions, names: str) -> None:
+    """Raise if one covariate is a mix of the others and of the alternatives' constants."""
+    offered = occasions.on_offer > 0
+    x = occasions.covariates * offered
+    centred = (x - x.sum(2, keepdims=True) / offered.sum(1, keepdims=True).clip(min=1)) * offered
+    gram = np.einsum("kjt,ljt->kl", centred, centred)
+    scale = np.sqrt(np.diag(gram)).clip(min=_ROUNDING)
+    if np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] < _ROUNDING:
+        raise NoFitError(f"is collinear: {names} move together")

@@ -1,0 +1,106 @@
+"""Fitting a logit to every category, and writing the model."""
+
+import logging
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from nf_spark.baselines.hpf.fitted import PoissonFactorization
+from nf_spark.baselines.logit.alternatives import Alternatives, rank_items
+from nf_spark.baselines.logit.chunks import for_categories
+from nf_spark.baselines.logit.estimation import Fit, fit_category
+from nf_spark.baselines.logit.sample import Sample
+from nf_spark.baselines.logit.tables import coefficient_table, fit_row
+from nf_spark.baselines.popularity import purchase_rates
+from nf_spark.model.design import Design
+from nf_spark.model.features import encode
+from nf_spark.model.folder import Tensors, as_lists, write_household_file, write_shared
+from nf_spark.panel.read import Panel
+from nf_spark.settings.schema import Settings
+
+log = logging.getLogger(__name__)
+
+_MOST_NAMED = 10
+
+
+@dataclass(frozen=True)
+class _Task:
+    """`alternative` and `rate` are [items]. Households' summaries go to `scratch`, and not through the driver."""
+
+    panel: Panel
+    design: Design
+    alternative: np.ndarray
+    rate: np.ndarray
+    hpf: PoissonFactorization | None
+    seed: int
+    scratch: Path
+
+    def alternatives(self, category: int) -> Alternatives:
+        return Alternatives.of(self.design, category, self.alternative, self.rate)
+
+    def __call__(self, categories: range) -> list[tuple[Fit, np.ndarray]]:
+        """Each category's fit, and the centres of its HPF control."""
+        sample, results = Sample(self.panel, self.design, self.hpf), []
+        for number in categories:
+            category = sample.category(self.alternatives(number))
+            fit = fit_category(category, self.design.settings.logit, self.seed)
+            if fit.history is not None:
+                np.save(self.scratch / f"{number}.npy", fit.history.astype(np.float32))
+            results.append((replace(fit, history=None), category.hpf_centres))
+        return results
+
+
+def fit_logit(panel: Panel, design: Design, settings: Settings, folder: Path, hpf: PoissonFactorization | None) -> None:
+    logit, (purchases, rate) = design.settings.logit, purchase_rates(panel, design)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        task = _Task(panel, design, rank_items(design, purchases), rate, hpf, settings.train.seed, Path(scratch))
+        fits, centres = zip(*for_categories(task, panel, settings, effort=10 if logit.mixed else 1), strict=True)
+        histories = {int(path.stem): path for path in sorted(task.scratch.iterdir(), key=lambda path: int(path.stem))}
+        _write_households(task, list(histories.values()), folder)
+    tensors = {
+        "alternative": task.alternative,
+        "rate": rate,
+        "weights": np.vstack([fit.weights for fit in fits]),
+        "controls": np.stack([fit.controls[0] for fit in fits]),
+        "hpf_centres": np.concatenate(centres),
+        "has_history": np.isin(np.arange(len(fits)), list(histories)),
+    }
+    shared: Tensors = hpf.tensors if hpf else {}
+    write_shared(folder, design, shared | {f"logit.{name}": values for name, values in tensors.items()})
+    _write_tables(task, list(fits), folder)
+
+
+def _write_households(task: _Task, histories: list[Path], folder: Path) -> None:
+    start = 0
+    for shard in task.panel.shards:
+        households = task.panel.household_table([shard])
+        rows = slice(start, start := start + len(households))
+        table = task.hpf.households.read(shard) if task.hpf else pa.table({"household_id": households["household_id"]})
+        summaries = [np.load(path, mmap_mode="r")[rows].copy() for path in histories]
+        columns = {
+            "features": encode(households.to_pandas(), task.design.encodings["logit.household_features"]),
+            "history": np.hstack([np.zeros((len(households), 0), np.float32), *summaries]),
+        }
+        for name, values in columns.items():
+            table = table.append_column(f"logit.{name}", as_lists(values))
+        write_household_file(folder, shard, table)
+
+
+def _write_tables(task: _Task, fits: list[Fit], folder: Path) -> None:
+    names = task.design.catalogue.categories.category
+    tables = [coefficient_table(task.design, task.alternatives(number), fit) for number, fit in enumerate(fits)]
+    coefficients = pd.concat(tables, keys=names).reset_index(level=0)
+    coefficients.to_csv(folder / "coefficients.csv", index=False)
+    outcomes = pd.DataFrame(map(fit_row, fits, tables), index=names).reset_index()
+    outcomes.to_csv(folder / "category_fits.csv", index=False)
+    fallbacks = outcomes[outcomes.reason != ""]
+    for row in fallbacks.head(_MOST_NAMED).itertuples():
+        log.warning("%s: %s. It falls back to %s.", row.category, row.reason, row.model)
+    if len(fallbacks) > _MOST_NAMED:
+        log.warning("So do %d more categories. category_fits.csv names them.", len(fallbacks) - _MOST_NAMED)
+    for note, count in outcomes.note.str.split("; ").explode().value_counts().drop("", errors="ignore").items():
+        log.warning("In %d of %d categories %s. category_fits.csv names them.", count, len(outcomes), note)

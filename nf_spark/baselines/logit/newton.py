@@ -1,0 +1,87 @@
+"""Newton's method for a log-likelihood with Gaussian priors. SciPy's trust regions cannot take a simulated one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+_MAX_EVALUATIONS = 60
+_MAX_ESCAPES = 2
+_SHORTEST_STEP = 1e-6
+
+
+class NoFitError(Exception):
+    """The model cannot be fitted to this category. The message completes "NAME ..." with the reason."""
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A log-likelihood, its gradient, and minus its Hessian."""
+
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """`inverse` is that of the information, with the priors' included. `log_likelihood` is without them."""
+
+    parameters: np.ndarray
+    log_likelihood: float
+    inverse: np.ndarray
+    evaluations: int
+
+    def clustered_errors(self, scores: np.ndarray) -> np.ndarray:
+        """Sandwich standard errors, from each independent cluster's gradient [clusters, parameters]."""
+        clusters = np.count_nonzero(scores.any(1))
+        if clusters < 2:
+            return np.full(len(self.parameters), np.nan)
+        return np.sqrt(((scores @ self.inverse) ** 2).sum(0) * clusters / (clusters - 1))
+
+
+def maximise(
+    likelihood: Callable[[np.ndarray], Quadratic],
+    start: np.ndarray,
+    prior: tuple[np.ndarray, np.ndarray],
+    tolerance: float = 1e-6,
+    slack: float = 0.0,
+) -> Maximum:
+    """Stop when a full step would gain less than `tolerance`. The last call of `likelihood` is at the result.
+
+    `prior` holds means and precisions. A step may lose up to `slack`, for a likelihood with simulation error.
+    """
+    mean, precision = prior
+    point, best, step, length = start, -np.inf, np.zeros_like(start), 1.0
+    escapes = 0
+    for evaluations in range(1, _MAX_EVALUATIONS + 1):
+        trial = point + length * step
+        with np.errstate(all="ignore"):
+            found = likelihood(trial)
+        value = found.value - precision @ (trial - mean) ** 2 / 2
+        if not (value >= best - slack and np.isfinite(found.information).all()):
+            if (length := length / 3) < _SHORTEST_STEP:
+                break
+            continue
+        point, best, length = trial, max(value, best), min(3 * length, 1)
+        gradient = found.gradient - precision * (point - mean)
+        inverse, uphill = _inverse(found.information + np.diag(precision))
+        step = inverse @ gradient
+        if gradient @ step / 2 < tolerance:
+            if uphill is None or (slack and escapes == _MAX_ESCAPES):
+                return Maximum(point, found.value, inverse, evaluations)
+            # A saddle, as where a standard deviation is 0. If we keep coming back, it is simulation error.
+            step, escapes = np.copysign(1, gradient @ uphill) * uphill, escapes + 1
+    raise NoFitError("did not converge")
+
+
+def _inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """The inverse, with negative curvatures taken as positive, and a short step along the most negative, if any."""
+    unit = 1 / np.sqrt(np.abs(np.diag(information)).clip(min=1e-12))
+    scale = np.outer(unit, unit)
+    try:
+        return linalg.cho_solve(linalg.cho_factor(information * scale), np.eye(len(scale))) * scale, None
+    except linalg.LinAlgError:
+        values, vectors = linalg.eigh(information * scale)
+        return (vectors / np.abs(values).clip(min=1e-6)) @ vectors.T * scale, vectors[:, 0] * unit

@@ -1,0 +1,56 @@
+"""Which weights each logit has, and their priors.
+
+The priors are weak. They keep a rare item or an empty weekday from having an infinite coefficient, so that a whole
+category does not fall back for it. Price and the nesting coefficient have none.
+"""
+
+import numpy as np
+
+from nf_spark.baselines.logit.fixed import APPETITE, NESTING
+from nf_spark.baselines.logit.layout import Layout
+from nf_spark.baselines.logit.sample import Category
+
+# Prior standard deviations. Intercepts are centred on the smoothed purchase rates, and the rest on zero.
+_INTERCEPT, _FEATURE, _WEEKDAY, _HPF_CONTROL, _STD = 10.0, 1.0, 1.0, 10.0, 5.0
+
+
+def fixed_layout(category: Category, prices: int) -> Layout:
+    """The multinomial logit, in which the first `prices` covariates have a coefficient without a prior.
+
+    With 0, price is left out. A household feature has an effect on the whole category, and one on each alternative.
+    """
+    occasions, rates = category.occasions, category.alternatives.rates
+    width, shape = len(rates), (len(rates) + len(occasions.covariates) + 2, occasions.features.shape[1])
+    mean, precision = np.zeros(shape), np.zeros(shape)
+    mean[:width, 0], mean[NESTING, 0] = np.log(rates / max(1 - rates.sum(), 0.05)), 1
+    precision[:width, 0], precision[width + max(prices, 1) : APPETITE, 0] = _INTERCEPT**-2, _HPF_CONTROL**-2
+    precision[:width, 1:] = precision[APPETITE, 1:] = _FEATURE**-2
+    free = precision > 0
+    free[width : width + prices, 0] = True
+    return Layout(free, mean, precision)
+
+
+def control_precision(category: Category) -> np.ndarray:
+    weeks = category.occasions.controls.shape[1] - 7
+    return np.repeat([_WEEKDAY, category.week_std], [7, weeks]) ** -2.0
+
+
+def nested_layout(fixed: Layout, width: int) -> Layout:
+    """The category gets an intercept of its own, so the first alternative's is fixed."""
+    free, precision = fixed.free.copy(), fixed.precision.copy()
+    free[0, 0], free[APPETITE, 0], free[NESTING, 0] = False, True, True
+    precision[APPETITE, 0] = _INTERCEPT**-2
+    mean = fixed.mean.copy()
+    mean[APPETITE, 0] = mean[0, 0]
+    mean[:width, 0] -= mean[APPETITE, 0]
+    return Layout(free, mean, precision)
+
+
+def mixed_layout(fixed: Layout, random: np.ndarray, width: int) -> Layout:
+    """The standard deviations of the `random` terms take the place of the nesting coefficient."""
+    first = np.zeros((len(random), fixed.free.shape[1]))
+    first[:, 0] = 1
+    precision = first * np.where(random < width, _STD**-2, 0)[:, None]
+    added = first > 0, np.zeros_like(first), precision
+    kept = fixed.free[:NESTING], fixed.mean[:NESTING], fixed.precision[:NESTING]
+    return Layout(*map(np.vstack, zip(kept, added, strict=True)))

@@ -1,0 +1,52 @@
+"""A fitted category as rows of coefficients.csv and category_fits.csv."""
+
+import numpy as np
+import pandas as pd
+
+from nf_spark.baselines.logit.alternatives import Alternatives
+from nf_spark.baselines.logit.estimation import Fit
+from nf_spark.model.design import Design
+from nf_spark.settings.panel import WEEKDAYS
+
+
+def coefficient_table(design: Design, alternatives: Alternatives, fit: Fit) -> pd.DataFrame:
+    """One row for each coefficient that was estimated."""
+    names = np.full(len(alternatives), "(pooled)", object)
+    top = alternatives.alternative < design.settings.logit.top_items
+    names[alternatives.alternative[top]] = design.catalogue.items.item_id[alternatives.items][top]
+    slopes = ["price", "hpf_control"][: 1 + design.settings.logit.hpf_controls]
+    terms = [
+        *(("intercept", name) for name in names),
+        *((term, "") for term in (*slopes, "category_intercept", "nesting")),
+        *(("intercept_std", name) for name in names),
+        ("price_std", ""),
+    ]
+    features = ["", *map(_feature_name, design.encodings["logit.household_features"])]
+    weeks = design.reference.weeks.astype("datetime64[D]").astype(str)
+    labels = [(*term, feature) for term in terms for feature in features]
+    labels += [*(("weekday", "", day) for day in WEEKDAYS), *(("week", "", week) for week in weeks)]
+    table = pd.DataFrame(labels, columns=["term", "item_id", "feature"]).assign(
+        coefficient=np.append(fit.weights, fit.controls[0]), standard_error=np.append(fit.errors, fit.controls[1])
+    )
+    return table.dropna()
+
+
+def _feature_name(column: dict[str, object]) -> str:
+    if "level" not in column:
+        return f"{column['feature']} (standardised)"
+    return f"{column['feature']} is {'missing' if column['level'] is None else column['level']}"
+
+
+def fit_row(fit: Fit, coefficients: pd.DataFrame) -> dict[str, object]:
+    value = dict(zip(coefficients.term, coefficients.coefficient, strict=True))
+    doubts = {
+        "demand rises with price": value.get("price", 0) > 0,
+        "the nesting coefficient is outside [0, 1]": not 0 <= value.get("nesting", 1) <= 1,
+    }
+    return {
+        "model": fit.model,
+        "reason": "; ".join(fit.reasons),
+        "note": "; ".join(doubt for doubt, holds in doubts.items() if holds),
+        "log_likelihood": fit.log_likelihood,
+        "evaluations": fit.evaluations,
+    }

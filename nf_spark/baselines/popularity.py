@@ -1,0 +1,23 @@
+"""How often everyone buys each item: what the baselines shrink toward."""
+
+import numpy as np
+
+from nf_spark.distributed.shards import sum_over_shards
+from nf_spark.model.design import Design
+from nf_spark.panel.read import Panel
+
+_PSEUDO_PURCHASES = 0.5
+
+
+def purchase_rates(panel: Panel, design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """[items] The training purchases, and their smoothed rate per trip on which the item was on offer."""
+    catalogue, reference = design.catalogue, design.reference
+    purchases = sum_over_shards(panel.training_purchases, list(panel.shards))
+    exposure = panel.total("train_trips") * reference.zone_share @ reference.item_offered
+    overall = purchases.sum() / exposure.sum()
+    typical = _shrunk(catalogue.by_category(purchases), catalogue.by_category(exposure), overall)
+    return purchases, _shrunk(purchases, exposure, typical[catalogue.category_of])
+
+
+def _shrunk(purchases: np.ndarray, exposure: np.ndarray, toward: np.ndarray) -> np.ndarray:
+    return (purchases + _PSEUDO_PURCHASES) / (exposure + _PSEUDO_PURCHASES / toward)

@@ -1,0 +1,60 @@
+"""Independent pieces of work, each a Spark task of its own."""
+
+import sys
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+from nf_spark.errors import NFSparkError
+
+Input = TypeVar("Input")
+Output = TypeVar("Output")
+
+# Each waiting task holds a thread on the driver.
+_MOST_AT_ONCE = 256
+
+
+def active_context() -> Any:
+    """The running session's SparkContext, or None. Asking neither imports Spark nor starts it."""
+    spark = sys.modules["pyspark.sql"].SparkSession.getActiveSession() if "pyspark.sql" in sys.modules else None
+    return spark and spark.sparkContext
+
+
+def attempt(work: Callable[[Input], Output], given: Input) -> Output | NFSparkError:
+    """An error travels as a value, so that it reaches the user as itself and not inside a Java stack trace."""
+    try:
+        return work(given)
+    except NFSparkError as error:
+        return error
+
+
+@contextmanager
+def as_they_finish(
+    work: Callable[[Input], Output], inputs: Sequence[Input]
+) -> Iterator[Iterator[tuple[Input, Output]]]:
+    """Each input with its result: from Spark tasks if a session is running, and otherwise from this process.
+
+    Leaving the block cancels the tasks that have not finished.
+    """
+    context, tag = active_context(), uuid.uuid4().hex
+    if context is None:
+        yield ((given, work(given)) for given in inputs)
+        return
+
+    def run(given: Input) -> tuple[Input, Output]:
+        context.addJobTag(tag)
+        (result,) = context.parallelize([given], 1).map(partial(attempt, work)).collect()
+        if isinstance(result, NFSparkError):
+            raise result
+        return given, result
+
+    pool = ThreadPoolExecutor(min(max(2 * context.defaultParallelism, 16), _MOST_AT_ONCE))
+    try:
+        yield (future.result() for future in as_completed([pool.submit(run, given) for given in inputs]))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        context.cancelJobsWithTag(tag)
+        pool.shutdown()

@@ -1,0 +1,103 @@
+"""How far predictions differ between households, and whether the differences are real: also for never-buyers.
+
+Both tables need each household's rates side by side with the others'. On a large panel they use a sample of
+households, and the best-selling items and categories, so that the driver holds a bounded matrix.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from nf_spark.evaluation.basis import DECILES, Basis
+from nf_spark.panel.calendar import TRAIN
+from nf_spark.panel.shard import Shard, Trips
+
+_MOST_OPTIONS = 2000
+_MOST_CELLS = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Households by options, where the options are some items and then some categories."""
+
+    basis: Basis
+
+    @cached_property
+    def _options(self) -> tuple[np.ndarray, np.ndarray]:
+        purchases, items = self.basis.purchases, np.flatnonzero(self.basis.compared)
+        return items[_best_sellers(purchases[items])], _best_sellers(self.basis.panel.catalogue.by_category(purchases))
+
+    @property
+    def levels(self) -> dict[str, slice]:
+        return {"item": slice(len(self._options[0])), "category": slice(len(self._options[0]), None)}
+
+    def sample(self, number: int, households: int) -> np.ndarray:
+        """The rows of this shard's households that take part."""
+        share = _MOST_CELLS / sum(map(len, self._options)) / self.basis.panel.total("households")
+        return np.flatnonzero(np.random.default_rng(number).random(households) < share)
+
+    def totals(self, sample: np.ndarray, trips: Trips, by_item: np.ndarray, by_category: np.ndarray) -> np.ndarray:
+        """Sum [trips, items] and [trips, categories] to [sample, options]."""
+        rows = np.flatnonzero(np.isin(trips.household, sample))
+        places = np.searchsorted(sample, trips.household[rows]), rows
+        members = sparse.csr_array((np.ones(len(rows)), places), (len(sample), len(trips)))
+        return np.hstack([(members @ by_item)[:, self._options[0]], (members @ by_category)[:, self._options[1]]])
+
+    def purchases(self, sample: np.ndarray, shard: Shard, split: int = TRAIN) -> np.ndarray:
+        """[sample, options]"""
+        trips, catalogue = shard.trips.in_split(split), self.basis.panel.catalogue
+        counts = []
+        for options, bought, width in (
+            (self._options[0], trips.item, len(catalogue.items)),
+            (self._options[1], catalogue.category_of[trips.item], len(catalogue.categories)),
+        ):
+            cells = np.ones(len(bought)), (trips.household[trips.buyer], bought)
+            counts.append(sparse.csr_array(cells, (len(shard.households), width))[sample][:, options].toarray())
+        return np.hstack(counts)
+
+
+def _best_sellers(purchases: np.ndarray) -> np.ndarray:
+    return np.sort(np.argsort(-purchases, kind="stable")[:_MOST_OPTIONS])
+
+
+def personalisation_row(predicted: np.ndarray, actual: np.ndarray, offered: np.ndarray) -> dict[str, object]:
+    """From held-out totals [households, options]: predicted and actual purchases, and trips with the option on offer.
+
+    The coefficient of variation of the predicted rates is the mean over options. The slope is that of actual on
+    predicted rates with an effect for each option, and its standard error is clustered by household.
+    """
+    known = offered > 0
+    options = known.sum(0) > 1
+    known, count = known[:, options], known.sum(0)[options]
+    x, y = (totals[:, options] / offered[:, options].clip(min=1) for totals in (predicted, actual))
+    mean = x.sum(0) / count
+    x, y = (x - mean) * known, (y - y.sum(0) / count) * known
+    variation = np.sqrt((x**2).sum(0) / (count - 1)) / mean.clip(min=1e-300)
+    households, spread = known.any(1).sum(), (x**2).sum()
+    row = {"households": households, "coefficient_of_variation": variation.mean() if options.any() else np.nan}
+    if spread <= 1e-12 * (mean**2 * count).sum():
+        return row | {"slope": np.nan, "slope_se": np.nan}
+    slope = (x * y).sum() / spread
+    scores = (x * (y - slope * x)).sum(1)
+    return row | {"slope": slope, "slope_se": np.sqrt(scores @ scores * households / (households - 1)) / spread}
+
+
+def never_buyer_rows(
+    predicted: np.ndarray, actual: np.ndarray, offered: np.ndarray, before: np.ndarray
+) -> Iterator[dict[str, object]]:
+    """Rank each option's households with no purchases `before` by their predicted rate, and pool the deciles."""
+    eligible = (offered > 0) & (before == 0)
+    eligible &= eligible.sum(0) >= DECILES
+    # Ties fall at random. Rounding keeps them from falling by the number of trips, through rounding errors.
+    rate = np.where(eligible, np.log((predicted / offered.clip(min=1)).clip(min=1e-300)).round(4), np.inf)
+    rank = np.lexsort((np.random.default_rng(0).random(rate.shape), rate), axis=0).argsort(0)
+    decile = (DECILES * rank // eligible.sum(0).clip(min=1))[eligible]
+    pairs, trips, purchases, expected = (
+        np.bincount(decile, values[eligible], DECILES) for values in (eligible, offered, actual, predicted)
+    )
+    for n in np.flatnonzero(pairs):
+        counts = {"decile": n + 1, "pairs": int(pairs[n]), "trips": int(trips[n]), "purchases": int(purchases[n])}
+        yield counts | {"purchase_rate": purchases[n] / trips[n], "predicted_rate": expected[n] / trips[n]}

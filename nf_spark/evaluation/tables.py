@@ -1,0 +1,76 @@
+"""From the sums over all shards to tidy tables."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from nf_spark.evaluation.breakdowns import category_table, decile_rows, rank_table
+from nf_spark.evaluation.fit import MEASURES, fit_row
+from nf_spark.evaluation.personalisation import never_buyer_rows, personalisation_row
+from nf_spark.evaluation.scoring import Scoring
+from nf_spark.evaluation.sums import Sums, ratio
+
+Tables = dict[str, pd.DataFrame]
+
+_COLUMNS = {
+    "fit_differences": ["model", "versus", "measure", "difference", "standard_error"],
+    "counterfactual_differences": [
+        *("model", "versus", "event", "level", "items"),
+        *("difference", "standard_error", "observations", "note"),
+    ],
+    "never_buyers": ["level", "decile", "pairs", "trips", "purchases", "purchase_rate", "predicted_rate"],
+}
+
+
+def build_tables(scoring: Scoring, total: Sums) -> Tables:
+    """Every table ends with what each model `predicts_from`, and with the items that are `compared`."""
+    shards = sorted(key[1] for key in total["model", next(iter(scoring.models))] if key[0] == "predicted")
+    ids, observed = zip(*(total["observed", shard] for shard in shards), strict=True)
+    # In order of id, so that the tables do not depend on the number of shards.
+    order = np.argsort(np.concatenate(ids))
+    actual, offered, before = np.concatenate(observed, axis=1)[:, order].astype(float)
+
+    by_model = {}
+    for name in scoring.models:
+        sums = total["model", name]
+        predicted = np.concatenate([sums["predicted", shard] for shard in shards])[order].astype(float)
+        pairs = {
+            level: [values[:, options] for values in (predicted, actual, offered, before)]
+            for level, options in scoring.pairs.levels.items()
+        }
+        rows = {
+            "fit": [fit_row(sums, split) for split in scoring.splits],
+            "counterfactuals": scoring.events.rows(sums, scoring.events.aggregate_scores(sums)),
+            "fit_by_category": category_table(sums, scoring.basis),
+            "fit_by_item_popularity": decile_rows(sums, "popularity"),
+            "fit_by_household_frequency": decile_rows(sums, "frequency"),
+            "personalisation": [{"level": level, **personalisation_row(*one[:3])} for level, one in pairs.items()],
+            "never_buyers": [{"level": level, **row} for level, one in pairs.items() for row in never_buyer_rows(*one)],
+        }
+        by_model[name] = {table: pd.DataFrame(found, columns=_COLUMNS.get(table)) for table, found in rows.items()}
+    tables = {
+        table: pd.concat({name: one[table] for name, one in by_model.items()}, names=["model"])
+        .reset_index(level=0)
+        .reset_index(drop=True)
+        for table in rows
+    }
+    tables |= {"ranks": rank_table(tables["fit_by_category"]), **_differences(scoring, total)}
+    sources = {name: model.predicts_from for name, model in scoring.models.items()}
+    compared = "all" if scoring.basis.compared.all() else "top"
+    return {name: one.assign(predicts_from=one.model.map(sources), compared=compared) for name, one in tables.items()}
+
+
+def _differences(scoring: Scoring, total: Sums) -> Tables:
+    """For each pair of models, the first's score less the second's."""
+    aggregates = {name: scoring.events.aggregate_scores(total["model", name]) for name in scoring.models}
+    fit, events = [], []
+    for first, second in combinations(scoring.models, 2):
+        sums, gains = (
+            total["versus", first, second],
+            {key: one - aggregates[second][key] for key, one in aggregates[first].items()},
+        )
+        fit += [(first, second, one, *ratio(sums["fit", scoring.splits[-1], one])[:2]) for one in MEASURES]
+        events += [(first, second, *row.values()) for row in scoring.events.rows(sums, gains)]
+    rows = {"fit_differences": fit, "counterfactual_differences": events}
+    return {name: pd.DataFrame(found, columns=_COLUMNS[name]) for name, found in rows.items()}

@@ -1,0 +1,137 @@
+"""The model folder that every estimator shares: safetensors, Parquet and JSON. docs/formats.md describes it."""
+
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from safetensors import SafetensorError
+from safetensors.numpy import load_file, save_file
+
+from nf_spark.errors import NFSparkError
+from nf_spark.estimator import Estimator
+from nf_spark.model.design import Design, Reference
+from nf_spark.panel.calendar import Calendar
+from nf_spark.panel.market import Catalogue
+from nf_spark.panel.read import read_parquet
+from nf_spark.settings.model import ModelSettings
+from nf_spark.storage import PathLike, local_path, part_name, read_manifest, require_unchanged
+
+Tensors = dict[str, np.ndarray]
+
+
+class StoredEstimator(Estimator):
+    """An estimator with its design and shared tensors in memory, and its households on disk."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = local_path(path)
+        self.manifest = read_manifest(self.path, "model")
+        self.design, self.tensors = _read_shared(self.path)
+        self.catalogue = self.design.catalogue
+        self.households = HouseholdStore(self.path, self.manifest)
+
+
+def write_shared(folder: Path, design: Design, tensors: Tensors) -> None:
+    tensors = tensors | {f"reference.{name}": values for name, values in vars(design.reference).items()}
+    save_file({name: np.ascontiguousarray(values) for name, values in tensors.items()}, folder / "shared.safetensors")
+    design.catalogue.items.to_parquet(folder / "items.parquet", index=False)
+    design.catalogue.categories.to_parquet(folder / "categories.parquet", index=False)
+    facts = {
+        "settings": design.settings.in_use(),
+        "change_weekday": design.calendar.change_weekday,
+        "zones": design.zones,
+        "encodings": design.encodings,
+    }
+    (folder / "design.json").write_text(json.dumps(facts, indent=2) + "\n", encoding="utf-8")
+
+
+def _read_shared(folder: Path) -> tuple[Design, Tensors]:
+    try:
+        tensors = load_file(folder / "shared.safetensors")
+        facts = json.loads((folder / "design.json").read_text(encoding="utf-8"))
+    except (OSError, ValueError, SafetensorError) as error:
+        raise NFSparkError(
+            f"The model in {folder} is incomplete or damaged, and must be trained again: {error}"
+        ) from None
+    design = Design(
+        settings=ModelSettings.model_validate(facts["settings"]),
+        catalogue=Catalogue(
+            *(read_parquet(folder / f"{name}.parquet").to_pandas() for name in ("items", "categories"))
+        ),
+        calendar=Calendar(facts["change_weekday"]),
+        zones=facts["zones"],
+        reference=Reference(**under("reference", tensors)),
+        encodings=facts["encodings"],
+    )
+    return design, tensors
+
+
+def under(prefix: str, tensors: Tensors) -> Tensors:
+    """The tensors named PREFIX.NAME, by NAME."""
+    return {name.partition(".")[2]: values for name, values in tensors.items() if name.startswith(f"{prefix}.")}
+
+
+def as_lists(values: np.ndarray, offsets: np.ndarray | None = None) -> pa.Array:
+    """A column with one list per household: its row of `values`, or its run between `offsets`."""
+    if offsets is None:
+        offsets = np.arange(len(values) + 1) * int(np.prod(values.shape[1:]))
+    return pa.LargeListArray.from_arrays(offsets, values.ravel())
+
+
+def flattened(table: pa.Table, column: str) -> np.ndarray:
+    return table[column].combine_chunks().flatten().to_numpy()
+
+
+def as_matrix(table: pa.Table, column: str) -> np.ndarray:
+    """[households, length] A column whose lists have one length."""
+    return flattened(table, column).reshape(len(table), -1)
+
+
+def owners(table: pa.Table, column: str) -> np.ndarray:
+    """The row of each value in `flattened`."""
+    return table[column].combine_chunks().value_parent_indices().to_numpy()
+
+
+def household_file(folder: Path, shard: int) -> Path:
+    return folder / "households" / part_name(shard)
+
+
+def write_household_file(folder: Path, shard: int, table: pa.Table) -> None:
+    """There is one file per panel shard, in the shard's order."""
+    (folder / "households").mkdir(exist_ok=True)
+    pq.write_table(table, household_file(folder, shard), use_dictionary=False)
+
+
+class HouseholdStore:
+    """Finds households by id, and holds in memory only the files that the last request needed."""
+
+    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+        self._folder, self._manifest = folder, manifest
+        self._open: dict[int, pa.Table] = {}
+
+    def read(self, shard: int, columns: list[str] | None = None) -> pa.Table:
+        require_unchanged(self._folder, self._manifest)
+        return read_parquet(household_file(self._folder, shard), columns)
+
+    @cached_property
+    def _places(self) -> pd.DataFrame:
+        ids = {shard: self.read(shard, ["household_id"]).to_pandas() for shard in self._manifest["shards"]}
+        table = pd.concat(ids, names=["part", "row"]).reset_index()
+        return table.set_index("household_id")
+
+    def take(self, ids: np.ndarray) -> pa.Table:
+        found = self._places.index.get_indexer(ids)
+        if (found < 0).any():
+            raise NFSparkError(
+                f"The model was not trained on household '{ids[found < 0][0]}'. "
+                "Train it on a panel that holds this household."
+            )
+        part, row = self._places.part.to_numpy()[found], self._places.row.to_numpy()[found]
+        needed = np.unique(part).tolist()
+        self._open = {n: self._open[n] if n in self._open else self.read(n) for n in needed}
+        by_part = pa.concat_tables(self._open[n].take(row[part == n]) for n in needed)
+        return by_part.take(np.argsort(np.argsort(part, kind="stable")))

@@ -1,0 +1,51 @@
+"""What is written down about a fit: in its manifest, in MLflow and in the log."""
+
+import logging
+import uuid
+from pathlib import Path
+from typing import Any
+
+from nf_spark.distributed.launch import choose_backend
+from nf_spark.panel.read import Panel
+from nf_spark.settings.model import TrainSettings
+from nf_spark.settings.schema import Settings
+from nf_spark.storage import write_manifest
+from nf_spark.tracking.runs import Run
+
+log = logging.getLogger(__name__)
+
+_TITLES = {"item": "Item stage", "category": "Category stage", "hpf": "HPF"}
+# A line of progress is printed for one check in this many.
+_PRINT_EVERY = 5
+
+
+def run_settings(panel: Panel, settings: Settings) -> dict[str, Any]:
+    return {
+        "model": settings.model.in_use(),
+        "train": settings.train.model_dump(mode="json") | {"backend": choose_backend(settings.train)},
+        "panel": panel.manifest["settings"] | {"fingerprint": panel.fingerprint},
+        "size": panel.sizes,
+    }
+
+
+def mark_model(folder: Path, panel: Panel, settings: Settings, estimator: str, run_id: str | None) -> None:
+    """Write the manifest, which makes a finished folder a model."""
+    facts, identity = run_settings(panel, settings), {"id": uuid.uuid4().hex, "estimator": estimator}
+    details = {"mlflow_run": run_id, "shards": list(panel.shards), "train": facts["train"], "panel": facts["panel"]}
+    write_manifest(folder, "model", **identity, **details)
+
+
+def log_curves(run: Run, record: dict[str, Any]) -> None:
+    curves = {"elbo": record["elbo"], "validation_ll": record["validation"]}
+    known = {f"{record['stage']}_stage/{name}": value for name, value in curves.items() if value is not None}
+    run.log_metrics(known, step=record["pass"])
+
+
+def report_progress(run: Run, settings: TrainSettings, record: dict[str, Any]) -> None:
+    log_curves(run, record)
+    done, scores = record["pass"], {"ELBO": record["elbo"], "validation": record["validation"]}
+    if record["last"] or (done // settings.check_every) % _PRINT_EVERY == 1:
+        parts = [f"{name} {value:.4f}" for name, value in scores.items() if value is not None]
+        parts += [f"keeping pass {record['best_pass']}"] if record["last"] else []
+        parts += ["stopped by train.max_passes"] if done == settings.max_passes else []
+        log.info("%s, %s", _TITLES[record["stage"]], ", ".join([f"pass {done}", *parts]))

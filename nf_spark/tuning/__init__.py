@@ -1,0 +1,1 @@
+"""Grid search over the settings of the two stages."""

@@ -1,0 +1,132 @@
+"""One trial: fitting one stage with one point of the grid, and scoring it on validation trips."""
+
+import hashlib
+import json
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nf_spark.distributed.launch import launch
+from nf_spark.distributed.shards import sum_over_shards
+from nf_spark.errors import DivergedError
+from nf_spark.estimator import Estimator
+from nf_spark.evaluation.events import EVENTS, find_events
+from nf_spark.evaluation.fit import MEASURES, fit_by_trip, safe_log
+from nf_spark.model.design import Design
+from nf_spark.model.fitted import ItemChoice, NestedFactorization
+from nf_spark.panel.calendar import VALIDATION
+from nf_spark.panel.read import Panel
+from nf_spark.panel.shard import Trips, spans
+from nf_spark.settings.schema import Settings
+from nf_spark.storage import staged_folder
+from nf_spark.training.curves import read_records
+from nf_spark.training.plan import plan_for
+from nf_spark.training.records import mark_model
+from nf_spark.training.worker import Job
+
+# For each stage, the names in MLflow of the score that selects, and of the ordinary fit beside it.
+CRITERIA = {
+    "item": ("validation/own_price_item_ll", "validation/item_ll"),
+    "category": ("validation/own_price_ll", "validation/total_ll"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`point` holds the values from the grid, which `settings` and `design` already include.
+
+    A trial of the category stage builds on the trial `after`. Models go into `folder`, under the trial's key.
+    """
+
+    stage: str
+    point: dict[str, Any]
+    settings: Settings
+    design: Design
+    panel: Panel
+    folder: Path
+    after: "Trial | None" = None
+
+    @property
+    def key(self) -> str:
+        """The same for any two trials that would give the same result, such as with and without absent features."""
+        model, train = self.settings.model, self.settings.train
+        facts = [
+            self.panel.fingerprint,
+            self.after and self.after.key,
+            getattr(model, self.stage).model_dump(exclude={"features", "household_features"}),
+            [encoding for name, encoding in self.design.encodings.items() if name.startswith(self.stage)],
+            [model.batch_trips, train.seed, train.max_passes, train.check_every, train.patience],
+            self.settings.evaluate.min_price_change,
+        ]
+        return f"{self.stage}-{hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:12]}"
+
+    @property
+    def name(self) -> str:
+        return " ".join([self.stage, *(f"{key}={value}" for key, value in self.point.items())])
+
+    @property
+    def model(self) -> Path:
+        return self.folder / self.key
+
+
+def run_trial(trial: Trial) -> dict[str, Any]:
+    """Fit and store the trial's model, and return its result as plain data. Divergence is a result too."""
+    panel, settings, started, items_only = trial.panel, trial.settings, time.monotonic(), trial.after is None
+    try:
+        with staged_folder(trial.model, "model") as folder:
+            plan = plan_for(panel, settings.train.workers, settings.model.batch_trips)
+            before = ItemChoice(trial.after.model) if trial.after else None
+            job = Job(panel, trial.design, plan, settings.train, folder, items_only, before)
+            launch(job, settings.train, settings.spark, folder)
+            mark_model(folder, panel, settings, "item-stage" if items_only else settings.model.estimator, None)
+    except DivergedError as error:
+        return {"status": "diverged", "reason": str(error), "curves": []}
+    model = (ItemChoice if items_only else NestedFactorization)(trial.model)
+    score = partial(_validate, model, panel, settings.evaluate.min_price_change, items_only)
+    own_price, events, fit, purchases = sum_over_shards(score, list(panel.shards)).tolist()
+    scores = {"own_price_ll": own_price / events, "fit_ll": fit / purchases, "seconds": time.monotonic() - started}
+    return {"status": "finished", **scores, "curves": read_records(trial.model)}
+
+
+def _validate(model: Estimator, panel: Panel, min_change: float, given_purchase: bool, number: int) -> np.ndarray:
+    """The log-likelihood of own-price events and their number, and the ordinary one and the number of purchases.
+
+    With `given_purchase`, both are of the choice of item, on the trips that buy in its category.
+    """
+    shard, sums = panel.read_shards([number]), np.zeros(4)
+    held_out = shard.trips.in_split(VALIDATION)
+    for rows, found in model.blocks(shard.ids_of(held_out), held_out.day, held_out.zone, panel.market):
+        trips = held_out.take(rows)
+        counted, bought = own_price_events(panel, trips, min_change, given_purchase)
+        scores = safe_log(np.where(bought, found.item, 1 - found.item)[counted])
+        fit = fit_by_trip(trips, found, panel.catalogue)[MEASURES.index("item_ll" if given_purchase else "total_ll")]
+        sums += scores.sum(), len(scores), fit.sum(), len(trips.item)
+    return sums
+
+
+def own_price_events(
+    panel: Panel, trips: Trips, min_change: float, given_purchase: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """[trips, items] The cells that `evaluate` counts as own-price events, and the cells that were bought."""
+    side, catalogue = panel.calendar.place_in_week(trips.day), panel.catalogue
+    weeks, week = replace(trips, day=trips.day - side).shelves()
+    counted = find_events(panel, weeks[0], weeks[1], min_change)[EVENTS.index("own_price"), week] & (side <= 1)[:, None]
+    bought = np.zeros_like(counted)
+    bought[trips.buyer, trips.item] = True
+    if given_purchase:
+        counted &= catalogue.any_in_category(bought)[:, catalogue.category_of]
+    return counted, bought
+
+
+def has_events(panel: Panel, min_change: float) -> bool:
+    """Whether any validation purchase is in a category with an own-price event, so that trials can be told apart."""
+    for number in panel.shards:
+        trips = panel.read_shards([number]).trips.in_split(VALIDATION)
+        for rows in spans(len(trips), len(panel.items)):
+            if own_price_events(panel, trips.take(rows), min_change, given_purchase=True)[0].any():
+                return True
+    return False
