@@ -2,8 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
 BEMB_PIP := .venv-bemb/bin/python -m pip --disable-pip-version-check --quiet
+COMPARED := runs/comparison
+MODELS := default paper counting hpf mnl nested mixed-price mixed-intercepts mixed-intercepts-population
+MODELS += mnl-hpf nested-hpf mixed-hpf
 
-.PHONY: demo setup test lint benchmark
+.PHONY: demo setup test lint benchmark comparison
 
 demo: setup
 	@$(BIN)/nf-spark run --conf conf/demo.yaml --out runs/demo
@@ -19,7 +22,22 @@ lint: setup
 	$(BIN)/mypy
 
 benchmark: setup .venv-bemb/ready
-	$(BIN)/python benchmarks/item_stage_speed.py --bemb-python .venv-bemb/bin/python
+	$(BIN)/python -m benchmarks.item_stage_speed --bemb-python .venv-bemb/bin/python
+	$(BIN)/python -m benchmarks.mixed_logit_speed
+
+# Every model on the demo's data. Those already in runs/comparison are not fitted again.
+comparison: $(addprefix $(COMPARED)/,$(MODELS))
+	$(BIN)/nf-spark evaluate $(addprefix --model ,$^) --panel $(COMPARED)/panel --out $(COMPARED)/scores
+	$(BIN)/python -m benchmarks.comparison_tables $(COMPARED)/scores
+
+$(COMPARED)/panel: | setup
+	$(BIN)/nf-spark prepare --conf conf/demo.yaml --out $@
+
+$(COMPARED)/%-population: $(COMPARED)/panel
+	$(BIN)/nf-spark train --panel $< --preset $* --set model.logit.predict_from=population --out $@
+
+$(COMPARED)/%: $(COMPARED)/panel
+	$(BIN)/nf-spark train --panel $< --preset $* --out $@
 
 .venv/ready: pyproject.toml constraints.txt scripts/build_horovod.py
 	@command -v $(PYTHON) >/dev/null || { echo "Python 3.11 or newer is needed: get it from python.org." >&2; exit 1; }

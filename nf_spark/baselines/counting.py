@@ -2,6 +2,8 @@
 
 P(category)        = (its purchases there + b * everyone's rate) / (its trips with the category on offer + b)
 P(item | category) ~ its purchases of the item + a * the item's share,   over the items on offer
+
+Trips with the category on offer are its trips in each zone, times the share of all trips there that had it.
 """
 
 import logging

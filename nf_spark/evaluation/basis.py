@@ -27,7 +27,7 @@ def training_purchases_by_household(shard: Shard) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """`compared` and the training `purchases` are [items]. `households` counts those with 0, 1, 2... such purchases."""
+    """`compared` and the training `purchases` are [items]. `households` counts shoppers with 0, 1, 2... of them."""
 
     panel: Panel
     compared: np.ndarray
@@ -76,7 +76,8 @@ class Basis:
 
 def _training_counts(panel: Panel, number: int) -> Sums:
     shard = panel.read_shards([number])
-    values, counts = np.unique(training_purchases_by_household(shard), return_counts=True)
+    shoppers = np.unique(shard.trips.household)
+    values, counts = np.unique(training_purchases_by_household(shard)[shoppers], return_counts=True)
     sums = Sums({(value,): count for value, count in zip(values.tolist(), counts.tolist(), strict=True)})
     sums.add(("items",), np.bincount(shard.trips.in_split(TRAIN).item, minlength=len(panel.items)))
     return sums

@@ -22,7 +22,8 @@ def find_events(panel: Panel, zone: np.ndarray, week: np.ndarray, min_change: fl
     steady = offered & (change == 0)
     # A launch or a final exit is a change of range, and often inferred from sales. Neither is an experiment.
     returns = panel.market.stock_changes_after(zone[:, None], week[:, None] + 1, items)
-    restocked = (offered_before & ~offered_after & returns) | (~offered_before & offered_after & ~np.isnan(before))
+    withdrawn = panel.market.withdrawn(zone[:, None], week[:, None], items)
+    restocked = (offered_before & ~offered_after & returns) | (withdrawn & offered_after)
 
     def in_category(flags: np.ndarray) -> np.ndarray:
         return catalogue.any_in_category(flags)[:, catalogue.category_of]

@@ -14,6 +14,7 @@ from nf_spark.evaluation.placebo_tests import TESTS, category_tests
 from nf_spark.model.design import Design, design_for
 from nf_spark.panel.read import Panel
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.schema import PlaceboSettings
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 from nf_spark.tracking.runs import tracked
 
@@ -28,12 +29,12 @@ class _Task:
     design: Design
     alternative: np.ndarray
     rate: np.ndarray
-    keep_real_price: bool
+    settings: PlaceboSettings
 
     def __call__(self, categories: range) -> list[list[dict[str, object]]]:
         sample = Sample(self.panel, self.design)
         data = (sample.category(Alternatives.of(self.design, n, self.alternative, self.rate)) for n in categories)
-        return [list(category_tests(self.design, sample, one, self.keep_real_price)) for one in data]
+        return [list(category_tests(self.design, sample, one, self.settings)) for one in data]
 
 
 def placebo(panel: PathLike, out: PathLike, settings: SettingsLike = None) -> pd.DataFrame:
@@ -43,7 +44,7 @@ def placebo(panel: PathLike, out: PathLike, settings: SettingsLike = None) -> pd
     design = design_for(opened, resolved.model.model_copy(update={"preset": "mnl", "logit": logit}))
     with staged_folder(out, "placebo") as folder, tracked(resolved.tracking, "placebo") as run:
         purchases, rate = purchase_rates(opened, design)
-        task = _Task(opened, design, rank_items(design, purchases), rate, resolved.placebo.keep_real_price)
+        task = _Task(opened, design, rank_items(design, purchases), rate, resolved.placebo)
         by_category = for_categories(task, opened, resolved, effort=len(TESTS))
         table = pd.DataFrame([row for rows in by_category for row in rows], columns=_COLUMNS)
         table.insert(0, "category", opened.catalogue.categories.category.to_numpy().repeat(len(TESTS)))

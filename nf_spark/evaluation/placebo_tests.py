@@ -13,13 +13,16 @@ from nf_spark.baselines.logit.sample import Category, Sample
 from nf_spark.baselines.logit.specification import control_precision, fixed_layout
 from nf_spark.evaluation.shifts import shifted_moves
 from nf_spark.model.design import Design
+from nf_spark.settings.schema import PlaceboSettings
 
 TESTS = ("forward_one", "forward_all", "backward_one", "backward_all")
 
 
-def category_tests(design: Design, sample: Sample, category: Category, keep_real: bool) -> Iterator[dict[str, object]]:
+def category_tests(
+    design: Design, sample: Sample, category: Category, settings: PlaceboSettings
+) -> Iterator[dict[str, object]]:
     """A test that cannot be run has a `note` and no p-value."""
-    alternatives, (real,) = category.alternatives, category.occasions.covariates
+    alternatives, real = category.alternatives, _within_zones(sample, category, category.occasions.covariates[0])
     try:
         model, found = _fit(category, [real])
     except NoFitError as error:
@@ -29,6 +32,7 @@ def category_tests(design: Design, sample: Sample, category: Category, keep_real
     start = model.layout.weights(found.parameters), found.parameters[model.layout.size :]
     week = design.calendar.price_week_start(sample.day)
     periods = [np.unique(key, return_inverse=True)[1][category.shelf] for key in (week, sample.zone * 2**32 + week)]
+    periods = periods if settings.demand_shocks else []
     by_direction = {
         direction: shifted_moves(sample, design.calendar, alternatives, direction == "forward").take(category.shelf, 1)
         for direction in ("forward", "backward")
@@ -36,8 +40,8 @@ def category_tests(design: Design, sample: Sample, category: Category, keep_real
     for test in TESTS:
         row: dict[str, object] = {"test": test, "real_price_coefficient": start[0][len(alternatives), 0]}
         direction, scope = test.split("_")
-        shifted = by_direction[direction]
-        covariates = [real, shifted] if keep_real else [shifted]
+        shifted = _within_zones(sample, category, by_direction[direction])
+        covariates = [real, shifted] if settings.keep_real_price else [shifted]
         if scope == "one":
             # The best seller whose shifted price moves gets coefficients of its own.
             moving = _moving(category, shifted)
@@ -50,13 +54,20 @@ def category_tests(design: Design, sample: Sample, category: Category, keep_real
             others = [real * ~own] if _moving(category, real * ~own).size else []
             covariates = others + [one * own for one in covariates]
         try:
-            model, found = _fit(category, covariates, start)
+            model, found = _fit(category, covariates, start, paired=settings.keep_real_price)
         except NoFitError as error:
             yield row | {"note": f"the logit {error}"}
             continue
         place = int(np.flatnonzero(model.layout.places[0] == len(alternatives) + len(covariates) - 1)[0])
         value, std = found.parameters[place], _standard_error(model, found, place, periods)
         yield row | {"coefficient": value, "standard_error": std, "p_value": 2 * ndtr(-abs(value / std))}
+
+
+def _within_zones(sample: Sample, category: Category, moves: np.ndarray) -> np.ndarray:
+    """[alternatives, occasions] Less each zone's mean, or lasting gaps in price and demand would fail a test."""
+    zone, offered = sample.zone[category.shelf], category.occasions.on_offer > 0
+    totals, counts = (np.stack([np.bincount(zone, row) for row in values]) for values in (moves * offered, offered))
+    return (moves - (totals / counts.clip(min=1))[:, zone]) * offered
 
 
 def _moving(category: Category, covariate: np.ndarray) -> np.ndarray:
@@ -67,15 +78,24 @@ def _moving(category: Category, covariate: np.ndarray) -> np.ndarray:
 
 
 def _fit(
-    category: Category, covariates: list[np.ndarray], start: tuple[np.ndarray, np.ndarray] | None = None
+    category: Category,
+    covariates: list[np.ndarray],
+    start: tuple[np.ndarray, np.ndarray] | None = None,
+    paired: bool = False,
 ) -> tuple[FixedLogit, Maximum]:
-    """The last covariate is the one to test. `start` holds the weights and controls of the fit to real prices."""
+    """The last covariate is the one to test, and if `paired`, the one before it is its real price.
+
+    `start` holds the weights and controls of the fit to real prices.
+    """
     occasions, width = replace(category.occasions, covariates=np.stack(covariates)), len(category.alternatives)
     if not len(occasions.buyers):
         raise NoFitError("has no training purchases to fit")
     for n in range(len(covariates)):
         require_finite_slope(occasions, n, "the shifted price" if start and n == len(covariates) - 1 else "price")
     require_distinct(occasions, "the real and shifted prices")
+    if paired:
+        gap = replace(occasions, covariates=np.diff(occasions.covariates[-2:], axis=0))
+        require_finite_slope(gap, 0, "the gap between the real and shifted prices")
     layout = fixed_layout(replace(category, occasions=occasions), prices=len(covariates))
     model = FixedLogit(occasions, layout, control_precision(category))
     if start is None:

@@ -65,7 +65,10 @@ class Scoring:
         return sums, scores
 
     def _observed(self, shard: Shard, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The sample's ids, and [3, sample, options]: held-out purchases, trips on offer, and training purchases."""
+        """The sample's ids, and [3, sample, options]: held-out purchases, trips on offer, and training purchases.
+
+        The last are NaN for a household without training trips, which is new rather than a never-buyer.
+        """
         panel, split = self.basis.panel, SPLITS.index(self.splits[-1])
         trips, actual = shard.trips.in_split(split), self.pairs.purchases(sample, shard, split)
         offered = np.zeros_like(actual)
@@ -73,7 +76,9 @@ class Scoring:
             _, available, shelf = panel.market.shelves(trips.zone[rows], trips.day[rows])
             by_category = panel.catalogue.any_in_category(available)
             offered += self.pairs.totals(sample, trips.take(rows), available[shelf], by_category[shelf])
-        matrices = np.stack([actual, offered, self.pairs.purchases(sample, shard)]).astype(np.float32)
+        shopped = shard.training_visits(len(panel.zones))[sample].any(1, keepdims=True)
+        before = np.where(shopped, self.pairs.purchases(sample, shard), np.nan)
+        matrices = np.stack([actual, offered, before]).astype(np.float32)
         return shard.households.household_id.to_numpy()[sample], matrices
 
 

@@ -75,6 +75,11 @@ class _Series:
         row = np.searchsorted(self._keys, keys, side="right") - 1
         return np.where(self._keys[row] // _DAY_SPAN == keys // _DAY_SPAN, self._values[row], self._initial)
 
+    def since(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
+        """The day of the row in force. It means nothing where there is none."""
+        row = np.searchsorted(self._keys, self._key(zone, day, item), side="right") - 1
+        return self._keys[row] % _DAY_SPAN - _DAY_SPAN // 2
+
     def changes_after(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
         ends = self._key(zone, day, item), self._key(zone, np.full_like(day, _DAY_SPAN // 2 - 1), item)
         now, last = (np.searchsorted(self._keys, keys, side="right") for keys in ends)
@@ -94,6 +99,13 @@ class Market:
         price = self._prices.at(zone, day, item)
         priced = ~np.isnan(price)
         return price, priced if self._stock is None else priced & self._stock.at(zone, day, item)
+
+    def withdrawn(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
+        """Whether the item is off sale after having been on offer, and so is not waiting for its launch."""
+        if self._stock is None:
+            return np.zeros(np.broadcast(zone, day, item).shape, bool)
+        last_price = self._prices.at(zone, self._stock.since(zone, day, item) - 1, item)
+        return ~self._stock.at(zone, day, item) & ~np.isnan(last_price)
 
     def stock_changes_after(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
         if self._stock is None:

@@ -38,7 +38,7 @@ LOGIT_PRESETS: dict[str, dict[str, Any]] = {
     "mnl": {},
     "nested": {"form": "nested"},
     "mixed-price": {"form": "mixed-price"},
-    "mixed-intercepts": {"form": "mixed-intercepts", "household_features": [], "draws": 128},
+    "mixed-intercepts": {"form": "mixed-intercepts", "household_features": [], "draws": 64},
     "mnl-hpf": _WITH_HPF,
     "nested-hpf": {**_WITH_HPF, "form": "nested"},
     "mixed-hpf": {**_WITH_HPF, "form": "mixed-price"},

@@ -22,6 +22,7 @@ class EvaluateSettings(Section):
 
 class PlaceboSettings(Section):
     keep_real_price: bool = True
+    demand_shocks: bool = True
     level: float = Field(default=0.01, gt=0, lt=1)
 
 

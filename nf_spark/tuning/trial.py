@@ -88,6 +88,8 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     model = (ItemChoice if items_only else NestedFactorization)(trial.model)
     score = partial(_validate, model, panel, settings.evaluate.min_price_change, items_only)
     own_price, events, fit, purchases = sum_over_shards(score, list(panel.shards)).tolist()
+    if not np.isfinite(own_price + fit):
+        return {"status": "diverged", "reason": "Its validation score is NaN or infinite.", "curves": []}
     scores = {"own_price_ll": own_price / events, "fit_ll": fit / purchases, "seconds": time.monotonic() - started}
     return {"status": "finished", **scores, "curves": read_records(trial.model)}
 

@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.peers import conditional_logit, yogurt
 from nf_spark.baselines.logit.checks import require_distinct, require_finite_slope
 from nf_spark.baselines.logit.fixed import FixedLogit
 from nf_spark.baselines.logit.newton import NoFitError
-from tests.baselines.choices import differences, layout_of, log_probabilities, simulate, yogurt
+from tests.baselines.choices import differences, layout_of, log_probabilities, simulate
 
 # Three levels, price, appetite and nesting, each with a constant and the effect of a feature.
 TRUTH = np.array([[0, 0], [-0.5, 0.4], [0.3, -0.6], [-2, 0], [-1, 0.5], [0.5, 0]])
@@ -23,7 +24,7 @@ def nested_choices(households, persistence=0.0):
 
 
 def test_the_yogurt_panel_gives_the_published_conditional_logit():
-    found = FixedLogit(yogurt(), layout_of([0, 1, 1, 1, 1, 1, 0, 0], [(-1, 1)]), np.zeros(0)).fit()
+    found = conditional_logit(yogurt())
     assert found.log_likelihood == pytest.approx(-2656.888, abs=5e-4)
     assert found.parameters[3:] == pytest.approx([-0.36658, 0.49143], abs=5e-6)
 

@@ -4,12 +4,12 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
-from xlogit import MixedLogit as Xlogit
 
+from benchmarks.peers import our_mixed_logit, xlogits_mixed_logit, yogurt
 from nf_spark.baselines.logit.fitted import given_history
 from nf_spark.baselines.logit.history import summarise_posteriors
 from nf_spark.baselines.logit.mixed import MixedLogit, normal_draws
-from tests.baselines.choices import differences, layout_of, log_probabilities, simulate, yogurt
+from tests.baselines.choices import differences, layout_of, log_probabilities, simulate
 
 # Three levels, price and appetite, and the standard deviations of the first level and of price.
 TRUTH = np.array([[-2, 0], [-1.5, 0.4], [-2.5, 0], [-2, 0], [0, 0.5], [2, 0], [0.8, 0]])
@@ -64,26 +64,9 @@ def test_the_mixed_logit_recovers_a_simulated_truth():
 
 
 def test_the_yogurt_panel_gives_xlogits_mixed_logit():
-    occasions = yogurt()
-    constants = np.tile(np.eye(4)[:, 1:], (len(occasions), 1))
-    theirs = Xlogit()
-    theirs.fit(
-        X=np.hstack([constants, occasions.covariates.T.reshape(-1, 2)]),
-        y=(occasions.chosen[:, None] == np.arange(4)).ravel(),
-        varnames=["hiland", "weight", "yoplait", "price", "feat"],
-        alts=np.tile(np.arange(4), len(occasions)),
-        ids=np.repeat(np.arange(len(occasions)), 4),
-        panels=np.repeat(occasions.household, 4),
-        randvars={"price": "n", "feat": "n"},
-        n_draws=2000,
-        verbose=0,
-    )
-    layout = layout_of([0, 1, 1, 1, 1, 1, 0, 1, 1])
-    ours = MixedLogit(occasions, layout, np.array([4, 5]), normal_draws(2, 128, 0), np.zeros((2, 4)))
-    found = ours.fit(np.array([0, 0, 0, 0, 0, 0.1, 0.1]))
-    assert found.log_likelihood == pytest.approx(theirs.loglikelihood, abs=0.5)
-    signs = np.append(np.ones(5), np.sign(found.parameters[5:] * theirs.coeff_[5:]))
-    assert found.parameters * signs == pytest.approx(theirs.coeff_, rel=0.03)
+    ours, theirs = our_mixed_logit(yogurt(), normal_draws(2, 128, 0)), xlogits_mixed_logit(yogurt(), 2000)
+    assert ours[0] == pytest.approx(theirs[0], abs=0.5)
+    assert ours[1] == pytest.approx(theirs[1], rel=0.03)
 
 
 @pytest.mark.parametrize(("move", "tolerance"), [(0, 0.02), (-0.3, 0.06)])

@@ -163,3 +163,32 @@ def test_test_purchases_reach_no_baseline(small_baselines, tables, spark, tmp_pa
     for preset in ("counting", "mixed-hpf"):
         blind = train(panel, tmp_path / preset, preset, "model.logit.top_items=3", "model.hpf.factors=4")
         pd.testing.assert_frame_equal(predictions(blind, tables), predictions(small_baselines[preset], tables))
+
+
+@pytest.fixture(scope="module")
+def gappy_panel(spark, tables, tmp_path_factory):
+    """Nobody trains on Sundays, h23 not at all, and never with 001 on offer. 011 is on offer, and never bought."""
+    trips = tables["trips"]
+    held_out = (trips.household_id == "h23") | (trips.date >= day(17)) | (pd.to_datetime(trips.date).dt.weekday == 6)
+    changed = {
+        "trips": trips.assign(split=np.where(held_out, "test", "train")),
+        "choices": tables["choices"].query("item_id != '011'"),
+    }
+    return nf.prepare_tables(tables | changed, tmp_path_factory.mktemp("gappy") / "panel"), changed["trips"]
+
+
+def test_hpf_gives_new_households_and_items_the_mean_of_their_peers(gappy_panel, tmp_path):
+    (panel, trips), model = gappy_panel, train(gappy_panel[0], tmp_path / "model", "hpf")
+    ids = np.append(trips.query("split == 'train'").household_id.unique(), "h23")
+    rates = pd.DataFrame(model.rates.tastes(model.households.take(ids)) @ model.rates.attributes.T, ids)
+    rates.columns = panel.items.item_id
+    np.testing.assert_allclose(rates.loc["h23"], rates.drop("h23").mean(), rtol=1e-4)
+    np.testing.assert_allclose(rates["001"], rates[["000", "002", "003", "004", "005", "006"]].mean(axis=1), rtol=1e-4)
+
+
+def test_a_logit_keeps_to_its_priors_where_the_data_is_silent(gappy_panel, tables, tmp_path):
+    model = train(gappy_panel[0], tmp_path / "model", "mnl")
+    table = pd.read_csv(model.path / "coefficients.csv")
+    assert table.query("feature == 'sunday'").standard_error.tolist() == pytest.approx([1] * 4)
+    rows = predictions(model, tables | {"trips": gappy_panel[1]}).query("split == 'train' and item_id == '011'")
+    assert 0.2 < rows.probability.sum() < 1.5

@@ -162,3 +162,17 @@ def test_never_buyers_predicted_to_buy_more_do_so(shop_model, shop_panel, tmp_pa
     table = nf.evaluate(shop_model, shop_panel, tmp_path / "scores", UNTRACKED)["never_buyers"].query("level == 'item'")
     assert table.purchase_rate.iloc[-3:].mean() > 3 * table.purchase_rate.iloc[:3].mean()
     assert (table.predicted_rate * table.trips).sum() == pytest.approx(table.purchases.sum(), rel=0.2)
+
+
+def test_households_without_trips_or_without_history_distort_no_table(tables, tmp_path):
+    def scores(name, **changed):
+        panel = nf.prepare_tables(tables | changed, tmp_path / name, {"panel": {"shards": 1}})
+        model = nf.train(panel, tmp_path / "model", {**UNTRACKED, "model": {"preset": "counting"}})
+        return nf.evaluate(model, panel, tmp_path / "scores", UNTRACKED)
+
+    more = pd.concat([tables["households"], pd.DataFrame({"household_id": [f"new{n}" for n in range(40)]})])
+    plain, absent = scores("plain"), scores("absent", households=more)
+    pd.testing.assert_frame_equal(absent["fit_by_household_frequency"], plain["fit_by_household_frequency"])
+    visits = more.tail(40)[["household_id"]].assign(date=tables["trips"].date.max(), zone="north", split="test")
+    new = scores("new", trips=pd.concat([tables["trips"], visits]))
+    assert new["never_buyers"].pairs.sum() == plain["never_buyers"].pairs.sum() > 0

@@ -86,6 +86,7 @@ def test_a_planted_effect_fails_the_matching_test(tests, kind, fails, passes):
     assert rows.failed[f"{fails}_all"].all()
     assert (rows.coefficient[f"{fails}_all"] > 0).all()
     assert not rows.failed[f"{passes}_all"].any()
+    assert rows.failed[f"{fails}_one"].any()
 
 
 def test_a_category_that_cannot_be_tested_says_why(tests):
@@ -95,5 +96,40 @@ def test_a_category_that_cannot_be_tested_says_why(tests):
 
 
 def test_the_papers_form_rejects_even_exogenous_prices(panel, tmp_path):
-    tests = nf.placebo(panel, tmp_path / "tests", {**UNTRACKED, "placebo": {"keep_real_price": False}})
+    tests = nf.placebo(
+        panel, tmp_path / "tests", {**UNTRACKED, "placebo": {"keep_real_price": False, "demand_shocks": False}}
+    )
     assert tests[tests.category.str.startswith("exogenous")].failed.mean() > 0.2
+
+
+def one_item_panel(folder, weekly_prices, chance):
+    """Each of the 20 households of each zone shops daily. `weekly_prices` and `chance` are [zones, weeks]."""
+    zone, household, days = np.indices((len(chance), 20, 7 * chance.shape[1])).reshape(3, -1)
+    dates = np.array([day(n + 1) for n in range(days.max() + 1)])
+    trips = pd.DataFrame({"household_id": 20 * zone + household, "date": dates[days], "zone": zone, "split": "train"})
+    bought = np.random.default_rng(0).random(len(trips)) < chance[zone, days // 7]
+    zone, week = np.indices(chance.shape).reshape(2, -1)
+    tables = {
+        "trips": trips,
+        "choices": trips[bought][["household_id", "date"]].assign(item_id="a"),
+        "items": pd.DataFrame({"item_id": ["a"], "category": "c"}),
+        "prices": pd.DataFrame({"item_id": "a", "zone": zone, "date": dates[7 * week], "price": weekly_prices.ravel()}),
+    }
+    return nf.prepare_tables(tables, folder / "panel", {"panel": {"shards": 1, "price_change_day": "monday"}})
+
+
+def test_a_zone_that_is_dearer_and_buys_more_fails_no_test(spark, tmp_path):
+    cut = np.where(np.random.default_rng(1).random((2, 20)) < 0.4, 0.8, 1).repeat(3, axis=1)
+    panel = one_item_panel(tmp_path, cut * [[2], [4]], cut**-2 * [[0.05], [0.15]])
+    tests = nf.placebo(panel, tmp_path / "tests", UNTRACKED)
+    assert tests.p_value.min() > 0.05
+    assert tests.real_price_coefficient.tolist() == pytest.approx([-2.3] * 4, abs=0.6)
+
+
+def test_a_test_with_no_finite_coefficient_is_not_passed(spark, tmp_path):
+    # Only in the week of the cut do the real and the forward price differ, and nothing sells then.
+    prices = np.array([[3.0] * 5 + [2.0] * 6])
+    panel = one_item_panel(tmp_path, prices, np.where(np.arange(11) == 5, 0, 0.2)[None])
+    test = nf.placebo(panel, tmp_path / "tests", UNTRACKED).set_index("test").loc["forward_all"]
+    assert np.isnan(test.p_value)
+    assert "separated: the gap between the real and shifted prices" in test.note

@@ -53,6 +53,10 @@ class Factors:
         activity = activity_shape / (_ACTIVITY_SHAPE + (self.shape / self.rate).sum(1, keepdims=True))
         return replace(self, shape=prior_shape + purchases[:, self.learned], rate=activity + exposure[:, self.learned])
 
+    def with_means(self, rows: np.ndarray, means: np.ndarray) -> "Factors":
+        """The flagged `rows` get these means of their learned factors, which broadcast to [rows, learned]."""
+        return replace(self, rate=np.where(rows[:, None], self.shape / means, self.rate))
+
     def without(self, purchases: np.ndarray, exposure: np.ndarray | None, prior_shape: float) -> "Factors":
         """The posterior if these credited purchases, and this exposure [rows, factors], had not been seen."""
         shape = np.maximum(self.shape - purchases[:, self.learned], prior_shape)

@@ -43,7 +43,7 @@ class HPFJob:
         def add_up(values: np.ndarray) -> np.ndarray:
             return group.sum(torch.tensor(values, device=group.device)).cpu().numpy()
 
-        def score(counts: Counts) -> float:
+        def score(counts: Counts, households: Factors, items: Factors) -> float:
             """The Poisson log-likelihood per purchase, less what no parameter moves."""
             left, right = households.mean() / unit, items.mean()
             at_purchases = counts.purchases.data @ np.log(products_at(counts.purchases, left, right))
@@ -51,6 +51,7 @@ class HPFJob:
             total, purchases = add_up(np.array([at_purchases - expected, counts.purchases.sum()]))
             return float(total / purchases)
 
+        shopped = shard.training_visits(len(panel.zones)).sum(1) > 0
         households, items = self._start(observables(encode(shard.households, self._encoding("household_features"))))
         best, best_pass, plateaus = (households, items), 0, Plateaus(settings.patience or 2)
         for done in range(1, settings.max_passes + 1):
@@ -63,9 +64,12 @@ class HPFJob:
             items = items.updated(credited, exposure, prior_shape)
             if (done % settings.check_every or done < _WARM_UP_PASSES) and done < settings.max_passes:
                 continue
-            found = score(held_out if validated else train)
+            # A row without exposure stays at the prior, far above any real rate. It gets its peers' mean instead.
+            totals = add_up(np.append(shopped @ (households.shape / households.rate), shopped.sum()))
+            fitted = households.with_means(~shopped, totals[:-1] / totals[-1]), self._with_new_items(items)
+            found = score(held_out if validated else train, *fitted)
             if plateaus.observe(found):
-                best, best_pass = (households, items), done
+                best, best_pass = fitted, done
             last = plateaus.finished or done == settings.max_passes
             if group.rank == 0:
                 record = {"stage": "hpf", "pass": done, "elbo": None, "validation": found if validated else None}
@@ -78,6 +82,14 @@ class HPFJob:
         if group.rank == 0:
             tensors = {"hpf.shape": items.shape, "hpf.rate": items.rate, "hpf.trips_per_unit": np.array([unit])}
             write_shared(self.folder, self.design, tensors)
+
+    def _with_new_items(self, items: Factors) -> Factors:
+        """An item that no training trip could buy is like its category's others, or else like all others."""
+        catalogue, offered = self.panel.catalogue, self.design.reference.item_offered.sum(0) > 0
+        means, peers = (items.shape / items.rate).T * offered, catalogue.by_category(offered.astype(int))
+        overall = means.sum(1, keepdims=True) / offered.sum()
+        typical = np.where(peers > 0, catalogue.by_category(means) / peers.clip(min=1), overall)
+        return items.with_means(~offered, typical.T[catalogue.category_of])
 
     def _encoding(self, name: str) -> list[dict[str, object]]:
         return self.design.encodings[f"hpf.{name}"]

@@ -11,7 +11,7 @@ from nf_spark.model.design import Design
 from nf_spark.model.features import encode
 from nf_spark.model.folder import StoredEstimator, Tensors, as_matrix
 from nf_spark.panel.market import Market
-from nf_spark.panel.shard import Trips
+from nf_spark.panel.shard import Trips, spans
 from nf_spark.storage import PathLike
 
 
@@ -43,12 +43,14 @@ class LeftOut:
     def __init__(self, rates: Rates, rows: pa.Table, trips: Trips, market: Market) -> None:
         self.rates, self._trips, households = rates, trips, rates.households(rows)
         self._left, self._right = households.geometric_mean(), rates.items.geometric_mean()
-        left, right, starts = self._left[trips.household], self._right, np.append(0, np.cumsum(trips.basket_size))
-        bought = sparse.csr_array((np.ones(len(trips.item)), trips.item, starts), (len(trips), len(right)))
-        credited = left * (credit_weights(bought, left, right) @ right)
-        exposure = Exposure(trips, len(rows), len(right), market)
-        seen = exposure.on_shelves(rates.attributes)[exposure.shelf]
-        self.tastes = households.take(trips.household).without(credited, seen, rates.prior_shape).mean()
+        exposure = Exposure(trips, len(rows), len(self._right), market)
+        on_shelves, self.tastes = exposure.on_shelves(rates.attributes), np.empty((len(trips), self._left.shape[1]))
+        for span in spans(len(trips), 8 * self._left.shape[1]):
+            block = trips.take(span)
+            left, right, starts = self._left[block.household], self._right, np.append(0, np.cumsum(block.basket_size))
+            bought = sparse.csr_array((np.ones(len(block.item)), block.item, starts), (len(block), len(right)))
+            credited, seen = left * (credit_weights(bought, left, right) @ right), on_shelves[exposure.shelf[span]]
+            self.tastes[span] = households.take(block.household).without(credited, seen, rates.prior_shape).mean()
 
     def own_part(self, trip: np.ndarray, item: np.ndarray) -> np.ndarray:
         """[purchases] How much of the item's rate on that trip is due to the item's having seen that purchase."""

@@ -25,9 +25,10 @@ def require_finite_slope(occasions: Occasions, covariate: int, name: str, among_
         for side, signed in zip(gaps, (gap, -gap), strict=True):
             side[chosen] = signed.max(1, initial=-np.inf, where=rival[:, rows])
     # Constants that outweigh all gaps exist unless a cycle of them adds up to more than zero (Floyd-Warshall).
+    gaps -= _ROUNDING
     for via in range(width + 1):
         gaps = np.maximum(gaps, gaps[:, :, via, None] + gaps[:, None, via])
-    unbounded = np.diagonal(gaps, axis1=1, axis2=2).max(1) <= _ROUNDING * 2**width
+    unbounded = np.diagonal(gaps, axis1=1, axis2=2).max(1) <= 0
     if unbounded.all():
         raise NoFitError(f"is collinear: {name} does not vary{' between the alternatives' if among_buyers else ''}")
     if unbounded.any():

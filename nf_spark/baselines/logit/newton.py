@@ -26,19 +26,24 @@ class Quadratic:
 
 @dataclass(frozen=True)
 class Maximum:
-    """`inverse` is that of the information, with the priors' included. `log_likelihood` is without them."""
+    """`inverse` is that of the information, with the priors' `precision` added. `log_likelihood` is without them."""
 
     parameters: np.ndarray
     log_likelihood: float
     inverse: np.ndarray
+    precision: np.ndarray
     evaluations: int
 
     def clustered_errors(self, scores: np.ndarray) -> np.ndarray:
-        """Sandwich standard errors, from each independent cluster's gradient [clusters, parameters]."""
+        """Sandwich standard errors, from each independent cluster's gradient [clusters, parameters].
+
+        The priors count as data, so a parameter that the data says nothing about has its prior's error, and not 0.
+        """
         clusters = np.count_nonzero(scores.any(1))
         if clusters < 2:
             return np.full(len(self.parameters), np.nan)
-        return np.sqrt(((scores @ self.inverse) ** 2).sum(0) * clusters / (clusters - 1))
+        sampling = ((scores @ self.inverse) ** 2).sum(0) * clusters / (clusters - 1)
+        return np.sqrt(sampling + self.inverse**2 @ self.precision)
 
 
 def maximise(
@@ -57,8 +62,7 @@ def maximise(
     escapes = 0
     for evaluations in range(1, _MAX_EVALUATIONS + 1):
         trial = point + length * step
-        with np.errstate(all="ignore"):
-            found = likelihood(trial)
+        found = _evaluate(likelihood, trial)
         value = found.value - precision @ (trial - mean) ** 2 / 2
         if not (value >= best - slack and np.isfinite(found.information).all()):
             if (length := length / 3) < _SHORTEST_STEP:
@@ -70,10 +74,19 @@ def maximise(
         step = inverse @ gradient
         if gradient @ step / 2 < tolerance:
             if uphill is None or (slack and escapes == _MAX_ESCAPES):
-                return Maximum(point, found.value, inverse, evaluations)
+                return Maximum(point, found.value, inverse, precision, evaluations)
             # A saddle, as where a standard deviation is 0. If we keep coming back, it is simulation error.
             step, escapes = np.copysign(1, gradient @ uphill) * uphill, escapes + 1
     raise NoFitError("did not converge")
+
+
+def _evaluate(likelihood: Callable[[np.ndarray], Quadratic], point: np.ndarray) -> Quadratic:
+    """A wild step may overflow. Its value is then NaN, and it is rejected like any bad step."""
+    try:
+        with np.errstate(all="ignore"):
+            return likelihood(point)
+    except linalg.LinAlgError:
+        return Quadratic(np.nan, np.zeros_like(point), np.eye(len(point)))
 
 
 def _inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

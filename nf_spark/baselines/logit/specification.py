@@ -12,6 +12,8 @@ from nf_spark.baselines.logit.sample import Category
 
 # Prior standard deviations. Intercepts are centred on the smoothed purchase rates, and the rest on zero.
 _INTERCEPT, _FEATURE, _WEEKDAY, _HPF_CONTROL, _STD = 10.0, 1.0, 1.0, 10.0, 5.0
+# Under the weak prior, an alternative that nobody bought would sink to a seventeenth of its smoothed rate.
+_UNSOLD_INTERCEPT = 1.0
 
 
 def fixed_layout(category: Category, prices: int) -> Layout:
@@ -23,7 +25,9 @@ def fixed_layout(category: Category, prices: int) -> Layout:
     width, shape = len(rates), (len(rates) + len(occasions.covariates) + 2, occasions.features.shape[1])
     mean, precision = np.zeros(shape), np.zeros(shape)
     mean[:width, 0], mean[NESTING, 0] = np.log(rates / max(1 - rates.sum(), 0.05)), 1
-    precision[:width, 0], precision[width + max(prices, 1) : APPETITE, 0] = _INTERCEPT**-2, _HPF_CONTROL**-2
+    sold = np.bincount(occasions.chosen[occasions.buyers], minlength=width) > 0
+    precision[:width, 0] = np.where(sold, _INTERCEPT, _UNSOLD_INTERCEPT) ** -2
+    precision[width + max(prices, 1) : APPETITE, 0] = _HPF_CONTROL**-2
     precision[:width, 1:] = precision[APPETITE, 1:] = _FEATURE**-2
     free = precision > 0
     free[width : width + prices, 0] = True
