@@ -24,6 +24,8 @@ def _own_environment(tmp_path_factory):
 def spark():
     # An odd time zone, so that any dependence on the session's shows.
     conf = {"spark.sql.shuffle.partitions": "2", "spark.sql.session.timeZone": "Pacific/Auckland"}
+    # On data this small, Java's optimising compiler costs more than it saves.
+    conf["spark.driver.extraJavaOptions"] = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1"
     with spark_session(SparkSettings(master="local[2]", conf=conf)) as session:
         yield session
 

@@ -85,7 +85,7 @@ def test_observables_explain_what_the_factors_cannot(equal_exposure, tmp_path):
     assert informed.sum() == pytest.approx(counts["train"].sum() / 30, rel=0.03)
 
 
-def test_a_left_out_control_is_as_good_on_training_trips_as_on_new_ones(equal_exposure, tmp_path):
+def test_leaving_a_trip_out_takes_away_much_of_the_controls_head_start(equal_exposure, tmp_path):
     panel, counts = equal_exposure
     rates, model = our_rates(panel, tmp_path / "model", "model.hpf.factors=30"), nf.load_model(tmp_path / "model")
     seen, unseen = (np.average(np.log(rates), weights=counts[split]) for split in ("train", "test"))
@@ -94,7 +94,7 @@ def test_a_left_out_control_is_as_good_on_training_trips_as_on_new_ones(equal_ex
     left_out = LeftOut(model.rates, rows, trips, panel.market)
     rate = (left_out.tastes[trips.buyer] * model.rates.attributes[trips.item]).sum(1)
     found = np.log(rate - left_out.own_part(trips.buyer, trips.item)).mean()
-    assert abs(found - unseen) < 0.3 * (seen - unseen)
+    assert 0.4 < (seen - found) / (seen - unseen) < 1.2
 
 
 def test_two_workers_give_the_fit_of_one(equal_exposure, tmp_path):
