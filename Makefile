@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
 BEMB_PIP := .venv-bemb/bin/python -m pip --disable-pip-version-check --quiet
 COMPARED := runs/comparison
-MODELS := default paper counting hpf mnl nested mixed-price mixed-intercepts mixed-intercepts-population
+MODELS := default paper counting hpf mnl nested mixed-price mixed-price-population mixed-intercepts
 MODELS += mnl-hpf nested-hpf mixed-hpf
 
 .PHONY: demo setup test lint benchmark comparison
