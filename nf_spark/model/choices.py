@@ -1,12 +1,10 @@
 """The softmax likelihood of a block's purchases. This is where the item stage spends its time."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from nf_spark.compiled import MAX_UTILITY
 from nf_spark.model.kernels import softmax_with_gradient
@@ -14,32 +12,22 @@ from nf_spark.model.kernels import softmax_with_gradient
 
 @dataclass(frozen=True)
 class Choices:
-    """Purchases in categories of similar width, padded to the widest, in order of household-category pair.
+    """Purchases in categories of similar width, padded to the widest.
 
-    `cell` [pairs, width] locates each pair's items in a flattened [households, items] matrix, and `first` [pairs]
-    is its first purchase. `price` and `on_offer`, which is 1 or 0, are [purchases, width]. `pair` and `chosen` are
-    [purchases], and the second holds places in the flattened `price`.
+    `first_cell` [purchases] locates the category's first item in a flattened [households, items] matrix. `price` and
+    `on_offer`, which is 1 or 0, are [purchases, width]. `chosen` [purchases] holds places in the flattened `price`.
     """
 
-    cell: Tensor
-    first: Tensor
-    pair: Tensor
+    first_cell: Tensor
     chosen: Tensor
     price: Tensor
     on_offer: Tensor
 
 
-def choice_log_likelihood(
-    level: Tensor, slope: Tensor, link: Callable[[Tensor], Tensor], batch: list[Choices]
-) -> Tensor:
-    """The sum over purchases, for utility = level - link(slope) * price. Both matrices are [households, items]."""
-    total, softmax = level.new_zeros(()), CompiledSoftmax if level.is_cpu else PlainSoftmax
-    if batch:
-        cell, sizes = torch.cat([part.cell.view(-1) for part in batch]), [part.cell.numel() for part in batch]
-        levels = level.view(-1).index_select(0, cell).split(sizes)
-        sensitivities = link(slope.view(-1).index_select(0, cell)).split(sizes)
-        for part, *by_pair in zip(batch, levels, sensitivities, strict=True):
-            total = total + softmax.apply(*(values.view_as(part.cell) for values in by_pair), part)
+def choice_log_likelihood(level: Tensor, sensitivity: Tensor, batch: list[Choices]) -> Tensor:
+    """The sum over purchases, for utility = level - sensitivity * price. Both matrices are [households, items]."""
+    softmax = CompiledSoftmax.apply if level.is_cpu else plain_softmax
+    total: Tensor = softmax(level.view(-1), sensitivity.view(-1), batch)
     return total
 
 
@@ -47,37 +35,28 @@ class CompiledSoftmax(torch.autograd.Function):
     """The path for CPUs. The gradient costs little more than the value, so it is found at once."""
 
     @staticmethod
-    def forward(context: Any, level: Tensor, sensitivity: Tensor, choices: Choices) -> Tensor:
-        context.gradients = level.new_zeros(2, *level.shape)
-        tensors = level, sensitivity, choices.pair, choices.chosen, choices.price, choices.on_offer, context.gradients
-        return level.new_tensor(softmax_with_gradient(*(tensor.detach().numpy() for tensor in tensors)))
+    def forward(context: Any, level: Tensor, sensitivity: Tensor, batch: list[Choices]) -> Tensor:
+        context.gradients, total = (torch.zeros_like(level), torch.zeros_like(sensitivity)), 0.0
+        for part in batch:
+            tensors = level, sensitivity, part.first_cell, part.chosen, part.price, part.on_offer, *context.gradients
+            total += softmax_with_gradient(*(tensor.detach().numpy() for tensor in tensors))
+        return level.new_tensor(total)
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None]:
-        by_level, by_sensitivity = context.gradients * gradients[0]
-        return by_level, by_sensitivity, None
+        (by_level, by_sensitivity), (outer,) = context.gradients, gradients
+        return (by_level, by_sensitivity, None) if outer == 1 else (by_level * outer, by_sensitivity * outer, None)
 
 
-class PlainSoftmax(torch.autograd.Function):
-    """The path for GPUs, and the reference. PyTorch's own softmax is slow on short rows."""
-
-    @staticmethod
-    def forward(context: Any, level: Tensor, sensitivity: Tensor, choices: Choices) -> Tensor:
-        utility = level.index_select(0, choices.pair)
-        utility.addcmul_(sensitivity.index_select(0, choices.pair), choices.price, value=-1)
-        utility -= utility.view(-1).index_select(0, choices.chosen)[:, None]
-        odds = utility.clamp_(-MAX_UTILITY, MAX_UTILITY).exp_().mul_(choices.on_offer)
-        total = odds @ odds.new_ones(odds.shape[1])
-        context.choices = choices
-        context.save_for_backward(odds, total)
-        return -total.log().sum()
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None]:
-        (odds, total), choices, (outer,) = context.saved_tensors, context.choices, gradients
-        surprise = odds * (-outer / total)[:, None]
-        surprise.view(-1).index_add_(0, choices.chosen, outer.expand(len(total)))
-        purchases = torch.arange(len(total), device=total.device)
-        by_level = F.embedding_bag(purchases, surprise, choices.first, mode="sum")
-        by_sensitivity = F.embedding_bag(purchases, surprise.mul_(choices.price), choices.first, mode="sum").neg_()
-        return by_level, by_sensitivity, None
+def plain_softmax(level: Tensor, sensitivity: Tensor, batch: list[Choices]) -> Tensor:
+    """The path for GPUs, and the reference."""
+    total = level.new_zeros(())
+    for part in batch:
+        places = torch.arange(part.price.shape[1], device=level.device)
+        cell = (part.first_cell[:, None] + places).clamp_(max=len(level) - 1)
+        utility = level[cell] - sensitivity[cell] * part.price
+        utility = utility - utility.view(-1)[part.chosen, None]
+        # The cut-off spares the gradient, so that a purchase that seems impossible still pulls the terms back.
+        odds = (utility.detach().clamp(-MAX_UTILITY, MAX_UTILITY) + (utility - utility.detach())).exp()
+        total = total - (odds * part.on_offer).sum(1).log().sum()
+    return total

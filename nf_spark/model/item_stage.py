@@ -118,7 +118,7 @@ class ItemStage(Stage):
     def batch(self, trips: Trips, market: Market) -> list[Choices]:
         catalogue = self.design.catalogue
         category = catalogue.category_of[trips.item]
-        # In order of household and category, so that a pair's purchases are adjacent.
+        # In order of household and category, so that the softmax reads memory in order.
         order = np.lexsort((category, trips.household[trips.buyer]))
         batch = []
         for width in np.unique(self._width_classes[category]):
@@ -128,13 +128,9 @@ class ItemStage(Stage):
             item = catalogue.starts[bought, None] + np.minimum(place, last)
             price, available = market.at(trips.zone[trip, None], trips.day[trip, None], item)
             available &= place <= last
-            cell = trips.household[trip, None] * self.options + item
-            _, first, pair = np.unique(cell[:, 0], return_index=True, return_inverse=True)
             batch.append(
                 Choices(
-                    cell=self.index(cell[first]),
-                    first=self.index(first),
-                    pair=self.index(pair),
+                    first_cell=self.index(trips.household[trip] * self.options + item[:, 0]),
                     chosen=self.index(np.arange(len(trip)) * width + trips.item[within] - item[:, 0]),
                     price=self.price_term(price, available, item),
                     on_offer=self.tensor(available),
@@ -143,10 +139,10 @@ class ItemStage(Stage):
         return batch
 
     def log_likelihood(self, level: Tensor, summed_slope: Tensor, shared: Terms, batch: list[Choices]) -> Tensor:
-        return choice_log_likelihood(level, summed_slope, self.link, batch)
+        return choice_log_likelihood(level, self.link(summed_slope), batch)
 
     def predictive_log_likelihood(self, tastes: Tastes, batch: list[Choices]) -> Tensor:
-        return choice_log_likelihood(_appeal(tastes), tastes.slope, lambda slope: slope, batch)
+        return choice_log_likelihood(_appeal(tastes), tastes.slope, batch)
 
     def _by_category(self, values: Tensor) -> Tensor:
         """Sum [rows, items] to [rows, categories]."""

@@ -12,37 +12,43 @@ _TILE_CELLS = 2048
 def softmax_with_gradient(
     level: np.ndarray,
     sensitivity: np.ndarray,
-    pair: np.ndarray,
+    first_cell: np.ndarray,
     chosen: np.ndarray,
     price: np.ndarray,
     on_offer: np.ndarray,
-    gradients: np.ndarray,
+    by_level: np.ndarray,
+    by_sensitivity: np.ndarray,
 ) -> float:
-    """The log-likelihood of `Choices`. Its gradients in the first two arguments are added to [2, pairs, width]."""
+    """The log-likelihood of `Choices`. Its gradients in the first two arguments are added to the last two.
+
+    Those four are flattened [households, items]. A padded row runs on into the cells that follow its category, which
+    are not on offer and so have no effect.
+    """
     purchases, width = price.shape
     step, log_likelihood = max(_TILE_CELLS // width, 1), 0.0
-    flat, offered = np.empty(step * width), on_offer.reshape(-1)
+    flat, offered = np.zeros(step * width), on_offer.reshape(-1)
     odds = flat.reshape(step, width)
     for start in range(0, purchases, step):
         rows = min(step, purchases - start)
         for n in range(rows):
             # Unsigned indexes spare Numba the test for negative ones.
-            row, own, bought = np.uint64(start + n), np.uint64(pair[start + n]), chosen[start + n] - (start + n) * width
-            base = level[own, bought] - sensitivity[own, bought] * price[row, bought]
-            for j in range(width):
-                odds[n, j] = level[own, j] - sensitivity[own, j] * price[row, j] - base
+            row, own = np.uint64(start + n), np.uint64(first_cell[start + n])
+            bought = np.uint64(chosen[row] - (start + n) * width)
+            base = level[own + bought] - sensitivity[own + bought] * price[row, bought]
+            for j in range(np.uint64(min(width, len(level) - first_cell[row]))):
+                odds[n, j] = level[own + j] - sensitivity[own + j] * price[row, j] - base
         # A row is too short to vectorise well, so the costly part runs over the whole tile.
         in_tile = offered[start * width : (start + rows) * width]
         for cell in range(len(in_tile)):
             flat[cell] = fast_exp(flat[cell]) * in_tile[cell]
         for n in range(rows):
-            row, own, total = np.uint64(start + n), np.uint64(pair[start + n]), 0.0
+            row, own, total = np.uint64(start + n), np.uint64(first_cell[start + n]), 0.0
             for j in range(width):
                 total += odds[n, j]
             log_likelihood -= np.log(total)
             odds[n, chosen[row] - (start + n) * width] -= total
-            for j in range(width):
+            for j in range(np.uint64(min(width, len(level) - first_cell[row]))):
                 excess = odds[n, j] / total
-                gradients[0, own, j] -= excess
-                gradients[1, own, j] += excess * price[row, j]
+                by_level[own + j] -= excess
+                by_sensitivity[own + j] += excess * price[row, j]
     return log_likelihood

@@ -4,7 +4,7 @@ import torch
 
 import nf_spark as nf
 from nf_spark.compiled import fast_exp
-from nf_spark.model.choices import CompiledSoftmax, PlainSoftmax
+from nf_spark.model.choices import Choices, CompiledSoftmax, plain_softmax
 from nf_spark.model.design import design_for
 from nf_spark.model.item_stage import ItemStage
 
@@ -18,8 +18,20 @@ def test_the_fast_exponential_is_accurate_and_keeps_nan():
 @pytest.mark.parametrize("scale", [1, 100])
 def test_the_compiled_softmax_agrees_with_the_plain_one(shop_panel, scale):
     stage = ItemStage(design_for(shop_panel, nf.load_settings().model), torch.device("cpu"), torch.float64)
-    for choices in stage.batch(shop_panel.read_shards([0]).trips, shop_panel.market):
-        inputs = scale * torch.randn(2, *choices.cell.shape, dtype=torch.float64, generator=torch.Generator())
-        values = [softmax.apply(*inputs.requires_grad_(), choices) for softmax in (CompiledSoftmax, PlainSoftmax)]
-        torch.testing.assert_close(*values)
-        torch.testing.assert_close(*(torch.autograd.grad(2 * value, inputs) for value in values))
+    shard = shop_panel.read_shards([0])
+    batch, cells = stage.batch(shard.trips, shop_panel.market), len(shard.households) * stage.options
+    inputs = scale * torch.randn(2, cells, dtype=torch.float64, generator=torch.Generator())
+    values = [softmax(*inputs.requires_grad_(), batch) for softmax in (CompiledSoftmax.apply, plain_softmax)]
+    torch.testing.assert_close(*values)
+    torch.testing.assert_close(*(torch.autograd.grad(2 * value, inputs) for value in values))
+
+
+@pytest.mark.parametrize("softmax", [CompiledSoftmax.apply, plain_softmax])
+def test_padding_neither_touches_the_next_category_nor_runs_past_the_last(softmax):
+    """Two categories of two items, padded to three. The first item of one is bought, and the second of the other."""
+    memory = torch.tensor([1.0, 1.0, 3.0, 1.0, np.nan]).log().requires_grad_()
+    on_offer = torch.tensor([[1.0, 1.0, 0.0]] * 2)
+    choices = Choices(torch.tensor([0, 2]), torch.tensor([0, 4]), torch.zeros(2, 3), on_offer)
+    value = softmax(memory[:4], torch.ones(4), [choices])
+    assert value.item() == pytest.approx(np.log(1 / 2 * 1 / 4))
+    assert torch.autograd.grad(value, memory)[0].tolist() == pytest.approx([0.5, -0.5, -0.75, 0.75, 0])
