@@ -147,6 +147,7 @@ def test_a_category_that_cannot_be_fitted_is_named_and_falls_back(
 
 def test_a_fit_that_does_not_converge_falls_back(small_panel, tmp_path, monkeypatch):
     monkeypatch.setattr("nf_spark.baselines.logit.mixed._TOLERANCE", 0)
+    monkeypatch.setattr("nf_spark.baselines.logit.mixed._ROUGH_TOLERANCE", 0)
     monkeypatch.setattr("nf_spark.distributed.tasks.active_context", lambda: None)
     fits = pd.read_csv(train(small_panel, tmp_path / "model", "mixed-price").path / "category_fits.csv")
     assert set(zip(fits.model, fits.reason, strict=True)) == {("mnl", "mixed-price did not converge")}

@@ -24,6 +24,8 @@ from nf_spark.panel.shard import spans
 _DRAW_SETS = 64
 # In log-likelihood, for the whole fit and for one household's peak. Both are far below the sampling error.
 _TOLERANCE, _PEAK_TOLERANCE = 0.02, 1e-3
+# With this much left to gain, every coefficient is within one standard error of the maximum.
+_ROUGH_TOLERANCE = 0.5
 _MAX_PEAK_STEPS = 40
 # A posterior's lower tail is longer than its curvature says, and draws that miss it give erratic weights.
 # So they are widened, by less in many dimensions, where wide draws are mostly wasted.
@@ -72,7 +74,7 @@ class MixedLogit:
     def fit(self, start: np.ndarray) -> Maximum:
         prior = self.layout.mean[self.layout.places], self.layout.precision[self.layout.places]
         # The simulated likelihood and its simulated gradient disagree a little, and it is the gradient that we zero.
-        return maximise(self, start, prior, _TOLERANCE, slack=1 + len(self._peak) ** 0.5 / 10)
+        return maximise(self, start, prior, _TOLERANCE, 1 + len(self._peak) ** 0.5 / 10, _ROUGH_TOLERANCE)
 
     def __call__(self, parameters: np.ndarray) -> Quadratic:
         value, information, stds = 0.0, np.zeros((len(parameters),) * 2), self._split(parameters)[1]

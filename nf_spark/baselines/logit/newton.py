@@ -1,7 +1,7 @@
 """Newton's method for a log-likelihood with Gaussian priors. SciPy's trust regions cannot take a simulated one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -52,14 +52,16 @@ def maximise(
     prior: tuple[np.ndarray, np.ndarray],
     tolerance: float = 1e-6,
     slack: float = 0.0,
+    rough_tolerance: float = 0.0,
 ) -> Maximum:
     """Stop when a full step would gain less than `tolerance`. The last call of `likelihood` is at the result.
 
-    `prior` holds means and precisions. A step may lose up to `slack`, for a likelihood with simulation error.
+    `prior` holds means and precisions. The last two arguments are for a likelihood with simulation error. A step may
+    lose up to `slack`. Steps that never settle end where the least was left to gain, if under `rough_tolerance`.
     """
     mean, precision = prior
     point, best, step, length = start, -np.inf, np.zeros_like(start), 1.0
-    escapes = 0
+    escapes, closest, least_gain = 0, None, rough_tolerance
     for evaluations in range(1, _MAX_EVALUATIONS + 1):
         trial = point + length * step
         found = _evaluate(likelihood, trial)
@@ -72,12 +74,17 @@ def maximise(
         gradient = found.gradient - precision * (point - mean)
         inverse, uphill = _inverse(found.information + np.diag(precision))
         step = inverse @ gradient
-        if gradient @ step / 2 < tolerance:
+        if (gain := gradient @ step / 2) < least_gain:
+            closest, least_gain = Maximum(point, found.value, inverse, precision, evaluations), gain
+        if gain < tolerance:
             if uphill is None or (slack and escapes == _MAX_ESCAPES):
                 return Maximum(point, found.value, inverse, precision, evaluations)
             # A saddle, as where a standard deviation is 0. If we keep coming back, it is simulation error.
             step, escapes = np.copysign(1, gradient @ uphill) * uphill, escapes + 1
-    raise NoFitError("did not converge")
+    if closest is None:
+        raise NoFitError("did not converge")
+    _evaluate(likelihood, closest.parameters)
+    return replace(closest, evaluations=evaluations + 1)
 
 
 def _evaluate(likelihood: Callable[[np.ndarray], Quadratic], point: np.ndarray) -> Quadratic:
