@@ -7,6 +7,7 @@ from benchmarks.peers import conditional_logit, yogurt
 from nf_spark.baselines.logit.checks import require_distinct, require_finite_slope
 from nf_spark.baselines.logit.fixed import FixedLogit
 from nf_spark.baselines.logit.newton import NoFitError
+from nf_spark.baselines.logit.specification import nested_layout
 from tests.baselines.choices import differences, layout_of, log_probabilities, simulate
 
 # Three levels, price, appetite and nesting, each with a constant and the effect of a feature.
@@ -35,6 +36,25 @@ def test_the_nested_logit_recovers_a_simulated_truth():
     errors, truth = found.clustered_errors(model.household_scores()), [*TRUTH[TRUTH != 0], 0.3, -0.2]
     assert errors.max() < 0.05
     assert (np.abs(found.parameters - truth) < 4 * errors).all()
+
+
+def test_a_curved_effect_of_a_feature_does_not_send_the_nesting_coefficient_away():
+    def terms(features, random):
+        own = np.zeros((6, len(features)))
+        own[-2] = features[:, 1].clip(-2, 2) ** 2 - 3
+        return own
+
+    occasions, fixed = simulate(300, 10, terms), layout_of([[1, 1], [1, 1], [1, 1], [1, 0], [0, 1], [0, 0]], [(-1, 1)])
+    fixed.precision[:, 1] = 1
+    occasions.on_offer[:], layout = 1, nested_layout(fixed, 3)
+    occasions.covariates[:] /= 100
+
+    def nesting():
+        return layout.weights(FixedLogit(occasions, layout, np.ones(2)).fit().parameters)[-1, 0]
+
+    held = nesting()
+    layout.precision[-1, 0] = 1e-3
+    assert 1 < held < 8 < 2 * held < nesting()
 
 
 def test_the_likelihood_and_clustered_errors_match_a_plain_version_and_its_finite_differences():

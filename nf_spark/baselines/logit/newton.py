@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-_MAX_EVALUATIONS = 60
+# A simulated likelihood is dear, and more steps do not rid it of its error.
+_MAX_EVALUATIONS, _MAX_SIMULATED_EVALUATIONS = 200, 60
 _MAX_ESCAPES = 2
 _SHORTEST_STEP = 1e-6
 
@@ -62,7 +63,7 @@ def maximise(
     mean, precision = prior
     point, best, step, length = start, -np.inf, np.zeros_like(start), 1.0
     escapes, closest, least_gain = 0, None, rough_tolerance
-    for evaluations in range(1, _MAX_EVALUATIONS + 1):
+    for evaluations in range(1, 1 + (_MAX_SIMULATED_EVALUATIONS if slack else _MAX_EVALUATIONS)):
         trial = point + length * step
         found = _evaluate(likelihood, trial)
         value = found.value - precision @ (trial - mean) ** 2 / 2

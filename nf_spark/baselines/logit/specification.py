@@ -1,7 +1,7 @@
 """Which weights each logit has, and their priors.
 
 The priors are weak. They keep a rare item or an empty weekday from having an infinite coefficient, so that a whole
-category does not fall back for it. Price and the nesting coefficient have none.
+category does not fall back for it. Price has none.
 """
 
 import numpy as np
@@ -14,6 +14,8 @@ from nf_spark.baselines.logit.sample import Category
 _INTERCEPT, _FEATURE, _WEEKDAY, _HPF_CONTROL, _STD = 10.0, 1.0, 1.0, 10.0, 5.0
 # Under the weak prior, an alternative that nobody bought would sink to a seventeenth of its smoothed rate.
 _UNSOLD_INTERCEPT = 1.0
+# Centred on 1. Without it the coefficient can grow without end, as a way round the prior on household features.
+_NESTING = 0.5
 
 
 def fixed_layout(category: Category, prices: int) -> Layout:
@@ -43,7 +45,7 @@ def nested_layout(fixed: Layout, width: int) -> Layout:
     """The category gets an intercept of its own, so the first alternative's is fixed."""
     free, precision = fixed.free.copy(), fixed.precision.copy()
     free[0, 0], free[APPETITE, 0], free[NESTING, 0] = False, True, True
-    precision[APPETITE, 0] = _INTERCEPT**-2
+    precision[APPETITE, 0], precision[NESTING, 0] = _INTERCEPT**-2, _NESTING**-2
     mean = fixed.mean.copy()
     mean[APPETITE, 0] = mean[0, 0]
     mean[:width, 0] -= mean[APPETITE, 0]
