@@ -33,7 +33,9 @@ def ui_hint(executable: str = "mlflow") -> str:
 class Run:
     """One run. If tracking is off or has failed, `id` is None and the methods do nothing."""
 
-    def __init__(self, settings: TrackingSettings, name: str, resume: str | None, parent: str | None = None) -> None:
+    def __init__(
+        self, settings: TrackingSettings, name: str, resume: str | None, parent: str | None = None, age: float = 0
+    ) -> None:
         self.id: str | None = None
         self.resumed, self._settings = False, settings
         if not settings.enabled:
@@ -53,11 +55,11 @@ class Run:
                 self.id = run.info.run_id
             else:
                 experiment, tags = self._client.get_run(parent).info.experiment_id, {"mlflow.parentRunId": parent}
-                self.id = self._client.create_run(experiment, run_name=name, tags=tags).info.run_id
+                self.id = self._client.create_run(experiment, int(1000 * (time.time() - age)), tags, name).info.run_id
 
-    def child(self, name: str) -> "Run":
-        """A new run inside this one. The caller ends it."""
-        return Run(self._settings, name, None, parent=self.id)
+    def child(self, name: str, age: float) -> "Run":
+        """A new run inside this one, for work that began `age` seconds ago. The caller ends it."""
+        return Run(self._settings, name, None, self.id, age)
 
     def tag_child(self, run_id: str | None, key: str, value: str) -> None:
         """A child that someone has deleted is passed over."""
@@ -82,7 +84,7 @@ class Run:
         uri, artifacts = tracking_uri(), None
         if uri.startswith("sqlite:///"):
             artifacts = (Path(uri.removeprefix("sqlite:///")).resolve().parent / "mlartifacts").as_uri()
-        # The tag makes the UI open the experiment on its runs, not on traces.
+        # The tag tells the UI that this experiment holds training runs, and not traces.
         tags = {"mlflow.experimentKind": "custom_model_development"}
         return self._client.create_experiment(settings.experiment, artifacts, tags)
 

@@ -134,7 +134,7 @@ class _Progress:
         self.ledger.write(trial.key, result)
         if self.parent.id is None:
             return
-        run = self.parent.child(trial.name)
+        run = self.parent.child(trial.name, result.get("seconds", 0))
         run.log_settings(run_settings(trial.panel, trial.settings) | {"stage": trial.stage})
         for record in result["curves"]:
             log_curves(run, record)

@@ -62,6 +62,8 @@ def test_mlflow_has_one_parent_a_child_per_trial_and_tagged_winners(finished):
     assert (parent.info.status, set(children)) == ("FINISHED", set(trials.mlflow_run))
     for trial in trials.itertuples():
         run = children[trial.mlflow_run]
+        if trial.status == "finished":
+            assert run.info.end_time - run.info.start_time >= 1000 * trial.seconds - 1
         assert (run.data.tags["winner"], run.info.status == "FAILED") == (
             str(trial.winner).lower(),
             trial.status == "diverged",
