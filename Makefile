@@ -6,6 +6,9 @@ COMPARED := runs/comparison
 MODELS := default paper counting hpf mnl nested mixed-price mixed-price-population mixed-intercepts
 MODELS += mnl-hpf nested-hpf mixed-hpf
 
+# Otherwise hpfrec, a test dependency, is compiled for this very CPU, and its cached wheel crashes on an older one.
+export DONT_SET_MARCH := 1
+
 .PHONY: demo setup test lint benchmark comparison
 
 demo: setup
