@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nf_spark.csv_files import write_csv
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
 from nf_spark.estimator import Estimator
@@ -58,7 +59,7 @@ def evaluate(
         with session_if_useful(resolved.spark, 1, long_work):
             tables = _score(estimators, opened, splits, resolved)
         for name, table in tables.items():
-            table.to_csv(folder / f"{name}.csv", index=False)
+            write_csv(table, folder / f"{name}.csv")
         write_manifest(folder, "evaluation", split=split, panel=opened.fingerprint, settings=dict(resolved.evaluate))
         for name, model in estimators.items():
             _track(name, model, opened, tables, split, folder, resolved)

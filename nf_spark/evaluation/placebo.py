@@ -10,6 +10,7 @@ from nf_spark.baselines.logit.alternatives import Alternatives, rank_items
 from nf_spark.baselines.logit.chunks import for_categories
 from nf_spark.baselines.logit.sample import Sample
 from nf_spark.baselines.popularity import purchase_rates
+from nf_spark.csv_files import write_csv
 from nf_spark.evaluation.placebo_tests import TESTS, category_tests
 from nf_spark.model.design import Design, design_for
 from nf_spark.panel.read import Panel
@@ -50,7 +51,7 @@ def placebo(panel: PathLike, out: PathLike, settings: SettingsLike = None) -> pd
         table.insert(0, "category", opened.catalogue.categories.category.to_numpy().repeat(len(TESTS)))
         table.insert(4, "failed", table.p_value < resolved.placebo.level)
         table[["item_id", "note"]] = table[["item_id", "note"]].astype(object).where(pd.notna, "")
-        table.to_csv(folder / "placebo.csv", index=False)
+        write_csv(table, folder / "placebo.csv")
         facts = {"placebo": dict(resolved.placebo), "panel": {"fingerprint": opened.fingerprint}}
         write_manifest(folder, "placebo", **facts)
         run.log_settings(facts)

@@ -11,6 +11,7 @@ import pandas as pd
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from nf_spark.csv_files import write_csv
 from nf_spark.errors import NFSparkError
 from nf_spark.ingest.files import column
 from nf_spark.ingest.logs import ONE_ZONE
@@ -86,7 +87,7 @@ def write_panel(tables: PanelTables, folder: Path, scratch: Path, settings: Pane
             (part,) = (scratch / name).glob("*.parquet")
             part.rename(folder / f"{name}.parquet")
     for name, report in tables.reports.items():
-        report.to_csv(folder / f"{name}.csv", index=False)
+        write_csv(report, folder / f"{name}.csv")
     write_manifest(
         folder,
         "panel",

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from nf_spark.csv_files import csv_text
 from nf_spark.distributed.tasks import as_they_finish
 from nf_spark.errors import NFSparkError
 from nf_spark.model.design import Design, design_for, encodings_for
@@ -56,7 +57,7 @@ def search(panel: PathLike, out: PathLike, settings: SettingsLike) -> pd.DataFra
             second = progress.winner_of(categories)
         progress.crown(first, second)
         table = pd.concat([progress.table(items, first), progress.table(categories, second)], ignore_index=True)
-        write_text(ledger.folder / "trials.csv", table.to_csv(index=False))
+        write_text(ledger.folder / "trials.csv", csv_text(table))
         parent.log_tables(ledger.folder, "search")
     return table
 

@@ -16,6 +16,7 @@ from nf_spark.baselines.logit.estimation import Fit, fit_category
 from nf_spark.baselines.logit.sample import Sample
 from nf_spark.baselines.logit.tables import coefficient_table, fit_row
 from nf_spark.baselines.popularity import purchase_rates
+from nf_spark.csv_files import write_csv
 from nf_spark.model.design import Design
 from nf_spark.model.features import encode
 from nf_spark.model.folder import Tensors, as_lists, write_household_file, write_shared
@@ -94,9 +95,9 @@ def _write_tables(task: _Task, fits: list[Fit], folder: Path) -> None:
     names = task.design.catalogue.categories.category
     tables = [coefficient_table(task.design, task.alternatives(number), fit) for number, fit in enumerate(fits)]
     coefficients = pd.concat(tables, keys=names).reset_index(level=0)
-    coefficients.to_csv(folder / "coefficients.csv", index=False)
+    write_csv(coefficients, folder / "coefficients.csv")
     outcomes = pd.DataFrame(map(fit_row, fits, tables), index=names).reset_index()
-    outcomes.to_csv(folder / "category_fits.csv", index=False)
+    write_csv(outcomes, folder / "category_fits.csv")
     fallbacks = outcomes[outcomes.reason != ""]
     for row in fallbacks.head(_MOST_NAMED).itertuples():
         log.warning("%s: %s. It falls back to %s.", row.category, row.reason, row.model)

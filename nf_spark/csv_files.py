@@ -1,0 +1,40 @@
+"""The CSV files that we write. People open them in spreadsheets, which run a cell that looks like a formula."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+# Earlier apostrophes are matched too, so that the one we add can always be told from the user's own.
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+_TEXT_COLUMNS = ("item_id", "household_id", "category", "model", "versus", "truth", "name", "note")
+
+
+def _guarded(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def _restored(value: Any) -> Any:
+    return value[1:] if isinstance(value, str) and value.startswith("'") and _FORMULA.match(value) else value
+
+
+def _map_text(table: pd.DataFrame, change: Any) -> pd.DataFrame:
+    texts = table.select_dtypes(["object", "string", "category"])
+    return table.assign(**{name: texts[name].astype(object).map(change) for name in texts}).rename(columns=change)
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """Text that would be taken for a formula gets a leading apostrophe. Numbers are left alone."""
+    # With these line ends, a cell that holds either character is quoted, and so cannot start a row of its own.
+    return str(_map_text(table, _guarded).to_csv(index=False, lineterminator="\r\n"))
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    path.write_text(csv_text(table), encoding="utf-8", newline="")
+
+
+def read_csv(path: Path) -> pd.DataFrame:
+    """Read back what `write_csv` wrote. Ids and names stay text, and only an empty cell is missing."""
+    table = pd.read_csv(path, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
+    return _map_text(table, _restored)
