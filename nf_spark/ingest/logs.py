@@ -15,6 +15,9 @@ from nf_spark.settings.sources import FeatureSource, Transactions
 # The zone of every trip in data that has no zones.
 ONE_ZONE = "all"
 
+# An amount or a name may be spread over several columns, which are numbered after this mark.
+_PART = "__"
+
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("household_id", "item_id"), "id"),
     **dict.fromkeys(("zone", "category", "class", "subclass", "name"), "text"),
@@ -72,14 +75,17 @@ def _read(reader: Reader, label: str, settings: Settings) -> DataFrame:
     fields = []
     for name, written in source.columns.model_dump(by_alias=True, exclude_none=True).items():
         for n, one in enumerate(written if isinstance(written, list) else [written]):
-            target = f"amount{n}" if name == "amount" else name
+            target = f"{name}{_PART}{n}" if name in ("amount", "name") else name
             fields.append(Field(target, one, _KINDS[name], name in _REQUIRED[label], f"{label}.columns.{name}"))
     features = source.features if isinstance(source, FeatureSource) else {}
     ours = type(source.columns).model_fields.items()
     for name in features:
         if name.casefold() in {field.alias or key for key, field in ours}:
             raise NFSparkError(f"{label}.features: '{name}' is the name of a standard column. Rename the feature.")
-    return reader.typed(label, source, raw, fields, features)
+    typed = reader.typed(label, source, raw, fields, features)
+    if words := [field.name for field in fields if field.name.startswith(f"name{_PART}")]:
+        return typed.withColumn("name", F.nullif(F.concat_ws(" ", *words), F.lit(""))).drop(*words)
+    return typed
 
 
 def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:

@@ -89,7 +89,7 @@ class ProductColumns(Section):
     item_class: str | None = Field(default=None, alias="class")
     subclass: str | None = None
     cost: str | None = None
-    name: str | None = None
+    name: str | list[str] | None = None
 
 
 class Products(FeatureSource):

@@ -133,3 +133,10 @@ def test_a_listed_date_stored_as_midnight_utc_keeps_its_day(reader, tmp_path):
     assert_rows(
         read(in_new_york, tmp_path / "lines.csv", CLEAN, {"price_list": {}}).price_list, [(day(3),)], "date date"
     )
+
+
+def test_a_name_may_be_joined_from_several_columns(reader, tmp_path):
+    (tmp_path / "products.csv").write_text("item_id,kind,size\n1,Tea,50 g\n2,Salt,\n3,,\n")
+    products = {"path": str(tmp_path / "products.csv"), "columns": {"name": ["kind", "size"]}}
+    found = read(reader, tmp_path / "lines.csv", CLEAN, {"products": products}).products
+    assert_rows(found, [("1", "Tea 50 g"), ("2", "Salt"), ("3", None)], "item_id string, name string")
