@@ -25,6 +25,9 @@ FORMAT_VERSIONS = {
     "search": 1,
     "run": 1,
     "simulation": 1,
+    "elasticities": 1,
+    "whatif": 1,
+    "target": 1,
 }
 
 

@@ -43,7 +43,10 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`encodings` has an entry for each setting in use that chooses features, such as item.features."""
+    """`encodings` has an entry for each setting in use that chooses features, such as item.features.
+
+    `price_unit` is the median reference price of the items that were fitted, whichever the catalogue now holds.
+    """
 
     settings: ModelSettings
     catalogue: Catalogue
@@ -51,6 +54,7 @@ class Design:
     zones: list[str]
     reference: Reference
     encodings: dict[str, Encoding]
+    price_unit: float
 
     def week_of(self, day: np.ndarray) -> np.ndarray:
         """Each day's place in the reference's weeks. A week without training trips gets the number after the last."""
@@ -59,8 +63,9 @@ class Design:
 
 
 def design_for(panel: Panel, settings: ModelSettings) -> Design:
-    encodings = encodings_for(panel, settings)
-    return Design(settings, panel.catalogue, panel.calendar, panel.zones, _reference(panel), encodings)
+    encodings, reference = encodings_for(panel, settings), _reference(panel)
+    unit = float(np.median(reference.price))
+    return Design(settings, panel.catalogue, panel.calendar, panel.zones, reference, encodings, unit)
 
 
 def encodings_for(panel: Panel, settings: ModelSettings) -> dict[str, Encoding]:

@@ -45,6 +45,7 @@ def write_shared(folder: Path, design: Design, tensors: Tensors) -> None:
         "change_weekday": design.calendar.change_weekday,
         "zones": design.zones,
         "encodings": design.encodings,
+        "price_unit": design.price_unit,
     }
     (folder / "design.json").write_text(json.dumps(facts, indent=2) + "\n", encoding="utf-8")
 
@@ -66,6 +67,7 @@ def _read_shared(folder: Path) -> tuple[Design, Tensors]:
         zones=facts["zones"],
         reference=Reference(**under("reference", tensors)),
         encodings=facts["encodings"],
+        price_unit=facts.get("price_unit") or float(np.median(tensors["reference.price"])),
     )
     return design, tensors
 

@@ -85,7 +85,7 @@ class ItemStage(Stage):
     def _first_sensitivity(self) -> float:
         """Training starts near an elasticity of -1. From zero, a product of two factors finds the sign too late."""
         in_money = self.design.settings.item.price == "linear" and not self.settings.centre
-        return 1 / float(np.median(self.design.reference.price)) if in_money else 1.0
+        return 1 / self.design.price_unit if in_money else 1.0
 
     @property
     def _first_slope_factor(self) -> float:
@@ -109,7 +109,7 @@ class ItemStage(Stage):
         if self.settings.centre and in_logs:
             term = term - reference.log_price[item]
         elif self.settings.centre:
-            term = (term - reference.price[item]) / np.median(reference.price)
+            term = (term - reference.price[item]) / self.design.price_unit
         return self.tensor(np.where(available, term, 0.0))
 
     def penalty(self, available: np.ndarray) -> Tensor:

@@ -5,6 +5,13 @@ from typing import Literal
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator
 
 from nf_spark.settings.base import Section
+from nf_spark.settings.decisions import (
+    ElasticitySettings,
+    IntervalSettings,
+    RunSettings,
+    TargetSettings,
+    WhatIfSettings,
+)
 from nf_spark.settings.model import ModelSettings, TrainSettings
 from nf_spark.settings.panel import PanelSettings
 from nf_spark.settings.search import SearchSettings
@@ -54,6 +61,11 @@ class Settings(Section):
     evaluate: EvaluateSettings = EvaluateSettings()
     placebo: PlaceboSettings = PlaceboSettings()
     search: SearchSettings = SearchSettings()
+    intervals: IntervalSettings = IntervalSettings()
+    elasticities: ElasticitySettings = ElasticitySettings()
+    whatif: WhatIfSettings = WhatIfSettings()
+    target: TargetSettings = TargetSettings()
+    run: RunSettings = RunSettings()
     tracking: TrackingSettings = TrackingSettings()
     spark: SparkSettings = SparkSettings()
 
