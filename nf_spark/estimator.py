@@ -1,8 +1,11 @@
 """The one question that every estimator answers. Evaluation is written once, on this interface."""
 
+import hashlib
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +13,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from nf_spark.demand import Demand, SlicedDemand
 from nf_spark.panel.frames import read_scenario
 from nf_spark.panel.market import Catalogue, Market
-from nf_spark.panel.shard import spans
+from nf_spark.panel.shard import BLOCK_CELLS, spans
 from nf_spark.storage import require_unchanged
+
+log = logging.getLogger(__name__)
 
 PREDICTIONS = pa.schema(
     {
@@ -24,6 +30,10 @@ PREDICTIONS = pa.schema(
         "probability": pa.float64(),
     }
 )
+# The schema when some household is unknown.
+MARKED_PREDICTIONS = PREDICTIONS.append(pa.field("known_household", pa.bool_()))
+# The most cells of the population's predictions that an estimator remembers.
+_REMEMBERED_CELLS = 4 * BLOCK_CELLS
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,7 @@ class Estimator(ABC):
     catalogue: Catalogue
     # Whether a household's own purchases shape its predictions, as the evaluation's tables say it.
     predicts_from = "history"
+    has_price_term = False
 
     @property
     def pooled(self) -> np.ndarray:
@@ -52,7 +63,86 @@ class Estimator(ABC):
     def probabilities(
         self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
     ) -> Probabilities:
-        """For trips given by `household_id` and `day` [trips], facing `price` and `available` [trips, items]."""
+        """For trips given by `household_id` and `day` [trips], facing `price` and `available` [trips, items].
+
+        The households must be known. `probabilities_of_anyone` takes any.
+        """
+
+    def knows(self, household_ids: np.ndarray) -> np.ndarray:
+        """Whether the model has parameters for each of these households."""
+        return np.ones(len(household_ids), bool)
+
+    @cached_property
+    def population(self) -> np.ndarray:
+        """Known households whose plain mean prediction is the population's. A model that knows everyone has none."""
+        return np.array([], object)
+
+    def _known_ids(self) -> pd.Index:
+        return pd.Index(self.population)
+
+    def warn_of_unknown(self, household_ids: np.ndarray) -> bool:
+        """Say so if any of these households is unknown, and return whether one is."""
+        unknown = pd.Series(np.unique(household_ids[~self.knows(household_ids)]))
+        if unknown.empty:
+            return False
+        known, example, hint = self._known_ids(), unknown.iloc[0], "fold_in fits new households from their receipts."
+        unpadded = known.str.lstrip("0")
+        if (alike := unknown.str.lstrip("0").isin(unpadded)).any():
+            example = unknown[alike].iloc[0]
+            hint = f"It knows '{known[unpadded == example.lstrip('0')][0]}': were leading zeros lost? Read ids as text."
+        log.warning(
+            "The model %s does not know %s of the households, such as '%s', and gives them the population's "
+            "prediction. %s",
+            *(self.path, f"{len(unknown):,}", example, hint),
+        )
+        return True
+
+    def probabilities_of_anyone(
+        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
+    ) -> Probabilities:
+        """As `probabilities`, but an unknown household gets the population's."""
+        known = self.knows(household_id)
+        if known.all():
+            return self.probabilities(household_id, day, price, available)
+        category, item = np.empty((len(day), len(self.catalogue.categories))), np.empty(price.shape)
+        if known.any():
+            found = self.probabilities(household_id[known], day[known], price[known], available[known])
+            category[known], item[known] = found.category, found.item
+        found = self.population_probabilities(day[~known], price[~known], available[~known])
+        category[~known], item[~known] = found.category, found.item
+        return Probabilities(category, item)
+
+    @cached_property
+    def _remembered(self) -> dict[bytes, np.ndarray]:
+        return {}
+
+    def population_probabilities(self, day: np.ndarray, price: np.ndarray, available: np.ndarray) -> Probabilities:
+        """The mean over `population`. It is worked out once for each day and shelf, while there is room to keep it."""
+        members, categories, remembered = self.population, len(self.catalogue.categories), self._remembered
+        offers = np.column_stack([day, np.where(available, price, 0.0)])
+        keys = [hashlib.sha256(offer.tobytes()).digest() for offer in offers]
+        fresh = {key: trip for trip, key in enumerate(keys) if key not in remembered}
+        trips, sums = np.array(list(fresh.values()), int), np.zeros((len(fresh), categories + len(self.items)))
+        for some in spans(len(members), len(self.items)):
+            ids = members[some]
+            for rows in spans(len(trips), len(ids) * len(self.items)):
+                trip = trips[rows].repeat(len(ids))
+                found = self.probabilities(np.resize(ids, len(trip)), day[trip], price[trip], available[trip])
+                sums[rows] += np.hstack([found.category, found.item]).reshape(-1, len(ids), sums.shape[1]).sum(1)
+        means = {key: total / len(members) for key, total in zip(fresh, sums, strict=True)}
+        by_trip = np.stack([means[key] if key in means else remembered[key] for key in keys])
+        if (len(remembered) + len(means)) * sums.shape[1] > _REMEMBERED_CELLS:
+            remembered.clear()
+        remembered |= means
+        return Probabilities(by_trip[:, :categories], by_trip[:, categories:])
+
+    def demands(self, household_id: np.ndarray) -> Callable[[int], Demand]:
+        """From a category's number to its demand among these households, which the model must know."""
+
+        def predict(*trips: np.ndarray) -> np.ndarray:
+            return self.probabilities(*trips).item
+
+        return lambda number: SlicedDemand(predict, household_id, self.catalogue.items_of(number), len(self.items))
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -76,21 +166,29 @@ class Estimator(ABC):
         `trips` has household_id and date. `prices` has item_id and price, and `availability` has item_id and
         available. With a date column, a row of either holds from then until the item's next row; with a zone
         column, it applies to trips of that zone. An item without a price is not on offer.
+
+        An unknown household gets the population's prediction, and the result then has the column known_household.
         """
         household_id, day, zone, market = read_scenario(trips, prices, availability, self.items.item_id)
-        table = pa.Table.from_batches(self.prediction_rows(household_id, day, zone, market), PREDICTIONS)
+        schema = MARKED_PREDICTIONS if self.warn_of_unknown(household_id) else PREDICTIONS
+        table = pa.Table.from_batches(self.prediction_rows(household_id, day, zone, market, schema), schema)
         return table.to_pandas().astype({"household_id": object, "item_id": object})
 
     def blocks(
         self, household_id: np.ndarray, day: np.ndarray, zone: np.ndarray, market: Market
     ) -> Iterator[tuple[slice, Probabilities]]:
-        """Probabilities for many trips, one block of them at a time."""
+        """Probabilities for many trips, one block of them at a time. An unknown household gets the population's."""
         for rows in spans(len(day), len(self.items)):
             price, available, shelf = market.shelves(zone[rows], day[rows])
-            yield rows, self.probabilities(household_id[rows], day[rows], price[shelf], available[shelf])
+            yield rows, self.probabilities_of_anyone(household_id[rows], day[rows], price[shelf], available[shelf])
 
     def prediction_rows(
-        self, household_id: np.ndarray, day: np.ndarray, zone: np.ndarray, market: Market
+        self,
+        household_id: np.ndarray,
+        day: np.ndarray,
+        zone: np.ndarray,
+        market: Market,
+        schema: pa.Schema = PREDICTIONS,
     ) -> Iterator[pa.RecordBatch]:
         """One row per trip and item."""
         item_ids = pa.array(self.items.item_id)
@@ -104,7 +202,9 @@ class Estimator(ABC):
                 found.category[:, self.catalogue.category_of].ravel(),
                 found.item.ravel(),
             ]
-            yield pa.record_batch(columns, PREDICTIONS)
+            if "known_household" in schema.names:
+                columns.append(self.knows(household_id[rows]).repeat(items))
+            yield pa.record_batch(columns, schema)
 
 
 def _reopen(kind: Callable[[Path], Estimator], path: Path, manifest: dict[str, Any]) -> Estimator:

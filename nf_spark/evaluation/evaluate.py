@@ -14,7 +14,7 @@ from nf_spark.evaluation.basis import Basis
 from nf_spark.evaluation.counterfactuals import Counterfactuals
 from nf_spark.evaluation.fit import MEASURES
 from nf_spark.evaluation.personalisation import Pairs
-from nf_spark.evaluation.predict import open_for
+from nf_spark.evaluation.predict import open_for, warn_of_unknown
 from nf_spark.evaluation.scoring import Scoring
 from nf_spark.evaluation.tables import Tables, build_tables
 from nf_spark.panel.calendar import SPLITS
@@ -54,6 +54,7 @@ def evaluate(
     for name, model in estimators.items():
         if model.manifest["panel"]["fingerprint"] != opened.fingerprint:
             log.warning("%s was trained on another panel, so it may have seen these held-out trips.", name)
+            warn_of_unknown(model, opened, splits)
     long_work = opened.sizes["trips"] * len(opened.items) * len(estimators) > _WORTH_SPARK
     with staged_folder(out, "evaluation") as folder:
         with session_if_useful(resolved.spark, 1, long_work):

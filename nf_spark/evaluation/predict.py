@@ -1,13 +1,16 @@
 """The `predict` step."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import PREDICTIONS, Estimator
+from nf_spark.estimator import MARKED_PREDICTIONS, PREDICTIONS, Estimator
 from nf_spark.loading import load_model
 from nf_spark.panel.read import Panel, split_number
 from nf_spark.storage import PathLike, local_path, part_name, staged_folder, write_manifest
@@ -26,23 +29,41 @@ def open_for(model: PathLike, panel: Panel) -> Estimator:
     return opened
 
 
+def warn_of_unknown(model: Estimator, panel: Panel, splits: Sequence[str]) -> bool:
+    """Say so if the model does not know some household with trips in these splits, and return whether that is so."""
+    shards = [n for n in panel.shards if not model.knows(panel.household_table([n])["household_id"].to_numpy()).all()]
+    shoppers = sum_over_shards(partial(_shoppers, panel, splits), shards) if shards else []
+    # Asking for the population here chooses it once, and not in every task.
+    return model.warn_of_unknown(np.array(shoppers, object)) and len(model.population) > 0
+
+
+def _shoppers(panel: Panel, splits: Sequence[str], number: int) -> list[str]:
+    shard = panel.read_shards([number])
+    in_splits = np.isin(shard.trips.split, [split_number(split) for split in splits])
+    return shard.households.household_id.iloc[np.unique(shard.trips.household[in_splits])].tolist()
+
+
 def predict(model: PathLike, panel: PathLike, out: PathLike, *, split: str = "test") -> Path:
-    """Write the probability of every item on every trip of a split, as a folder of Parquet files."""
+    """Write the probability of every item on every trip of a split, as a folder of Parquet files.
+
+    An unknown household gets the population's prediction, and all files then have the column known_household.
+    """
     opened = Panel(panel)
     estimator, number = open_for(model, opened), split_number(split)
     shards = opened.shards_with(split)
+    schema = MARKED_PREDICTIONS if warn_of_unknown(estimator, opened, [split]) else PREDICTIONS
     with staged_folder(out, "predictions") as folder:
-        rows = sum_over_shards(partial(_predict_shard, estimator, opened, number, folder), shards)
+        rows = sum_over_shards(partial(_predict_shard, estimator, opened, number, schema, folder), shards)
         write_manifest(folder, "predictions", split=split, rows=rows, panel=opened.fingerprint)
     return local_path(out)
 
 
-def _predict_shard(model: Estimator, panel: Panel, split: int, folder: Path, number: int) -> int:
+def _predict_shard(model: Estimator, panel: Panel, split: int, schema: pa.Schema, folder: Path, number: int) -> int:
     shard = panel.read_shards([number])
     trips = shard.trips.in_split(split)
     # Without the Arrow schema, readers see the ids as plain text and not as dictionaries.
     options = {"store_schema": False, "use_dictionary": ["household_id", "date", "item_id"], "write_statistics": False}
-    with pq.ParquetWriter(folder / part_name(number), PREDICTIONS, **options) as writer:
-        for batch in model.prediction_rows(shard.ids_of(trips), trips.day, trips.zone, panel.market):
+    with pq.ParquetWriter(folder / part_name(number), schema, **options) as writer:
+        for batch in model.prediction_rows(shard.ids_of(trips), trips.day, trips.zone, panel.market, schema):
             writer.write_batch(batch)
     return len(trips) * len(panel.items)

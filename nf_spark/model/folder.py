@@ -18,10 +18,15 @@ from nf_spark.model.design import Design, Reference
 from nf_spark.panel.calendar import Calendar
 from nf_spark.panel.market import Catalogue
 from nf_spark.panel.read import read_parquet
+from nf_spark.panel.shard import spans
+from nf_spark.population import candidates, profile, representatives
 from nf_spark.settings.model import ModelSettings
 from nf_spark.storage import PathLike, local_path, part_name, read_manifest, require_unchanged
 
 Tensors = dict[str, np.ndarray]
+
+# Where each baseline records a household's training trips.
+_TRIPS = {"counting": "counting.trips", "hpf": None, "logit": None}
 
 
 class StoredEstimator(Estimator):
@@ -33,6 +38,35 @@ class StoredEstimator(Estimator):
         self.design, self.tensors = _read_shared(self.path)
         self.catalogue = self.design.catalogue
         self.households = HouseholdStore(self.path, self.manifest)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Once the population is chosen, workers are spared choosing it again."""
+        return *super().__reduce__(), vars(self).get("population")
+
+    def __setstate__(self, population: np.ndarray) -> None:
+        self.households.keep(population)
+        self.population = population
+
+    def knows(self, household_ids: np.ndarray) -> np.ndarray:
+        return self.households.ids.get_indexer(household_ids) >= 0
+
+    def _known_ids(self) -> pd.Index:
+        return self.households.ids
+
+    @cached_property
+    def population(self) -> np.ndarray:
+        """Chosen so that, at the reference, their mean prediction is that of the average training trip."""
+        reference, ids, trips = self.design.reference, self.households.ids.to_numpy(), self.households.trips()
+        rows = candidates(ids, trips)
+        ids, trips, profiles = ids[rows], trips[rows], []
+        self.households.keep(ids)
+        for span in spans(len(ids), len(self.items)):
+            price = np.tile(reference.price, (len(ids[span]), 1))
+            found = self.probabilities(ids[span], np.full(len(price), reference.weeks[-1]), price, price > 0)
+            profiles.append(profile(found.category, found.item))
+        chosen = np.sort(ids[representatives(np.vstack(profiles), trips)])
+        self.households.keep(chosen)
+        return chosen
 
 
 def write_shared(folder: Path, design: Design, tensors: Tensors) -> None:
@@ -114,6 +148,7 @@ class HouseholdStore:
     def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
         self._folder, self._manifest = folder, manifest
         self._open: dict[int, pa.Table] = {}
+        self._kept: tuple[pd.Index, pa.Table] | None = None
 
     def read(self, shard: int, columns: list[str] | None = None) -> pa.Table:
         require_unchanged(self._folder, self._manifest)
@@ -125,12 +160,35 @@ class HouseholdStore:
         table = pd.concat(ids, names=["part", "row"]).reset_index()
         return table.set_index("household_id")
 
+    @property
+    def ids(self) -> pd.Index:
+        return self._places.index
+
+    def trips(self) -> np.ndarray:
+        """[households] The training trips of each of `ids`, or 1 if the estimator does not record them."""
+        column = _TRIPS.get(self._manifest["estimator"], "item.trips")
+        if column is None:
+            return np.ones(len(self.ids))
+        parts = (self.read(shard, [column])[column].to_numpy() for shard in self._manifest["shards"])
+        return np.array([np.sum(trips) for part in parts for trips in part], float)
+
+    def keep(self, ids: np.ndarray) -> None:
+        """Hold these households in memory, without the many files that they come from."""
+        if self._kept is not None and pd.Index(ids).isin(self._kept[0]).all():
+            table = self.take(ids)
+        else:
+            by_part = self._places.loc[ids].groupby("part").row
+            table = pa.concat_tables(self.read(part).take(rows.to_numpy()) for part, rows in by_part)
+        self._kept = pd.Index(table["household_id"].to_pandas()), table.combine_chunks()
+
     def take(self, ids: np.ndarray) -> pa.Table:
-        found = self._places.index.get_indexer(ids)
+        if self._kept is not None and (found := self._kept[0].get_indexer(ids)).min(initial=0) >= 0:
+            return self._kept[1].take(found)
+        found = self.ids.get_indexer(ids)
         if (found < 0).any():
             raise NFSparkError(
                 f"The model was not trained on household '{ids[found < 0][0]}'. "
-                "Train it on a panel that holds this household."
+                "Fold it in, or train on a panel that holds this household."
             )
         part, row = self._places.part.to_numpy()[found], self._places.row.to_numpy()[found]
         needed = np.unique(part).tolist()

@@ -62,7 +62,6 @@ def test_extreme_prices_and_an_empty_category_give_no_nan(small_model):
 @pytest.mark.parametrize(
     ("trips", "prices", "message"),
     [
-        (TRIPS.assign(household_id="stranger"), PRICES, "not trained on household 'stranger'"),
         (TRIPS.assign(date="10/01/2024"), PRICES, "'10/01/2024' is not a date"),
         (TRIPS, PRICES.assign(item_id=range(15)), "does not know the item '0'"),
         (TRIPS, PRICES.assign(price=0), "above zero"),
