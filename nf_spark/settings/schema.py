@@ -15,7 +15,7 @@ from nf_spark.settings.decisions import (
 from nf_spark.settings.model import ModelSettings, TrainSettings
 from nf_spark.settings.panel import PanelSettings
 from nf_spark.settings.search import SearchSettings
-from nf_spark.settings.sources import Categories, Households, PriceList, Products, Stockouts, Transactions
+from nf_spark.settings.sources import Categories, FileSettings, Households, PriceList, Products, Stockouts, Transactions
 
 VERSION = 1
 SOURCES = ("transactions", "products", "households", "categories", "stockouts", "price_list")
@@ -55,6 +55,7 @@ class Settings(Section):
     categories: Categories | None = None
     stockouts: Stockouts | None = None
     price_list: PriceList | None = None
+    files: FileSettings = FileSettings()
     panel: PanelSettings = PanelSettings()
     model: ModelSettings = ModelSettings.model_validate({})
     train: TrainSettings = TrainSettings()

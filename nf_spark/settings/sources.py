@@ -20,16 +20,21 @@ TimeZone = Annotated[str, AfterValidator(_known_time_zone)]
 DateOrder = Literal["auto", "day-first", "month-first", "year-first"]
 
 
-class Source(Section):
+class FileSettings(Section):
+    """How a file is spelled, where the file itself leaves that open."""
+
+    delimiter: str | None = Field(default=None, min_length=1)
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: DateOrder = "auto"
+
+
+class Source(FileSettings):
     """A file or folder, and how it is spelled."""
 
     path: str | None = None
     format: Literal["auto", "csv", "parquet"] = "auto"
-    delimiter: str | None = Field(default=None, min_length=1)
-    encoding: str | None = None
     multiline: bool = False
-    decimal: Literal[".", ","] | None = None
-    date_order: DateOrder = "auto"
     time_zone: TimeZone | None = None
 
 
