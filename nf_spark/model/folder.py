@@ -47,6 +47,11 @@ class StoredEstimator(Estimator):
         self.households.keep(population)
         self.population = population
 
+    @cached_property
+    def added(self) -> np.ndarray:
+        """[items] Those that `add_items` gave the model after it was fitted."""
+        return self.items.item_id.isin(self.manifest.get("added_items", [])).to_numpy()
+
     def knows(self, household_ids: np.ndarray) -> np.ndarray:
         return self.households.ids.get_indexer(household_ids) >= 0
 
@@ -58,12 +63,12 @@ class StoredEstimator(Estimator):
         """Chosen so that, at the reference, their mean prediction is that of the average training trip."""
         reference, ids, trips = self.design.reference, self.households.ids.to_numpy(), self.households.trips()
         rows = candidates(ids, trips)
-        ids, trips, profiles = ids[rows], trips[rows], []
+        ids, trips, profiles, fitted = ids[rows], trips[rows], [], ~self.added
         self.households.keep(ids)
         for span in spans(len(ids), len(self.items)):
             price = np.tile(reference.price, (len(ids[span]), 1))
-            found = self.probabilities(ids[span], np.full(len(price), reference.weeks[-1]), price, price > 0)
-            profiles.append(profile(found.category, found.item))
+            found = self.probabilities(ids[span], np.full(len(price), reference.weeks[-1]), price, (price > 0) & fitted)
+            profiles.append(profile(found.category, found.item[:, fitted]))
         chosen = np.sort(ids[representatives(np.vstack(profiles), trips)])
         self.households.keep(chosen)
         return chosen
