@@ -126,6 +126,11 @@ class Run:
                 with self._guard():
                     self._client.log_artifact(self.id, str(path), under)
 
+    def log_file(self, path: Path) -> None:
+        if self.id is not None:
+            with self._guard():
+                self._client.log_artifact(self.id, str(path))
+
     def end(self, status: str) -> None:
         if self.id is not None:
             with self._guard():
