@@ -135,14 +135,19 @@ class CategoryStage(Stage):
         utility = self._utility(level, self.link(summed_slope), shared, batch.occasions)
         return utility.take(batch.bought).sum() - (F.softplus(utility) * batch.occasions.on_offer).sum()
 
-    def probability(self, tastes: Tastes, occasions: Occasions) -> Tensor:
-        """[trips, categories] The chance of a purchase, which is 0 where nothing is on offer."""
+    def predictive_utility(self, tastes: Tastes, occasions: Occasions) -> tuple[Tensor, Tensor | None]:
+        """[trips, categories] The utility's mean, and its variance if the stage is predictive."""
         utility = self._utility(tastes.level, tastes.slope, self.shared.means, occasions)
         if not self.settings.predictive:
-            return utility.sigmoid() * occasions.on_offer
+            return utility, None
         in_time = self._time_variance(occasions.week, occasions.weekday)
-        variance = tastes.variance[occasions.household] + in_time[occasions.date]
-        return gaussian_mean(torch.sigmoid, utility, variance) * occasions.on_offer
+        return utility, tastes.variance[occasions.household] + in_time[occasions.date]
+
+    def probability(self, tastes: Tastes, occasions: Occasions) -> Tensor:
+        """[trips, categories] The chance of a purchase, which is 0 where nothing is on offer."""
+        utility, variance = self.predictive_utility(tastes, occasions)
+        buys = utility.sigmoid() if variance is None else gaussian_mean(torch.sigmoid, utility, variance)
+        return buys * occasions.on_offer
 
     def predictive_log_likelihood(self, tastes: Tastes, batch: Baskets) -> Tensor:
         buys = self.probability(tastes, batch.occasions)

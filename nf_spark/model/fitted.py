@@ -1,10 +1,15 @@
 """A fitted Nested Factorization model, read from its folder."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 
+from nf_spark.demand import Demand
 from nf_spark.estimator import Probabilities
 from nf_spark.model.category_stage import CategoryStage
+from nf_spark.model.demand import category_demand
 from nf_spark.model.folder import StoredEstimator
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Tastes
@@ -35,10 +40,15 @@ class ItemChoice(StoredEstimator):
 class NestedFactorization(ItemChoice):
     """P(item) = P(buy in its category) * P(item | category). Predictions are in double precision."""
 
+    has_price_term = True
+
     def __init__(self, path: PathLike) -> None:
         super().__init__(path)
         self.category_stage = CategoryStage(self.design, torch.device("cpu"), torch.float64)
         fill_stage(self.category_stage, self.tensors)
+
+    def demands(self, household_id: np.ndarray) -> Callable[[int], Demand]:
+        return partial(category_demand, self.design, self.tensors, self.households.take(household_id).combine_chunks())
 
     def tastes(self, household_id: np.ndarray) -> tuple[Tastes, Tastes]:
         """These households' tastes for items, and for categories."""

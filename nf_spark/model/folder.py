@@ -169,6 +169,14 @@ class HouseholdStore:
     def ids(self) -> pd.Index:
         return self._places.index
 
+    @property
+    def schema(self) -> pa.Schema:
+        return self.read(self._manifest["shards"][0]).schema
+
+    def shards_of(self, ids: np.ndarray) -> list[int]:
+        """The files that hold any of these households."""
+        return np.unique(self._places.part[self.ids.isin(ids)]).tolist()
+
     def trips(self) -> np.ndarray:
         """[households] The training trips of each of `ids`, or 1 if the estimator does not record them."""
         column = _TRIPS.get(self._manifest["estimator"], "item.trips")

@@ -112,6 +112,11 @@ class ItemStage(Stage):
             term = (term - reference.price[item]) / self.design.price_unit
         return self.tensor(np.where(available, term, 0.0))
 
+    def price_term_slope(self, price: np.ndarray, available: np.ndarray) -> Tensor:
+        """The derivative of `price_term` in log price."""
+        unit = self.design.price_unit if self.settings.centre else 1.0
+        return self.tensor(np.where(available, 1.0 if self.design.settings.item.price == "log" else price / unit, 0.0))
+
     def penalty(self, available: np.ndarray) -> Tensor:
         return self.tensor(np.where(available, 0.0, _OFF_SALE))
 
@@ -142,7 +147,7 @@ class ItemStage(Stage):
         return choice_log_likelihood(level, self.link(summed_slope), batch)
 
     def predictive_log_likelihood(self, tastes: Tastes, batch: list[Choices]) -> Tensor:
-        return choice_log_likelihood(_appeal(tastes), tastes.slope, batch)
+        return choice_log_likelihood(appeal(tastes), tastes.slope, batch)
 
     def _by_category(self, values: Tensor) -> Tensor:
         """Sum [rows, items] to [rows, categories]."""
@@ -206,7 +211,7 @@ class ItemStage(Stage):
 
         `household` [trips] holds rows of `tastes`. Both results are meaningless where nothing is on offer.
         """
-        utility = (_appeal(tastes)[household] + penalty).addcmul_(tastes.slope[household], price, value=-1)
+        utility = (appeal(tastes)[household] + penalty).addcmul_(tastes.slope[household], price, value=-1)
         peak = utility.new_full((len(utility), len(self.design.catalogue.widths)), _OFF_SALE)
         peak.scatter_reduce_(1, self.category_of.expand_as(utility), utility, "amax")
         weight = utility.sub_(self.by_item(peak)).exp_()
@@ -219,7 +224,7 @@ class ItemStage(Stage):
         return self.choose(tastes, everyone, self._reference_price_term, self._log_offered)[1]
 
 
-def _appeal(tastes: Tastes) -> Tensor:
+def appeal(tastes: Tastes) -> Tensor:
     """log E[exp(level)]: the softmax of this stands in for the expected softmax."""
     return torch.add(tastes.level, tastes.variance, alpha=0.5)
 

@@ -64,16 +64,20 @@ def write_households(
         write_household_file(folder, shard, table.take(rows))
 
 
-def read_households(stage: Stage, table: pa.Table) -> Households:
-    """A stage's view of some rows from `HouseholdStore`."""
+def read_households(stage: Stage, table: pa.Table, options: slice | None = None) -> Households:
+    """A stage's view of some rows from `HouseholdStore`. If the stage has only some `options`, say which."""
 
     def flat(name: str) -> np.ndarray:
         return flattened(table, f"{stage.name}.{name}")
 
+    option = flat("bought") - (options.start if options else 0)
+    kept = (option >= 0) & (option < stage.options)
     row, features = owners(table, f"{stage.name}.bought"), as_matrix(table, f"{stage.name}.features")
     trips, zone = (table[f"{stage.name}.{name}"].to_numpy() for name in ("trips", "zone"))
-    households = stage.households(History(features, trips, zone, row * stage.options + flat("bought"), flat("count")))
+    bought = row[kept] * stage.options + option[kept]
+    households = stage.households(History(features, trips, zone, bought, flat("count")[kept]))
     for part, terms in (("mean", households.posterior.means), ("log_std", households.posterior.log_stds)):
         for term, view in terms.items():
-            view.copy_(stage.tensor(flat(f"{term}.{part}")).view_as(view))
+            values = flat(f"{term}.{part}")
+            view.copy_(stage.tensor(values[kept] if term == "residual" else values).view_as(view))
     return households

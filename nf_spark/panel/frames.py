@@ -1,5 +1,7 @@
 """Trips and prices that a caller supplies as pandas DataFrames, checked and indexed without a JVM."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -33,6 +35,12 @@ def read_scenario(
         list(zones),
     )
     return _ids(trips, "household_id", "trips"), _dates(trips, "trips").astype(np.int64), zone, market
+
+
+def ids_as_text(given: Iterable[object] | str | int, label: str) -> np.ndarray:
+    """One id or several, as a caller wrote them."""
+    values = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    return _ids(pd.DataFrame({"id": values}), "id", label)
 
 
 def _column(frame: pd.DataFrame, name: str, label: str) -> pd.Series:

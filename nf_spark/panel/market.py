@@ -36,6 +36,9 @@ class Catalogue:
         """[categories] The first item of each category."""
         return np.cumsum(self.widths) - self.widths
 
+    def items_of(self, category: int) -> slice:
+        return slice(int(self.starts[category]), int(self.starts[category] + self.widths[category]))
+
     def by_category(self, values: np.ndarray) -> np.ndarray:
         """Sum [..., items] to [..., categories]."""
         return np.add.reduceat(values, self.starts, axis=-1)

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from benchmarks.peers import our_mixed_logit, xlogits_mixed_logit, yogurt
-from nf_spark.baselines.logit.fitted import given_history
+from nf_spark.baselines.logit.demand import given_history
 from nf_spark.baselines.logit.history import summarise_posteriors
 from nf_spark.baselines.logit.mixed import MixedLogit, normal_draws
 from tests.baselines.choices import differences, layout_of, log_probabilities, simulate

@@ -1,0 +1,139 @@
+"""Nested Factorization's demand for one category. The work follows the category's size, and not the catalogue's."""
+
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import torch
+from torch import Tensor
+
+from nf_spark.demand import Curve, Demand, Response, Visits, nested_response
+from nf_spark.model.category_stage import CategoryStage
+from nf_spark.model.design import Design
+from nf_spark.model.expectations import gaussian_mean
+from nf_spark.model.folder import Tensors
+from nf_spark.model.item_stage import ItemStage, appeal
+from nf_spark.model.stage import Households, Stage, Tastes
+from nf_spark.model.store import fill_stage, read_households
+from nf_spark.panel.market import Catalogue
+
+# The shared terms that belong to no item or category.
+_COMMON = ("slope_overall", "intercept_overall", "week_factor", "household_prior")
+
+
+def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: int) -> Demand:
+    """For the households in these `rows` of the store. Both stages are built as if the shop had no other category."""
+    items, own = design.catalogue.items_of(category), slice(category, category + 1)
+    reference = design.reference
+    alone = replace(
+        design,
+        catalogue=Catalogue(design.catalogue.items.iloc[items], design.catalogue.categories.iloc[own]),
+        reference=replace(
+            reference,
+            price=reference.price[items],
+            log_price=reference.log_price[items],
+            item_offered=reference.item_offered[:, items],
+            category_offered=reference.category_offered[:, own],
+        ),
+    )
+
+    def cut(name: str, values: np.ndarray) -> np.ndarray:
+        stage, term = name.split(".")[:2]
+        return values if term in _COMMON else values[items if stage == "item" and term != "slope_category" else own]
+
+    kept = {name: cut(name, values) for name, values in tensors.items() if not name.startswith("reference.")}
+    first, second = (kind(alone, torch.device("cpu"), torch.float64) for kind in (ItemStage, CategoryStage))
+    fill_stage(first, kept)
+    fill_stage(second, kept)
+    households = read_households(first, rows, items), read_households(second, rows, own)
+    tastes = first.tastes(households[0]), second.tastes(households[1])
+    return _NestedDemand(first, second, households, tastes, category, rows["household_id"][0].as_py())
+
+
+@dataclass(frozen=True)
+class _NestedDemand(Demand):
+    """`households` and `tastes` go by stage. `category` and `block` name the streams of noise for draws."""
+
+    items: ItemStage
+    categories: CategoryStage
+    households: tuple[Households, Households]
+    tastes: tuple[Tastes, Tastes]
+    category: int
+    block: str
+
+    def curve(self, visits: Visits) -> Curve:
+        return _Trips(self, visits).units
+
+    def response(self, visits: Visits) -> Response:
+        trips = _Trips(self, visits)
+        weight, total, utility, on_offer = trips.choose(visits.price, visits.available)
+        buys = trips.expected(torch.sigmoid, utility) * on_offer
+        pull = trips.expected(lambda x: x.sigmoid() * x.neg().sigmoid(), utility) * trips.nesting * on_offer
+        slope = -trips.sensitivity * self.items.price_term_slope(visits.price, visits.available)[trips.shelf]
+        share = weight.div_(total[:, None])
+        return nested_response(share.numpy(), buys.numpy(), pull.numpy(), slope.numpy(), visits.weight)
+
+    def draws(self, count: int) -> Iterator[Demand]:
+        by_stage = map(self._drawn, (self.items, self.categories), self.households, (count, count))
+        return (replace(self, tastes=tastes) for tastes in zip(*by_stage, strict=True))
+
+    def _drawn(self, stage: Stage, households: Households, count: int) -> Iterator[Tastes]:
+        posterior, shape = households.posterior, (len(households), stage.options)
+        mean, std = torch.zeros(shape, dtype=stage.dtype), torch.zeros(shape, dtype=stage.dtype)
+        if stage.settings.residuals:
+            exposed = stage.exposed(households.history)
+            means, variances = stage.residuals(households, exposed)
+            mean.view(-1).index_copy_(0, exposed.cell, means)
+            std.add_(stage.residual_prior).view(-1).index_copy_(0, exposed.cell, variances).sqrt_()
+        terms = [
+            {name: (part.means[name], log_std.exp()) for name, log_std in part.log_stds.items() if name != "residual"}
+            for part in (stage.shared, posterior)
+        ]
+        generator = torch.Generator()
+
+        def draw(mean: Tensor, std: Tensor, *stream: object) -> Tensor:
+            generator.manual_seed(zlib.crc32(repr((stage.name, *stream)).encode()))
+            return mean.addcmul(std, torch.randn(mean.shape, generator=generator))
+
+        for n in range(count):
+            shared = {name: draw(*one, n, name, name in _COMMON or self.category) for name, one in terms[0].items()}
+            own = {name: draw(*one, n, name, self.block) for name, one in terms[1].items()}
+            level = stage.level(shared, own, households) + draw(mean, std, n, self.category, self.block)
+            yield Tastes(level, torch.zeros_like(level), stage.link(stage.summed_slope(shared, own, households)))
+
+
+class _Trips:
+    """The tastes behind each of some trips."""
+
+    def __init__(self, demand: _NestedDemand, visits: Visits) -> None:
+        self._items, categories, (for_items, for_category) = demand.items, demand.categories, demand.tastes
+        present, household = np.unique(visits.household, return_inverse=True)
+        rows, everyone = self._items.index(household), self._items.index(visits.household)
+        own = Tastes(*(part.index_select(0, self._items.index(present)) for part in vars(for_items).values()))
+        self.shelf = self._items.index(visits.shelf)
+        self._appeal, self.sensitivity = appeal(own).index_select(0, rows), own.slope.index_select(0, rows)
+        self.nesting = for_category.slope[:, 0].index_select(0, everyone)
+        value = -categories.baseline_value(self._items, own).index_select(0, rows)
+        occasions = categories.occasions(visits.household, visits.day, value, np.ones(value.shape))
+        utility, variance = categories.predictive_utility(for_category, occasions)
+        self._utility, self._variance = utility[:, 0], None if variance is None else variance[:, 0]
+
+    def choose(self, price: np.ndarray, available: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The softmax's weights [trips, items]; then their sum, the category's utility and whether it is on offer."""
+        term, on_offer = self._items.price_term(price, available), self._items.tensor(available.any(1))[self.shelf]
+        weight = self._items.penalty(available).index_select(0, self.shelf).add_(self._appeal)
+        weight.addcmul_(self.sensitivity, term.index_select(0, self.shelf), value=-1)
+        peak = weight.amax(1)
+        # The library's exponential is slow far below zero, so it is cut off there and the result set to zero.
+        torch.nn.functional.threshold_(weight.sub_(peak[:, None]).clamp_(min=-601).exp_(), np.exp(-600), 0)
+        total = weight @ weight.new_ones(weight.shape[1])
+        return weight, total, self._utility + self.nesting * (peak + total.log()) * on_offer, on_offer
+
+    def expected(self, function: Callable[[Tensor], Tensor], utility: Tensor) -> Tensor:
+        return function(utility) if self._variance is None else gaussian_mean(function, utility, self._variance)
+
+    def units(self, price: np.ndarray, available: np.ndarray) -> np.ndarray:
+        weight, total, utility, on_offer = self.choose(price, available)
+        return weight.mul_((self.expected(torch.sigmoid, utility) * on_offer / total)[:, None]).numpy()
