@@ -114,6 +114,8 @@ def test_absent_columns_are_blank_and_typed(saved, content, rows):
         (b"PAR1 and no more", "damaged Parquet"),
         (b"PK\x03\x04", "no readable workbook"),
         (b"item_id\n\x81\n", "line 2 .*files.encoding"),
+        ("item_id\nCafé\n".encode() + b"Caf\xe9\n", "line 3 of changes.csv is not UTF-8"),
+        ("item_id\n1\0 2\n", "NUL bytes"),
     ],
 )
 def test_a_problem_names_its_place_and_its_fix(saved, content, message):

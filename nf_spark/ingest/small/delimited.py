@@ -30,7 +30,7 @@ _PROTECTED = re.compile(r"""="(.*)"|'('*[=+\-@].*)""")
 def read_delimited(data: bytes, names: Names, origin: str, files: FileSettings) -> Grid:
     text = re.sub(r"\r*\n|\r", "\n", _decoded(data, origin, files.encoding)).rstrip("\x1a\0")
     if "\0" in text:
-        raise NFSparkError(f"{origin} is not a text file. Save it as CSV, Parquet or Excel (.xlsx).")
+        raise NFSparkError(f"{origin} holds NUL bytes, so it is not text. Save it as CSV, Parquet or Excel (.xlsx).")
     delimiter = "\t" if files.delimiter == r"\t" else files.delimiter
     if declared := _DECLARED.match(text):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
@@ -44,9 +44,10 @@ def read_delimited(data: bytes, names: Names, origin: str, files: FileSettings) 
 
 def _decoded(data: bytes, origin: str, encoding: str | None) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
-    if encoding is None and b"\0" in (start := data[:200].rstrip(b"\0")):
+    if encoding is None and 4 * (start := data[:200].rstrip(b"\0")).count(0) > len(start):
         encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    if encoding is None and not _is_utf8(data):
+    # A file with some good UTF-8 characters is damaged, and not in another encoding.
+    if encoding is None and not data.isascii() and data.decode("utf-8", "ignore").isascii():
         log.warning("%s is not UTF-8, so it is read as Windows-1252. If that is wrong, set files.encoding.", origin)
         encoding = "windows-1252"
     try:
@@ -56,13 +57,9 @@ def _decoded(data: bytes, origin: str, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise NFSparkError(
-            f"line {line} of {origin} is not {encoding} text. Save the file as UTF-8, or name its encoding with "
-            "--set files.encoding=NAME."
+            f"line {line} of {origin} is not {encoding or 'UTF-8'} text. Save the file as UTF-8, or name its "
+            "encoding with --set files.encoding=NAME."
         ) from None
-
-
-def _is_utf8(data: bytes) -> bool:
-    return data.decode("utf-8", "replace").encode() == data
 
 
 def _rows(text: str, delimiter: str, origin: str | None = None) -> Iterator[Row]:

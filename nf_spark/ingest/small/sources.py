@@ -3,7 +3,7 @@
 import gzip
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 from urllib.parse import unquote
 
 import pandas as pd
@@ -17,7 +17,7 @@ from nf_spark.ingest.small.workbook import read_workbook
 from nf_spark.settings.sources import FileSettings
 from nf_spark.storage import PathLike, home_expanded
 
-TableLike = pd.DataFrame | PathLike
+TableLike: TypeAlias = pd.DataFrame | PathLike
 
 _LARGEST = 2**28
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
