@@ -46,7 +46,10 @@ def train(panel: PathLike, out: PathLike, settings: SettingsLike = None) -> Esti
         _FITS[model.estimator](opened, design, resolved, folder, run)
         run.log_tables(folder, "model")
         mark_model(folder, opened, resolved, model.estimator, run.id)
-    return load_model(out)
+    fitted = load_model(out)
+    # Only now, so that an upload that is interrupted costs no fit.
+    run.log_model(fitted, opened)
+    return fitted
 
 
 def _launch(job: Job | HPFJob, name: str, settings: Settings, run: Run) -> None:

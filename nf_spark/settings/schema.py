@@ -37,6 +37,7 @@ class TrackingSettings(Section):
     enabled: bool = True
     experiment: str = "nf-spark"
     run_name: str | None = None
+    log_model: bool = True
 
 
 class SparkSettings(Section):

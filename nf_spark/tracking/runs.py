@@ -4,13 +4,18 @@ import logging
 import os
 import re
 import shlex
+import tempfile
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nf_spark.settings.schema import TrackingSettings
+
+if TYPE_CHECKING:
+    from nf_spark.estimator import Estimator
+    from nf_spark.panel.read import Panel
 
 log = logging.getLogger(__name__)
 
@@ -125,6 +130,43 @@ class Run:
             if self.id is not None:
                 with self._guard():
                     self._client.log_artifact(self.id, str(path), under)
+
+    def log_model(self, model: "Estimator", panel: "Panel", child: str | None = None) -> str | None:
+        """Log the model as a pyfunc, on the run `child` if the store has it, and return its URI."""
+        if self.id is None or not self._settings.log_model:
+            return None
+        try:
+            uri = self._log_model(model, panel, child if child and self._is_open(child) else self.id)
+        except Exception as error:
+            # A store that refuses a large upload may still take the rest of the run.
+            reason = _without_secrets(str(error))[:300]
+            log.warning("The model is in %s, but could not be logged to MLflow: %s", model.path, reason)
+            return None
+        log.info("Logged the model to MLflow as %s", uri)
+        return uri
+
+    def _log_model(self, model: "Estimator", panel: "Panel", run_id: str) -> str:
+        """Through the client, since MLflow's own `log_model` works on the caller's global store and active run."""
+        from mlflow.entities import LoggedModelOutput
+        from mlflow.models import Model
+
+        from nf_spark.tracking.pyfunc import save_pyfunc
+
+        run = self._client.get_run(run_id)
+        logged = self._client.create_logged_model(run.info.experiment_id, "model", run_id, params=run.data.params)
+        model_id = logged.model_id
+        try:
+            with tempfile.TemporaryDirectory() as scratch:
+                description = Model(run_id=run_id, model_uuid=model_id, model_id=model_id)
+                save_pyfunc(model, panel, Path(scratch, "model"), description)
+                self._client.log_model_artifacts(model_id, str(Path(scratch, "model")))
+            self._client.finalize_logged_model(model_id, "READY")
+        except BaseException:
+            with suppress(Exception):
+                self._client.delete_logged_model(model_id)
+            raise
+        self._client.log_outputs(run_id, [LoggedModelOutput(model_id, step=0)])
+        return f"models:/{model_id}"
 
     def log_file(self, path: Path) -> None:
         if self.id is not None:

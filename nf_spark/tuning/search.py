@@ -13,6 +13,7 @@ import pandas as pd
 from nf_spark.csv_files import csv_text
 from nf_spark.distributed.tasks import as_they_finish
 from nf_spark.errors import NFSparkError
+from nf_spark.loading import load_model
 from nf_spark.model.design import Design, design_for, encodings_for
 from nf_spark.panel.read import Panel
 from nf_spark.settings.base import merged
@@ -59,6 +60,8 @@ def search(panel: PathLike, out: PathLike, settings: SettingsLike) -> pd.DataFra
         table = pd.concat([progress.table(items, first), progress.table(categories, second)], ignore_index=True)
         write_text(ledger.folder / "trials.csv", csv_text(table))
         parent.log_tables(ledger.folder, "search")
+        best = load_model(ledger.folder / "best")
+        parent.log_model(best, opened, child=best.manifest["mlflow_run"])
     return table
 
 

@@ -63,6 +63,8 @@ def test_one_run_holds_the_settings_curves_scores_and_tables(small_panel, tmp_pa
     client = MlflowClient(uri)
     (run,) = client.search_runs([client.get_experiment_by_name("nf-spark").experiment_id])
     assert run.info.status == "FINISHED"
+    (output,) = client.get_run(run.info.run_id).outputs.model_outputs
+    assert client.get_logged_model(output.model_id).status == "READY"
     assert (tmp_path / "mlflow.db").exists() == (store == "embedded")
     assert run.data.params["panel.fingerprint"] == small_panel.fingerprint
     assert (run.data.params["train.max_passes"], run.data.params["model.item.price"]) == ("6", "log")
