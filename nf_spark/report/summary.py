@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import pandas as pd
 from scipy.special import bdtrc
 
 from nf_spark.report.blocks import Cell, Note
-from nf_spark.report.results import FAILS_PLACEBO, Results
+from nf_spark.report.results import Results
 from nf_spark.report.sections.targeting import cost_sentence, coupon
 from nf_spark.report.wording import count, estimate, known, listing, number, printable, verdict
 
@@ -20,19 +20,20 @@ _NAMED = 5
 
 @dataclass(frozen=True)
 class Finding:
-    """`points` are labelled sentences, and `ranking` is items with their figures."""
+    """`points` are labelled sentences, and `ranking` is items with their categories and figures."""
 
     tone: Tone
     answer: str
     points: Sequence[tuple[str, str]] = ()
-    ranking: Sequence[tuple[Cell, str]] = ()
+    ranking: Sequence[tuple[Cell, Cell, str]] = ()
     command: str = ""
 
     @property
     def text(self) -> str:
         items = [
-            f"{cell.text} [{cell.small}] at {value}" + (f" (its category {cell.flag})" if cell.flag else "")
-            for cell, value in self.ranking
+            f"{item.text} [{item.small}] in {category.text} at {value}"
+            + (f" ({category.flag})" if category.flag else "")
+            for item, category, value in self.ranking
         ]
         points = [f"{label}: {text}" if label else text for label, text in self.points]
         ranking = [f"Most elastic: {'; '.join(items)}."] if items else []
@@ -82,21 +83,18 @@ def _fit(results: Results) -> Finding:
         "bad": f"{main} predicts held-out trips worse than {listing(better)}.",
     }[tone]
     gap, error = leads.iloc[0]
-    closest = (
-        f"Against the best baseline, {results.models[leads.index[0]].label}, its log-likelihood per purchase "
-        f"differs by {estimate(gap, error, '+')}."
-    )
+    rival, lead = results.models[leads.index[0]].label, f"{estimate(gap, error, '+')} in log-likelihood per purchase"
+    closest = f"It differs from the best baseline, {rival}, by {lead}."
     if verdict(gap, error):
-        closest += (
-            f" That is {abs(math.expm1(gap)):.1%} {'more' if gap > 0 else 'less'} probability for what was bought."
-        )
+        change = f"{abs(math.expm1(gap)):.1%} {'more' if gap > 0 else 'less'}"
+        closest = f"It gives what happened {change} probability than the best baseline, {rival}, does: {lead}."
     points = [("", closest)]
     if tone != "good" and beaten:
         points.append(("", f"It does clearly beat {listing(beaten)}."))
     if len(events := results.leads("counterfactual_differences", event="own_price", level="individual", items="all")):
         sides = zip(("ahead of", "not clearly different from", "behind"), _sides(results, events), strict=True)
         said = [
-            f"{word} {listing(names) if len(names) < 3 else count(len(names), 'baseline')}"
+            f"{word} {listing(names) if len(names) < 3 else f'{len(names)} of the {len(events)}'}"
             for word, names in sides
             if names
         ]
@@ -138,10 +136,13 @@ def _elasticities(results: Results) -> Finding:
         return Finding("unclear", "No item has an elasticity that rests on its own price changes.")
     top, median = own.head(_NAMED), own.elasticity.median()
     ranking = [
-        (replace(product, flag=FAILS_PLACEBO if row.category in results.failing else ""), number(row.elasticity, ".1f"))
+        (product, results.category(row.category), number(row.elasticity, ".1f"))
         for product, row in zip(results.products(top.item_id), top.itertuples(), strict=True)
     ]
-    answer = f"A 1% price rise {'lowers' if median <= 0 else 'raises'} the median item's sales by {abs(median):.1f}%."
+    answer = (
+        f"A 1% price rise changes sales by {number(top.elasticity.iloc[0], '+.1f')}% for the most elastic item, "
+        f"and by {number(median, '+.1f')}% for the median one."
+    )
     points = [] if len(results.placebo_tests) else [("", "No placebo test has checked these figures.")]
     source = results.elasticities[0].manifest
     if results.model is None or source["model_id"] != results.model.manifest["id"]:
@@ -158,7 +159,9 @@ def _targeting(results: Results) -> Finding:
         for name in ("predicted", "held_out")
     )
     if len(predicted):
-        points.append(("Predicted by the model", _forecast(predicted.set_index("strategy"), coupon(part))))
+        truth = part.manifest["truth"]
+        judge = "the model" if truth == main else results.models[truth].label
+        points.append((f"Predicted by {judge}", _forecast(predicted.set_index("strategy"), coupon(part))))
     tone: Tone = "unclear"
     answer = "No held-out trips could check the gain from targeting, so it is only a prediction."
     if len(held_out):
@@ -183,9 +186,11 @@ def _forecast(rows: pd.DataFrame, offer: str) -> str:
     gains, own = rows.gain, rows.loc["individual"]
     if not known(own.gain):
         return f"With {offer}, random coupons earn nothing, so the gain over them has no percentage."
-    text = f"With {offer}, choosing each household changes profit by {number(own.gain, '+,.1%')} against random coupons"
+    text = (
+        f"With {offer}, choosing them one by one changes profit by {number(own.gain, '+,.1%')} against random coupons"
+    )
     if known(gains.get("demographic")):
-        text += f" (choosing by demographics: {number(gains['demographic'], '+,.1%')})"
+        text += f", and choosing by demographics by {number(gains['demographic'], '+,.1%')}"
     if own.profit < own.no_coupon_profit:
-        return f"{text}. Sending no coupon at all would earn more still."
+        return f"{text}. But sending no coupon at all would earn more."
     return f"{text}."

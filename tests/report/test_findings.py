@@ -83,8 +83,8 @@ def test_the_most_elastic_items_are_named_and_have_figures_of_their_own(tmp_path
     made_up.elasticities(tmp_path / "a-baseline", own | {"elasticity": -7.0}, "nested", "nested")
     made_up.placebo(tmp_path / "placebo", {"tea": 0.5, "jam": 0.001})
     assert findings(tmp_path)[1].replace("\N{MINUS SIGN}", "-") == (
-        "A 1% price rise lowers the median item's sales by 2.0%. "
-        "Most elastic: black [02] at -4.0; jam [03] at -2.0 (its category fails placebo); Sencha [01] at -1.0."
+        "A 1% price rise changes sales by -4.0% for the most elastic item, and by -2.0% for the median one. "
+        "Most elastic: black [02] in tea at -4.0; jam [03] in jam at -2.0 (fails placebo); Sencha [01] in tea at -1.0."
     )
 
 
@@ -123,4 +123,4 @@ def test_targeting_says_where_costs_came_from_and_when_coupons_lose_money(run, s
     made_up.target(run / "target", no_coupon=130.0, sources=sources)
     (said,) = findings(run)
     assert sentence in said
-    assert "Sending no coupon at all would earn more" in said
+    assert "sending no coupon at all would earn more" in said

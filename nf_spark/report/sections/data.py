@@ -74,7 +74,10 @@ def _funnel(funnel: pd.DataFrame, source: str) -> Table:
         ]
         for step in steps
     ]
-    caption = "Each row is a rule that removed receipt lines, with what was left after it. The last row is the panel."
+    caption = (
+        "Each row is a rule that removed receipt lines, with what was left after it. "
+        "A household counts here while it has a purchase left; the panel also keeps those that have only trips."
+    )
     header = ["Rule", "Lines removed", "Lines left", "Households", "Items", "Categories"]
     return Table("From receipts to the panel", caption, header, rows, shown=len(rows), source=source)
 

@@ -13,7 +13,7 @@ from nf_spark.report.parts import Part
 from nf_spark.report.plots import line_style, percent_ticks
 from nf_spark.report.results import FAILS_PLACEBO, Results
 from nf_spark.report.scatter import labelled_scatter
-from nf_spark.report.wording import Z, count, known, number
+from nf_spark.report.wording import DASH, Z, count, known, number
 
 _MOST_POINTS = 400
 _TERCILES = {
@@ -42,7 +42,7 @@ def blocks(results: Results) -> Iterator[Block]:
     if len(categories := main.table("categories.parquet")):
         points = categories[categories.purchase_rate > 0].dropna(subset="elasticity")
         points = points.nlargest(_MOST_POINTS, "purchase_rate")
-        scope = "a category whose prices all move together"
+        scope = "a category, with all its prices changed together"
         yield from _scatter(results, "Categories", scope, points.assign(label=points.category))
     yield from _comparisons(results)
     if len(terciles := main.table("terciles.csv")):
@@ -69,7 +69,7 @@ def _most_elastic(results: Results, part: Part) -> Table:
         "The most elastic items",
         f"By {results.models[part.manifest['model']].label}, whose intervals tend to be too narrow. "
         "The last column is the share of the sales lost to a price rise that no other item of the category picks up.",
-        ["Item", "Category", "Elasticity", interval, "Expected units", "Lost to the category"],
+        ["Item", "Category", "Elasticity", interval, "Expected units", "Leaves the category"],
         rows,
         labels=2,
         shown=10,
@@ -105,18 +105,18 @@ def _comparisons(results: Results) -> Iterator[Block]:
         classes += [
             [
                 model,
-                row.level.capitalize(),
+                "Class" if row.level == "class" else "Subclass, within a class",
                 number(row.inside, ".4f"),
                 number(row.outside, ".4f"),
-                number(row.excess, "+,.0%"),
+                number(row.excess, "+,.0%") if row.outside > 0 else DASH,
             ]
             for row in part.table("classes.csv").itertuples()
         ]
     if summaries:
         yield Table(
             "Own-price elasticities by model",
-            "The spreads are standard deviations: of the items' means, and between households for the same item. "
-            "A model with no spread between households cannot tell who responds to a discount.",
+            "These summarise single households' elasticities, so the median differs from that of items' total sales. "
+            "Spreads are standard deviations; with none between households, a model cannot tell who will respond.",
             ["Model", "Median", "Spread between items", "Spread between households", "Items"],
             summaries,
         )
@@ -124,8 +124,8 @@ def _comparisons(results: Results) -> Iterator[Block]:
         yield Table(
             "Cross-price elasticities by class",
             "The mean percentage rise in an item's demand when another in its category costs 1% more. "
-            "Similar products should be closer substitutes, which makes the last column positive. "
-            "Subclasses are compared within their class.",
+            "Similar products should be closer substitutes, so the first figure should be the larger; "
+            "a negative one means that the model takes them for complements.",
             ["Model", "Grouping", "Same group", "Different groups", "Difference"],
             classes,
             labels=2,
@@ -150,8 +150,8 @@ def _terciles(table: pd.DataFrame) -> Figure:
         # Both charts take the same scale.
         axes.update_datalim([(0, end) for end in ends])
         axes.autoscale_view()
-        axes.set(xlabel="Change in price", ylabel="Change in purchases")
-        axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
+        axes.set(xlabel="Change in price", ylabel="Change in purchases from the day before")
+        axes.locator_params(nbins=8, steps=[1, 2, 5, 10])
         percent_ticks(axes.xaxis, "+")
         percent_ticks(axes.yaxis, "+")
 

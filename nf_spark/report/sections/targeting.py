@@ -16,7 +16,7 @@ from nf_spark.report.results import Results
 from nf_spark.report.sections.fit import model_rows, score_cells
 from nf_spark.report.wording import count, decimals, number
 
-_STRATEGIES = {"individual": "Each household", "demographic": "By demographics", "behavioural": "By past purchases"}
+_STRATEGIES = {"individual": "One by one", "demographic": "By demographics", "behavioural": "By past purchases"}
 _GAINS = {
     "Against the other price": ("gain", "standard_error"),
     "Against the best single price": ("gain_over_one_price", "gain_over_one_price_se"),
@@ -93,7 +93,7 @@ def _predicted(results: Results, part: Part, table: pd.DataFrame) -> Iterator[Bl
         [
             "Model that chooses",
             *_STRATEGIES.values(),
-            "Profit, each household",
+            "Profit, one by one",
             "Profit, at random",
             "Profit, no coupon",
         ],
@@ -136,7 +136,7 @@ def _categories(results: Results, part: Part, table: pd.DataFrame) -> Table:
     ]
     return Table(
         "Predicted gains by category",
-        f"The {count(len(own), 'category', 'categories')} where choosing each household adds most profit. "
+        f"The {count(len(own), 'category', 'categories')} where choosing households one by one adds most profit. "
         "Where the last column is negative, it is better to send no coupon.",
         ["Category", "Coupon item", "Cost from", "Over random coupons", "Over no coupon"],
         rows,
@@ -181,8 +181,8 @@ def _held_out(results: Results, part: Part, gains: pd.DataFrame) -> Iterator[Blo
         shares = f"{(values > 0).mean():.0%} of {len(values):,} gain and {(values < 0).mean():.0%} lose"
         yield Figure(
             "Distribution of held-out gains",
-            f"Each count is an item and the households that {results.models[first].label} assigns one of its prices: "
-            f"{shares}. The outer bars include all beyond them, and groups that bought at only one price gather there.",
+            f"A group is the households to which {results.models[first].label} assigns one price of an item: "
+            f"{shares}. Right of zero, the assigned price earned more; the outer bars include all beyond them.",
             [
                 wide_chart(
                     f"Histogram of gains: {shares}.", partial(_distribution, values, results.models[first].colour)
@@ -194,7 +194,5 @@ def _held_out(results: Results, part: Part, gains: pd.DataFrame) -> Iterator[Blo
 def _distribution(values: pd.Series, colour: str, axes: Axes) -> None:
     histogram(axes, values, np.linspace(-2.1, 2.1, 22), colour)
     mark(axes, float(np.clip(values.median(), -2, 2)), f"median {number(values.median(), '+,.0%')}")
-    axes.set(
-        xlabel="Gain at the assigned price, relative to mean profit", ylabel="Items and groups", xticks=range(-2, 3)
-    )
+    axes.set(xlabel="Gain at the assigned price, relative to mean profit", ylabel="Groups", xticks=range(-2, 3))
     percent_ticks(axes.xaxis, "+")
