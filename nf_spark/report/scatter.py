@@ -33,7 +33,7 @@ def labelled_scatter(axes: Axes, points: pd.DataFrame, colour: str) -> None:
 
 
 def _label(axes: Axes, points: pd.DataFrame) -> None:
-    """Outlying points choose first. A label covers no other label and no point, and no name is given twice."""
+    """Outlying points choose first. A label covers no other label and no point."""
     cast(Figure, axes.figure).draw_without_rendering()
     scale = 72 / axes.figure.dpi
     frame = Bbox(axes.bbox.get_points() * scale)
@@ -43,8 +43,6 @@ def _label(axes: Axes, points: pd.DataFrame) -> None:
     for n in np.argsort(-distance, kind="stable"):
         point = points.iloc[n]
         text = shortened(point.label, 22 if frame.width > 400 else 14)
-        if any(text == label.get_text() for label in axes.texts):
-            continue
         half = np.array([width(text), 1.25]) * _SIZE / 2
         for side in np.array(_SIDES):
             centre = places[n] + side * (half + _GAP)

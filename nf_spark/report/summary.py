@@ -87,14 +87,14 @@ def _fit(results: Results) -> Finding:
     closest = f"It differs from the best baseline, {rival}, by {lead}."
     if verdict(gap, error):
         change = f"{abs(math.expm1(gap)):.1%} {'more' if gap > 0 else 'less'}"
-        closest = f"It gives what happened {change} probability than the best baseline, {rival}, does: {lead}."
+        closest = f"The best baseline is {rival}. The model gives {change} probability to what happened ({lead})."
     points = [("", closest)]
     if tone != "good" and beaten:
         points.append(("", f"It does clearly beat {listing(beaten)}."))
     if len(events := results.leads("counterfactual_differences", event="own_price", level="individual", items="all")):
         sides = zip(("ahead of", "not clearly different from", "behind"), _sides(results, events), strict=True)
         said = [
-            f"{word} {listing(names) if len(names) < 3 else f'{len(names)} of the {len(events)}'}"
+            f"{word} {listing(names) if len(names) < 3 else f'{len(names)} baselines'}"
             for word, names in sides
             if names
         ]

@@ -87,7 +87,7 @@ def test_every_figure_of_a_full_run_is_drawn_within_the_page(visit, full_page, w
     assert page.locator("figure h4").all_inner_texts() == [
         "How households shop",
         "Real prices against placebo prices",
-        "How far Nested Factorization is ahead of each baseline",
+        "Nested Factorization against each baseline",
         "Fit by item popularity",
         "Fit by household frequency",
         "The lead when something changes",

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from mlflow import MlflowClient
 
+import nf_spark as nf
 from nf_spark.errors import NFSparkError
 from nf_spark.report.page import findings, report, write_report
 from nf_spark.storage import MANIFEST, write_manifest
@@ -106,7 +107,7 @@ def test_the_page_joins_the_main_models_mlflow_run(tmp_path):
     made_up.model(folder / "baselines" / "counting", "counting")
     made_up.model(folder / "model")
     write_manifest(folder / "model", "model", id="a", mlflow_run=run_id, panel={"fingerprint": made_up.PANEL})
-    page = report(folder)
+    page = nf.report(folder)
     assert page == folder / "report.html"
     assert (tmp_path / "artifacts" / run_id / "artifacts" / "report.html").read_bytes() == page.read_bytes()
 

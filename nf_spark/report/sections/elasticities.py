@@ -1,5 +1,6 @@
 """How demand responds to prices."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
@@ -36,7 +37,9 @@ def blocks(results: Results) -> Iterator[Block]:
     if len(own):
         yield _most_elastic(results, main)
         points = own[own.purchase_rate > 0].nlargest(_MOST_POINTS, "units")
-        labels = [cell.text for cell in results.products(points.item_id)]
+        products = results.products(points.item_id)
+        uses = Counter(cell.text for cell in products)
+        labels = [cell.text if uses[cell.text] == 1 else f"{cell.text} {cell.small}" for cell in products]
         scope = f"one of the {len(points)} best-selling items" if len(own) > _MOST_POINTS else "an item"
         yield from _scatter(results, "Items", scope, points.assign(label=labels))
     if len(categories := main.table("categories.parquet")):
@@ -136,7 +139,9 @@ def _comparisons(results: Results) -> Iterator[Block]:
 
 def _terciles(table: pd.DataFrame) -> Figure:
     error = Z * table.standard_error.fillna(0)
-    ends = pd.concat([table.demand_change - error, table.demand_change + error, table.predicted_change]).dropna()
+    # Purchases cannot fall by more than all of them.
+    low, high = (table.demand_change - error).clip(lower=-1), table.demand_change + error
+    ends = pd.concat([low, high, table.predicted_change]).dropna()
 
     def draw(column: str, axes: Axes) -> None:
         for tercile, rows in table.sort_values("price_change").groupby("tercile"):
@@ -144,8 +149,7 @@ def _terciles(table: pd.DataFrame) -> Figure:
             look, x = _TERCILES[tercile], rows.price_change + (tercile - 2) * table.price_change.abs().max() / 50
             axes.plot(x, rows[column], **line_style(look))[0].set(linewidth=1.6, markersize=4.5)
             if column == "demand_change":
-                low, high = rows[column] - error[rows.index], rows[column] + error[rows.index]
-                axes.vlines(x, low, high, color=look.colour, linewidth=0.9, alpha=0.6)
+                axes.vlines(x, low[rows.index], high[rows.index], color=look.colour, linewidth=0.9, alpha=0.6)
         axes.axhline(0, color=MUTED, linewidth=0.9)
         # Both charts take the same scale.
         axes.update_datalim([(0, end) for end in ends])

@@ -10,7 +10,7 @@ from nf_spark.report.blocks import MOST_ROWS, Block, Cell, Figure, Note, Row, Ta
 from nf_spark.report.drawing import chart, wide_chart
 from nf_spark.report.plots import by_decile, intervals, rows_height
 from nf_spark.report.results import Results
-from nf_spark.report.wording import Z, estimate, known, number
+from nf_spark.report.wording import DASH, Z, estimate, known, number
 
 _MEASURES = {"log_likelihood": "Log-likelihood (higher is better)", "squared_error": "Squared error (lower is better)"}
 _DECILES = {
@@ -71,7 +71,7 @@ def _leads(results: Results, leads: pd.DataFrame) -> Figure:
     draw = partial(intervals, looks=looks, values=leads.difference, errors=leads.standard_error, xlabel=xlabel)
     said = (f"{look.label}: {estimate(*row)}" for look, row in zip(looks, leads.to_numpy(), strict=True))
     return Figure(
-        f"How far {main} is ahead of each baseline",
+        f"{main} against each baseline",
         f"Right of zero, {main} predicts held-out trips better. "
         "The bar through a mark is its 95% interval: if that crosses zero, the lead is not clear.",
         [wide_chart(f"The lead over each baseline. {'; '.join(said)}.", draw, rows_height(len(leads)))],
@@ -128,13 +128,10 @@ def _categories(results: Results, table: pd.DataFrame, source: str) -> Table:
     ]
     if len(rivals):
         best = rivals.set_index("category").reindex(own.index)
-        gaps = own.log_likelihood - best.log_likelihood
-        header += ["Lead over the best baseline"]
+        header += ["Lead over the best baseline", "That baseline"]
         columns += [
-            [
-                Cell(number(gap, "+.3f"), results.models[name].label if known(gap) else "")
-                for gap, name in zip(gaps, best.model, strict=True)
-            ]
+            score_cells(own.log_likelihood - best.log_likelihood, "+.3f"),
+            [Cell(results.models[name].label if pd.notna(name) else DASH) for name in best.model],
         ]
     return Table(
         "Fit in each category",

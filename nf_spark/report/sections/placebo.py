@@ -92,5 +92,6 @@ def _p_values(tests: pd.DataFrame, level: float, axes: Axes) -> None:
     failed = tests.p_value[tests.failed]
     histogram(axes, failed, edges, WARNING)
     axes.axhline(len(tests) / 20, color=INK, linewidth=0.9, linestyle=(0, (3, 2)))
-    axes.set_title(f"■ failed: {len(failed):,} below {level:g}", color=WARNING, size=9, loc="right", pad=2)
+    if len(failed):
+        axes.set_title(f"■ {len(failed):,} failed, below {level:g}", color=WARNING, size=9, loc="right", pad=2)
     axes.set(xlabel="P-value", ylabel="Tests")
