@@ -92,7 +92,7 @@ def fit_counting(panel: Panel, design: Design, folder: Path) -> None:
 def _count_shard(panel: Panel, rule: _Rule, folder: Path, number: int) -> np.ndarray:
     """Write the shard's counts, and return the validation log-likelihood [2, candidates] of each a and each b."""
     shard, catalogue = panel.read_shards([number]), panel.catalogue
-    rows = _counts(shard, len(panel.items), len(panel.zones))
+    rows = count_rows(shard, len(panel.items), len(panel.zones))
     write_household_file(folder, number, rows)
     held_out, scores = shard.trips.in_split(VALIDATION), np.zeros(_CANDIDATES.shape)
     for span in spans(len(held_out), len(panel.items)):
@@ -110,7 +110,8 @@ def _count_shard(panel: Panel, rule: _Rule, folder: Path, number: int) -> np.nda
     return scores
 
 
-def _counts(shard: Shard, items: int, zones: int) -> pa.Table:
+def count_rows(shard: Shard, items: int, zones: int) -> pa.Table:
+    """The households as a model stores them."""
     trips = shard.trips.in_split(TRAIN)
     cells, count = np.unique(trips.household[trips.buyer] * items + trips.item, return_counts=True)
     offsets = np.searchsorted(cells, np.arange(len(shard.households) + 1) * items)

@@ -28,7 +28,7 @@ def fill_stage(stage: Stage, tensors: Tensors) -> None:
         view.copy_(stage.tensor(tensors[name]))
 
 
-def _household_columns(stage: Stage, households: Households) -> dict[str, pa.Array]:
+def household_columns(stage: Stage, households: Households) -> dict[str, pa.Array]:
     """One list per household and column."""
     history = households.history
     by_purchase = np.searchsorted(history.bought, np.arange(len(households) + 1) * stage.options)
@@ -56,7 +56,7 @@ def write_households(
     for block, block_ids in enumerate(ids):
         columns = {"household_id": pa.array(block_ids, pa.string())}
         for stage, blocks in fitted.items():
-            columns |= _household_columns(stage, blocks[block])
+            columns |= household_columns(stage, blocks[block])
         tables.append(pa.table(columns))
     table = pa.concat_tables(tables).combine_chunks()
     for shard, wanted in members.items():

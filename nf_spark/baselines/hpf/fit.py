@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 import torch
 
 from nf_spark.baselines.hpf.factors import Counts, Factors, credit_weights, observables, products_at
+from nf_spark.baselines.hpf.fitted import Rates
 from nf_spark.distributed.group import Group
 from nf_spark.model.design import Design
 from nf_spark.model.features import encode
-from nf_spark.model.folder import as_lists, write_household_file, write_shared
+from nf_spark.model.folder import write_household_file, write_shared
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.read import Panel
 from nf_spark.settings.model import TrainSettings
@@ -114,6 +114,4 @@ class HPFJob:
         for number in shards:
             ids = self.panel.household_table([number])["household_id"]
             own = households.take(np.arange(start, start := start + len(ids)))
-            values = {"shape": own.shape, "rate": own.rate, "features": own.known}
-            columns = {f"hpf.{name}": as_lists(matrix.astype(np.float32)) for name, matrix in values.items()}
-            write_household_file(self.folder, number, pa.table({"household_id": ids, **columns}))
+            write_household_file(self.folder, number, Rates.rows(ids, own))

@@ -9,7 +9,7 @@ from nf_spark.baselines.hpf.factors import Factors, credit_weights, observables
 from nf_spark.estimator import Probabilities
 from nf_spark.model.design import Design
 from nf_spark.model.features import encode
-from nf_spark.model.folder import StoredEstimator, Tensors, as_matrix
+from nf_spark.model.folder import StoredEstimator, Tensors, as_lists, as_matrix
 from nf_spark.panel.market import Market
 from nf_spark.panel.shard import Trips, spans
 from nf_spark.storage import PathLike
@@ -28,6 +28,12 @@ class Rates:
     def households(rows: pa.Table) -> Factors:
         shape, rate, known = (as_matrix(rows, f"hpf.{name}").astype(float) for name in ("shape", "rate", "features"))
         return Factors(shape, rate, known, known_first=False)
+
+    @staticmethod
+    def rows(ids: pa.Array | pa.ChunkedArray, households: Factors) -> pa.Table:
+        values = {"shape": households.shape, "rate": households.rate, "features": households.known}
+        columns = {f"hpf.{name}": as_lists(matrix.astype(np.float32)) for name, matrix in values.items()}
+        return pa.table({"household_id": ids, **columns})
 
     def tastes(self, rows: pa.Table) -> np.ndarray:
         return self.households(rows).mean()

@@ -10,6 +10,7 @@ from nf_spark.baselines.logit.history import summarise_posteriors
 from nf_spark.baselines.logit.layout import Layout
 from nf_spark.baselines.logit.mixed import MixedLogit, normal_draws
 from nf_spark.baselines.logit.newton import Maximum, NoFitError
+from nf_spark.baselines.logit.occasions import Occasions
 from nf_spark.baselines.logit.sample import Category
 from nf_spark.baselines.logit.specification import control_precision, fixed_layout, mixed_layout, nested_layout
 from nf_spark.settings.baselines import LogitSettings
@@ -98,16 +99,31 @@ def _fit_nested(category: Category, fixed: Layout, plain: Fit) -> Fit:
     return _fit_fixed("nested", category, layout, np.append(weights[layout.places], plain.controls[0]))
 
 
+def _uncentred(category: Category, controls: np.ndarray) -> tuple[Occasions, np.ndarray]:
+    """The occasions as a mixed logit takes them, with whole prices and given time effects, and the centres."""
+    occasions, centres = category.occasions, np.zeros(category.occasions.covariates.shape[:2])
+    centres[0] = category.alternatives.centres
+    on_offer = occasions.on_offer * np.exp(occasions.controls @ controls)[occasions.date]
+    return replace(occasions, covariates=occasions.covariates + centres[:, :, None], on_offer=on_offer), centres
+
+
+def new_histories(
+    category: Category, weights: np.ndarray, stds: np.ndarray, controls: np.ndarray, draws: int
+) -> np.ndarray:
+    """The summaries of new households in a fitted mixed logit. All take the same draws, so their order is no matter."""
+    random, (whole, centres) = np.flatnonzero(stds), _uncentred(category, controls)
+    mean = np.vstack([weights[:NESTING], stds[random, None].repeat(weights.shape[1], 1)])
+    layout = Layout(np.zeros(mean.shape, bool), mean, np.zeros_like(mean))
+    points = normal_draws(len(random), _PREDICTION_DRAWS * draws, 0)[:1]
+    model = MixedLogit(whole, layout, random, points, centres)
+    return summarise_posteriors(model, np.empty(0), points, category.usual + centres[:, :, None])
+
+
 def _fit_mixed(category: Category, fixed: Layout, plain: Fit, settings: LogitSettings, seed: int) -> Fit:
     """The week and weekday effects stay as the multinomial logit found them."""
-    occasions, width, kept = category.occasions, len(category.alternatives), len(fixed.mean) + NESTING
+    width, kept = len(category.alternatives), len(fixed.mean) + NESTING
     varies = np.append(np.full(width, settings.form == "mixed-intercepts"), fixed.free[width, 0])
-    random, centres = np.flatnonzero(varies), np.zeros(occasions.covariates.shape[:2])
-    centres[0] = category.alternatives.centres
-    in_time = np.exp(occasions.controls @ plain.controls[0])[occasions.date]
-    whole = replace(
-        occasions, covariates=occasions.covariates + centres[:, :, None], on_offer=occasions.on_offer * in_time
-    )
+    random, (whole, centres) = np.flatnonzero(varies), _uncentred(category, plain.controls[0])
     layout = mixed_layout(fixed, random, width)
     model = MixedLogit(whole, layout, random, normal_draws(len(random), settings.draws, seed), centres)
 

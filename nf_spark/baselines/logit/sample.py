@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
-from nf_spark.baselines.hpf.fitted import LeftOut, PoissonFactorization
+from nf_spark.baselines.hpf.fitted import LeftOut, PoissonFactorization, Rates
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.occasions import NOTHING, Occasions
 from nf_spark.model.design import Design
 from nf_spark.model.features import encode
 from nf_spark.panel.calendar import TRAIN, weekday
+from nf_spark.panel.market import Market
 from nf_spark.panel.read import Panel
-from nf_spark.panel.shard import spans
+from nf_spark.panel.shard import Shard, spans
 
 # The least spread of log purchase rates between weeks that a category is assumed to have.
 _LEAST_WEEK_STD = 0.02
@@ -51,22 +53,22 @@ class Category:
         return max(excess, _LEAST_WEEK_STD**2) ** 0.5
 
 
-class Sample:
-    """Households are in the order of the panel's shards."""
+class ShardSample:
+    """For a logit with HPF controls, `hpf` is the rates and these households' rows."""
 
-    def __init__(self, panel: Panel, design: Design, hpf: PoissonFactorization | None = None) -> None:
-        everyone = panel.read_shards(list(panel.shards))
-        self.market, self.trips = panel.market, everyone.trips.in_split(TRAIN)
+    def __init__(self, everyone: Shard, market: Market, design: Design, hpf: tuple[Rates, pa.Table] | None) -> None:
+        self.market, self.trips = market, everyone.trips.in_split(TRAIN)
         encoded = encode(everyone.households, design.encodings["logit.household_features"])
         self.features = np.hstack([np.ones((len(encoded), 1)), encoded])
         (self.zone, self.day), self._shelf = self.trips.shelves()
         days, self._date = np.unique(self.trips.day, return_inverse=True)
         self._controls, self._left_out = time_controls(design, days), None
         if hpf is not None:
-            rows = hpf.households.take(everyone.households.household_id.to_numpy())
-            self._left_out, self._tastes = LeftOut(hpf.rates, rows, self.trips, self.market), hpf.rates.tastes(rows)
+            rates, rows = hpf
+            self._left_out, self._tastes = LeftOut(rates, rows, self.trips, self.market), rates.tastes(rows)
 
-    def category(self, alternatives: Alternatives) -> Category:
+    def category(self, alternatives: Alternatives, fitted_centres: np.ndarray | None = None) -> Category:
+        """`fitted_centres` are for households that came after the fit, whose purchases HPF's items have not seen."""
         trips, items = self.trips, np.arange(alternatives.items.start, alternatives.items.stop)
         by_shelf = np.empty((2, len(alternatives), len(self.day)))
         for rows in spans(len(self.day), len(items)):
@@ -84,10 +86,21 @@ class Sample:
         if self._left_out is not None:
             attributes = alternatives.members @ self._left_out.rates.attributes[alternatives.items]
             rate = attributes @ self._left_out.tastes.T
-            rate[chosen[buyer], buyer] -= self._left_out.own_part(buyer, item)
-            centres = (control := np.log(rate)).mean(1)
+            if fitted_centres is None:
+                rate[chosen[buyer], buyer] -= self._left_out.own_part(buyer, item)
+            control = np.log(rate)
+            centres = control.mean(1) if fitted_centres is None else fitted_centres
             covariates.append(control.take(kept, axis=1) - centres[:, None])
             usual.append(np.log(attributes @ self._tastes.T) - centres[:, None])
         when = trips.household[kept], self.features, self._date[kept], self._controls
         occasions = Occasions(*when, np.stack(covariates), on_offer, chosen[kept])
         return Category(alternatives, occasions, self._shelf[kept], centres, np.stack(usual))
+
+
+class Sample(ShardSample):
+    """A whole panel. Households are in the order of its shards."""
+
+    def __init__(self, panel: Panel, design: Design, hpf: PoissonFactorization | None = None) -> None:
+        everyone = panel.read_shards(list(panel.shards))
+        ids = everyone.households.household_id.to_numpy()
+        super().__init__(everyone, panel.market, design, None if hpf is None else (hpf.rates, hpf.households.take(ids)))

@@ -1,0 +1,1 @@
+"""Adding households and items to a fitted model."""
