@@ -20,6 +20,11 @@ def open_for(model: PathLike, panel: Panel) -> Estimator:
     """Open a model, having checked that it has the panel's items and categories."""
     opened = model if isinstance(model, Estimator) else load_model(model)
     ours, theirs = (set(zip(side.items.item_id, side.items.category, strict=True)) for side in (opened, panel))
+    if added := sorted(set(opened.manifest.get("added_items", [])) - set(panel.items.item_id)):
+        raise NFSparkError(
+            f"The model {opened.path} has added items, such as '{added[0]}', that the panel {panel.path} lacks. Use "
+            "the model from before add_items, or launch them with a what-if."
+        )
     if ours != theirs:
         item, category = min(ours ^ theirs)
         raise NFSparkError(
