@@ -70,6 +70,19 @@ def scores(model: Estimator, panel: Panel, new: np.ndarray) -> dict[str, float]:
     }
 
 
+def luck(panel: Panel, new: np.ndarray) -> str:
+    """How far these items are from a typical draw. One best seller among them moves the totals."""
+    catalogue, trips = panel.catalogue, panel.read_shards(list(panel.shards)).trips.in_split(VALIDATION)
+    actual = np.bincount(trips.item, minlength=len(new))
+    sold, width = catalogue.by_category(actual)[catalogue.category_of], catalogue.widths[catalogue.category_of]
+    shares = (actual / sold.clip(1))[new]
+    return (
+        f"Equal shares would average {np.mean(1 / width[new]):.3f}; theirs average {shares.mean():.3f}, with a "
+        f"standard error of {shares.std() / new.sum() ** 0.5:.3f}. "
+        f"One has {actual[new].max() / actual[new].sum():.0%} of their units."
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--panel", required=True)
@@ -90,7 +103,7 @@ def main() -> None:
         for name, table in described.items():
             rows[preset, name] = scores(add_items(base, table, out / "added"), panel, new)
         rows[preset, "trained"] = scores(full, panel, new)
-    print(f"{new.sum()} of {len(new)} items were held out.")
+    print(f"{new.sum()} of {len(new)} items were held out. {luck(panel, new)}")
     print(pd.DataFrame(rows).T.to_string(float_format="{:.3f}".format))
 
 

@@ -1,0 +1,27 @@
+"""What `recommend` and `similar_items` share: a model, and picking the best few of each row."""
+
+from numbers import Integral
+from typing import cast
+
+import numpy as np
+
+from nf_spark.errors import NFSparkError
+from nf_spark.loading import load_model
+from nf_spark.model.folder import StoredEstimator
+from nf_spark.storage import PathLike
+
+
+def open_stored(model: PathLike) -> StoredEstimator:
+    return cast(StoredEstimator, model if isinstance(model, StoredEstimator) else load_model(model))
+
+
+def check_top(top: int) -> None:
+    if isinstance(top, bool) or not isinstance(top, Integral) or top < 1:
+        raise NFSparkError(f"top must be a whole number of at least 1, not {top!r}.")
+
+
+def best(scores: np.ndarray, allowed: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row, rank from 1 and item of the highest `allowed` scores [rows, items]. Ties go to the earlier item."""
+    order = np.argsort(np.where(allowed, -scores, np.inf), axis=1, kind="stable")[:, :top]
+    row, place = np.nonzero(np.take_along_axis(allowed, order, 1))
+    return row, place + 1, order[row, place]
