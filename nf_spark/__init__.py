@@ -8,6 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nf_spark.datasets.simulate import simulate
+    from nf_spark.decisions.elasticities import elasticities
+    from nf_spark.decisions.recommend import recommend
+    from nf_spark.decisions.similar import similar_items
+    from nf_spark.decisions.target import target
+    from nf_spark.decisions.whatif import whatif
     from nf_spark.errors import NFSparkError
     from nf_spark.estimator import Estimator
     from nf_spark.evaluation.evaluate import evaluate
@@ -15,29 +20,42 @@ if TYPE_CHECKING:
     from nf_spark.evaluation.predict import predict
     from nf_spark.fitting import train
     from nf_spark.loading import load_model
+    from nf_spark.newcomers.households import fold_in
+    from nf_spark.newcomers.items import add_items
     from nf_spark.panel.export import export
     from nf_spark.panel.prepare import prepare, prepare_tables
     from nf_spark.panel.read import Panel
     from nf_spark.pipeline import run
+    from nf_spark.reporting.page import report
     from nf_spark.settings.load import load_settings
+    from nf_spark.tracking.models import log_model
     from nf_spark.tuning.search import search
 
 __all__ = [
     "Estimator",
     "NFSparkError",
     "Panel",
+    "add_items",
+    "elasticities",
     "evaluate",
     "export",
+    "fold_in",
     "load_model",
     "load_settings",
+    "log_model",
     "placebo",
     "predict",
     "prepare",
     "prepare_tables",
+    "recommend",
+    "report",
     "run",
     "search",
+    "similar_items",
     "simulate",
+    "target",
     "train",
+    "whatif",
 ]
 
 # Names load on first use, so that `--help` waits for neither PyTorch nor Spark.
@@ -45,18 +63,27 @@ _HOMES = {
     "Estimator": "estimator",
     "NFSparkError": "errors",
     "Panel": "panel.read",
+    "add_items": "newcomers.items",
+    "elasticities": "decisions.elasticities",
     "evaluate": "evaluation.evaluate",
     "export": "panel.export",
+    "fold_in": "newcomers.households",
     "load_model": "loading",
     "load_settings": "settings.load",
+    "log_model": "tracking.models",
     "placebo": "evaluation.placebo",
     "predict": "evaluation.predict",
     "prepare": "panel.prepare",
     "prepare_tables": "panel.prepare",
+    "recommend": "decisions.recommend",
+    "report": "reporting.page",
     "run": "pipeline",
     "search": "tuning.search",
+    "similar_items": "decisions.similar",
     "simulate": "datasets.simulate",
+    "target": "decisions.target",
     "train": "fitting",
+    "whatif": "decisions.whatif",
 }
 
 

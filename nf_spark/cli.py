@@ -4,6 +4,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -32,6 +33,8 @@ Conf = Annotated[str | None, typer.Option(metavar="FILE", help="Settings, as YAM
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a setting.")]
 Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write.")]
 Panel = Annotated[str, typer.Option(metavar="DIR", help="A panel made by prepare.")]
+Model = Annotated[str, typer.Option(metavar="DIR", help="A model made by train.")]
+Models = Annotated[list[str], typer.Option(metavar="DIR", help="A model made by train. May be repeated.")]
 Split = Annotated[str, typer.Option(metavar="NAME", help="train, validation or test.")]
 
 
@@ -53,12 +56,13 @@ def _settings(conf: str | None, overrides: list[str] | None, **flags: object) ->
 def run(
     conf: Annotated[str, typer.Option(metavar="FILE", help="Settings, as YAML.")], out: Out, overrides: Overrides = None
 ) -> None:
-    """Prepare, train and evaluate."""
+    """Prepare, train, evaluate, compare with baselines, and write the report."""
     with _settings(conf, overrides) as settings:
         tables = nf_spark.run(settings, out)
     console.show_funnel(nf_spark.Panel(f"{out}/panel").funnel)
     console.show_scores(tables)
-    print(f"The panel, model and scores are in {out}")
+    console.show_findings(out)
+    print(f"The report is {Path(out, 'report.html')}, beside the panel, the models and all tables")
     if settings.tracking.enabled:
         console.show_mlflow()
 
@@ -104,7 +108,7 @@ def train(
 
 @app.command()
 def predict(
-    model: Annotated[str, typer.Option(metavar="DIR", help="A model made by train.")],
+    model: Model,
     panel: Panel,
     out: Out,
     split: Split = "test",
@@ -118,7 +122,7 @@ def predict(
 
 @app.command()
 def evaluate(
-    model: Annotated[list[str], typer.Option(metavar="DIR", help="A model made by train. May be repeated.")],
+    model: Models,
     panel: Panel,
     out: Out,
     split: Split = "test",
@@ -155,6 +159,101 @@ def search(
     print(f"The winner is the model {out}/best")
     if settings.tracking.enabled:
         console.show_mlflow()
+
+
+@app.command()
+def elasticities(
+    model: Model,
+    panel: Panel,
+    out: Out,
+    household: Annotated[
+        list[str] | None, typer.Option(metavar="ID", help="Add this household's cross elasticities. May be repeated.")
+    ] = None,
+    conf: Conf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Own- and cross-price elasticities, and diversion ratios."""
+    with _settings(conf, overrides) as settings:
+        console.show_elasticities(nf_spark.elasticities(model, panel, out, settings, households=household or ()))
+    print(f"All tables are in {out}")
+
+
+@app.command()
+def whatif(
+    model: Model,
+    panel: Panel,
+    changes: Annotated[str, typer.Option(metavar="FILE", help="item_id, and price, price_factor or available.")],
+    out: Out,
+    conf: Conf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Units, revenue, profit and consumer surplus at other prices or stock."""
+    with _settings(conf, overrides) as settings:
+        console.show_whatif(nf_spark.whatif(model, panel, changes, out, settings), settings.intervals.level)
+    console.show_notes(out, "whatif")
+    print(f"All tables are in {out}")
+
+
+@app.command()
+def target(
+    model: Models,
+    panel: Panel,
+    out: Out,
+    truth: Annotated[str | None, typer.Option(metavar="DIR", help="The model that scores. Default: the first.")] = None,
+    conf: Conf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Choose who gets a coupon, and check personal prices on held-out trips."""
+    with _settings(conf, overrides) as settings:
+        console.show_target(nf_spark.target(model, panel, out, settings, truth=truth))
+    console.show_notes(out, "target")
+    print(f"The households to send to are in {Path(out, 'send_to.csv')}")
+
+
+@app.command()
+def fold_in(
+    model: Model,
+    panel: Panel,
+    out: Out,
+    receipts: Annotated[
+        str | None, typer.Option(metavar="FILE", help="household_id, date and item_id. Default: the panel's trips.")
+    ] = None,
+    households: Annotated[str | None, typer.Option(metavar="FILE", help="household_id and features.")] = None,
+    refit: Annotated[bool, typer.Option("--refit", help="Fit known households again, to these trips alone.")] = False,
+    conf: Conf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Add new households to a model, with its items' parameters fixed."""
+    with _settings(conf, overrides) as settings:
+        nf_spark.fold_in(model, panel, receipts, out, settings, households=households, refit=refit)
+    print(f"The model with these households is {out}")
+
+
+@app.command()
+def add_items(
+    model: Model,
+    items: Annotated[str, typer.Option(metavar="FILE", help="item_id, category, price and features.")],
+    out: Out,
+    conf: Conf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Add items that have no sales yet to a model."""
+    with _settings(conf, overrides) as settings:
+        nf_spark.add_items(model, items, out, settings)
+    print(f"The model with these items is {out}")
+
+
+@app.command()
+def report(
+    run: Annotated[str, typer.Option(metavar="DIR", help="A folder made by run, or one with the same parts.")],
+    conf: Conf = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write one HTML page about a run."""
+    with _settings(conf, overrides) as settings:
+        page = nf_spark.report(run, settings)
+    console.show_findings(run)
+    print(f"The report is {page}")
 
 
 @app.command()

@@ -2,19 +2,22 @@
 
 import logging
 import sys
+import textwrap
 import time
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from nf_spark.storage import local_path, read_manifest
+
 if TYPE_CHECKING:
     import pandas as pd
 
-_TRIALS_SHOWN = 10
+_ROWS_SHOWN = 10
 
 
 class _Progress(logging.Handler):
@@ -112,12 +115,75 @@ def show_trials(trials: "pd.DataFrame") -> None:
                 "winner" if row.winner else "best fit" if row.best_fit else row.status.replace("finished", ""),
                 *("-" if value != value else f"{value:.5f}" for value in (row.own_price_ll, row.fit_ll)),
             ]
-            for row in ranked[(ranked.index < _TRIALS_SHOWN) | ranked.best_fit].itertuples()
+            for row in ranked[(ranked.index < _ROWS_SHOWN) | ranked.best_fit].itertuples()
         ]
         title = f"Validation log-likelihood: the best of {len(table)} {stage} trials"
         _print_table(title, ["", "", "own-price", "ordinary fit"], rows, labels=2)
         if not table.best_fit[table.winner].item():
             print("The two criteria disagree: ordinary fit would have chosen another trial.\n")
+
+
+def _item_label(row: "dict[str, Any]") -> str:
+    return f"{row['name']} ({row['item_id']})" if row.get("name") else str(row["item_id"])
+
+
+def show_elasticities(tables: "dict[str, pd.DataFrame]") -> None:
+    own, summary = tables["own"], tables["summary"].iloc[0]
+    measured = own[~(own.borrowed | own.pooled)].nsmallest(_ROWS_SHOWN, "elasticity").to_dict("records")
+    rows = [
+        [_item_label(row), row["category"], *(f"{row[name]:.2f}" for name in ("elasticity", "lower", "upper"))]
+        for row in measured
+    ]
+    if rows:
+        _print_table("The most elastic items", ["", "category", "elasticity", "lower", "upper"], rows, labels=2)
+    print(
+        f"Households' own-price elasticities have a median of {summary['median']:.2f}. Their standard deviation is "
+        f"{summary.sd_of_mean:.2f} between items, and {summary.mean_of_sd:.2f} within one."
+    )
+    if own.borrowed.any():
+        print(f"The prices of {own.borrowed.sum():,} of {len(own):,} items never moved, so their figures are borrowed.")
+
+
+def show_whatif(tables: "dict[str, pd.DataFrame]", level: float) -> None:
+    total, items = tables["total"].iloc[0], tables["items"]
+    parts = ["before", "after", "change", "change_lower", "change_upper"]
+    rows = [
+        [measure, *(f"{total[f'{measure}_{part}']:,.1f}" for part in parts)]
+        for measure in ("units", "revenue", "profit", "surplus")
+    ]
+    title = f"The changed categories, with {100 * level:g}% intervals"
+    _print_table(title, ["", "before", "after", "change", "lower", "upper"], rows, labels=1)
+    rows = [
+        [_item_label(row), "changed" if row["changed"] else "", *(f"{row[f'units_{part}']:,.1f}" for part in parts[:3])]
+        for row in items.loc[items.units_change.abs().nlargest(_ROWS_SHOWN).index].to_dict("records")
+    ]
+    _print_table("The items whose units move most", ["", "", *parts[:3]], rows, labels=2)
+
+
+def show_target(tables: "dict[str, pd.DataFrame]") -> None:
+    predicted = tables["predicted_gains"]
+    rows = [
+        [row.model, row.strategy, f"{row.profit:,.1f}", f"{row.no_coupon_profit:,.1f}", f"{row.gain:+.1%}"]
+        for row in predicted.itertuples()
+    ]
+    title = f"Coupons, as predicted by {predicted.truth.iloc[0]}"
+    _print_table(title, ["chosen by", "strategy", "profit", "with no coupons", "over uniform"], rows, labels=2)
+    rows = [[row.model, _estimate(row.gain, row.standard_error)] for row in tables["held_out_gains"].itertuples()]
+    if rows:
+        title = "Personal prices, on held-out trips"
+        _print_table(title, ["chosen by", "gain in profit per trip (standard error)"], rows, labels=1)
+
+
+def show_notes(folder: str, kind: str) -> None:
+    for note in read_manifest(local_path(folder), kind)["notes"]:
+        print(note)
+
+
+def show_findings(run: str) -> None:
+    from nf_spark.reporting.page import findings
+
+    for finding in findings(run):
+        print(textwrap.fill(finding, 120), end="\n\n")
 
 
 def show_mlflow() -> None:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 # Blocks of this many cells stay in the processor's cache.
-_BLOCK_CELLS = 2**17
+_BLOCK_CELLS = 2**18
 # The change in log price for a finite difference.
 _STEP = 1e-6
 

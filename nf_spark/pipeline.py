@@ -1,28 +1,104 @@
 """The `run` step: all the others, in order."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from nf_spark.decisions.elasticities import elasticities
+from nf_spark.decisions.target import target
 from nf_spark.distributed.launch import choose_backend
 from nf_spark.errors import NFSparkError
+from nf_spark.estimator import Estimator
 from nf_spark.evaluation.evaluate import evaluate
+from nf_spark.evaluation.placebo import placebo
 from nf_spark.evaluation.tables import Tables
 from nf_spark.fitting import train
 from nf_spark.panel.prepare import prepare
+from nf_spark.panel.read import Panel
+from nf_spark.reporting.page import log_report, write_report
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.schema import Settings
 from nf_spark.spark import spark_session
-from nf_spark.storage import PathLike, staged_folder, write_manifest
+from nf_spark.storage import PathLike, local_path, staged_folder, write_manifest
+
+log = logging.getLogger(__name__)
 
 
 def run(settings: SettingsLike, out: PathLike) -> Tables:
-    """Prepare, train and evaluate into `out`/panel, `out`/model and `out`/evaluation, and return the scores.
+    """Prepare, train and evaluate into `out`, add the steps that the settings' run section asks for, and write
+    `out`/report.html. Returns the main model's scores.
 
-    The three appear together, so a failure never pairs a new panel with an old model.
+    All parts appear together, so a failure never pairs a new panel with an old model. A later step that the data
+    does not allow is left out with a warning, and costs no fit.
     """
     resolved = load_settings(settings)
     # Mistakes that would otherwise show only after the panel is made.
     choose_backend(resolved.train)
     if resolved.panel.split.test == 0:
         raise NFSparkError("run scores the model on test trips, so panel.split.test must be above 0.")
-    with staged_folder(out, "run") as folder, spark_session(resolved.spark, resolved.train.workers):
-        panel = prepare(resolved, folder / "panel")
-        tables = evaluate(train(panel, folder / "model", resolved), panel, folder / "evaluation", resolved)
-        write_manifest(folder, "run")
+    with staged_folder(out, "run") as folder:
+        with spark_session(resolved.spark, resolved.train.workers):
+            panel = prepare(resolved, folder / "panel")
+            model = train(panel, folder / "model", resolved)
+            tables = evaluate(model, panel, folder / "evaluation", resolved)
+            further = _FurtherSteps(resolved, panel, model, folder)
+            further.take()
+        write_report(folder, local_path(out).name, further.skipped)
+        write_manifest(folder, "run", skipped=further.skipped)
+    log_report(local_path(out), resolved)
     return tables
+
+
+@dataclass
+class _FurtherSteps:
+    """`skipped` says by step why it has no result."""
+
+    settings: Settings
+    panel: Panel
+    model: Estimator
+    folder: Path
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    def take(self) -> None:
+        settings, panel, model, folder = self.settings, self.panel, self.model, self.folder
+        baselines = self._baselines()
+        if baselines:
+            with self._optional("baselines"):
+                evaluate([model, *baselines], panel, folder / "comparison", settings)
+        if settings.run.placebo:
+            with self._optional("placebo"):
+                placebo(panel, folder / "placebo", settings)
+        priced = [baseline for baseline in baselines if baseline.has_price_term]
+        wanted = [step for step in ("elasticities", "target") if getattr(settings.run, step)]
+        if not model.has_price_term:
+            self.skipped |= dict.fromkeys(wanted, f"the {settings.model.preset} preset has no price term")
+            return
+        if "elasticities" in wanted:
+            with self._optional("elasticities"):
+                elasticities(model, panel, folder / "elasticities", settings)
+                for baseline in priced:
+                    elasticities(baseline, panel, f"{baseline.path}-elasticities", settings)
+        if "target" in wanted:
+            with self._optional("target"):
+                target([model, *priced], panel, folder / "target", settings)
+
+    def _baselines(self) -> list[Estimator]:
+        fitted, settings = [], self.settings
+        # They are there to be compared with, and not to be served.
+        tracking = settings.tracking.model_copy(update={"log_model": False})
+        for preset in settings.run.baselines:
+            if preset != settings.model.preset:
+                with self._optional("baselines"):
+                    own = settings.model_copy(update={"model": settings.model.as_preset(preset), "tracking": tracking})
+                    fitted.append(train(self.panel, self.folder / "baselines" / preset, own))
+        return fitted
+
+    @contextmanager
+    def _optional(self, step: str) -> Iterator[None]:
+        try:
+            yield
+        except NFSparkError as error:
+            log.warning("The run goes on without %s. %s", step, error)
+            self.skipped[step] = str(error)

@@ -50,7 +50,7 @@ def evaluate(
             f"The panel has no {split} purchases to score. Choose another --split, or check panel.split."
         )
     given = models if isinstance(models, Sequence) and not isinstance(models, str) else [models]
-    estimators = _by_name([open_for(model, opened) for model in given])
+    estimators = by_name([open_for(model, opened) for model in given])
     for name, model in estimators.items():
         if model.manifest["panel"]["fingerprint"] != opened.fingerprint:
             log.warning("%s was trained on another panel, so it may have seen these held-out trips.", name)
@@ -67,7 +67,7 @@ def evaluate(
     return tables
 
 
-def _by_name(models: list[Estimator]) -> dict[str, Estimator]:
+def by_name(models: list[Estimator]) -> dict[str, Estimator]:
     """Name models by the shortest end of their paths that tells them apart."""
     paths = {model.path for model in models}
     if not paths:

@@ -1,7 +1,7 @@
 """Nested Factorization's demand for one category. The work follows the category's size, and not the catalogue's."""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 from nf_spark.demand import Curve, Demand, Response, Visits, nested_response
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.design import Design
-from nf_spark.model.expectations import gaussian_mean
+from nf_spark.model.expectations import gaussian_nodes
 from nf_spark.model.folder import Tensors
 from nf_spark.model.item_stage import ItemStage, appeal
 from nf_spark.model.stage import Households, Stage, Tastes
@@ -44,7 +44,8 @@ def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: 
         return values if term in _COMMON else values[items if stage == "item" and term != "slope_category" else own]
 
     kept = {name: cut(name, values) for name, values in tensors.items() if not name.startswith("reference.")}
-    first, second = (kind(alone, torch.device("cpu"), torch.float64) for kind in (ItemStage, CategoryStage))
+    where = alone, torch.device("cpu"), torch.float64
+    first, second = ItemStage(*where), CategoryStage(*where)
     fill_stage(first, kept)
     fill_stage(second, kept)
     households = read_households(first, rows, items), read_households(second, rows, own)
@@ -68,9 +69,8 @@ class _NestedDemand(Demand):
 
     def response(self, visits: Visits) -> Response:
         trips = _Trips(self, visits)
-        weight, total, utility, on_offer = trips.choose(visits.price, visits.available)
-        buys = trips.expected(torch.sigmoid, utility) * on_offer
-        pull = trips.expected(lambda x: x.sigmoid() * x.neg().sigmoid(), utility) * trips.nesting * on_offer
+        weight, total, chance = trips.choose(visits.price, visits.available)
+        buys, pull = trips.weights @ chance, trips.weights @ (chance * (1 - chance)) * trips.nesting
         slope = -trips.sensitivity * self.items.price_term_slope(visits.price, visits.available)[trips.shelf]
         share = weight.div_(total[:, None])
         return nested_response(share.numpy(), buys.numpy(), pull.numpy(), slope.numpy(), visits.weight)
@@ -118,22 +118,22 @@ class _Trips:
         value = -categories.baseline_value(self._items, own).index_select(0, rows)
         occasions = categories.occasions(visits.household, visits.day, value, np.ones(value.shape))
         utility, variance = categories.predictive_utility(for_category, occasions)
-        self._utility, self._variance = utility[:, 0], None if variance is None else variance[:, 0]
+        offsets, self.weights = gaussian_nodes(None if variance is None else variance[:, 0], utility[:, 0])
+        self._utility = offsets.add_(utility[:, 0])
 
-    def choose(self, price: np.ndarray, available: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The softmax's weights [trips, items]; then their sum, the category's utility and whether it is on offer."""
-        term, on_offer = self._items.price_term(price, available), self._items.tensor(available.any(1))[self.shelf]
-        weight = self._items.penalty(available).index_select(0, self.shelf).add_(self._appeal)
-        weight.addcmul_(self.sensitivity, term.index_select(0, self.shelf), value=-1)
-        peak = weight.amax(1)
-        # The library's exponential is slow far below zero, so it is cut off there and the result set to zero.
-        torch.nn.functional.threshold_(weight.sub_(peak[:, None]).clamp_(min=-601).exp_(), np.exp(-600), 0)
-        total = weight @ weight.new_ones(weight.shape[1])
-        return weight, total, self._utility + self.nesting * (peak + total.log()) * on_offer, on_offer
-
-    def expected(self, function: Callable[[Tensor], Tensor], utility: Tensor) -> Tensor:
-        return function(utility) if self._variance is None else gaussian_mean(function, utility, self._variance)
+    def choose(self, price: np.ndarray, available: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        """The softmax's weights [trips, items], their sum, and the chance [nodes, trips] of buying in the category."""
+        weight = self._items.price_term(price, available).index_select(0, self.shelf)
+        torch.addcmul(self._appeal, self.sensitivity, weight, value=-1, out=weight)
+        off_sale = None if available.all() else torch.from_numpy(~available).index_select(0, self.shelf)
+        peak = (weight if off_sale is None else weight.masked_fill_(off_sale, -1e30)).amax(1)
+        # The exponential is slow where it underflows.
+        weight.sub_(peak[:, None]).clamp_(min=-600).exp_()
+        total = (weight if off_sale is None else weight.masked_fill_(off_sale, 0)) @ weight.new_ones(weight.shape[1])
+        on_offer = total > 0
+        value = peak.add_(total.clamp_(min=1).log()).mul_(on_offer)
+        return weight, total, self._utility.addcmul(self.nesting, value).sigmoid_().mul_(on_offer)
 
     def units(self, price: np.ndarray, available: np.ndarray) -> np.ndarray:
-        weight, total, utility, on_offer = self.choose(price, available)
-        return weight.mul_((self.expected(torch.sigmoid, utility) * on_offer / total)[:, None]).numpy()
+        weight, total, buys = self.choose(price, available)
+        return weight.mul_((self.weights @ buys / total)[:, None]).numpy()

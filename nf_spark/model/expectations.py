@@ -17,6 +17,13 @@ def gaussian_mean(function: Callable[[Tensor], Tensor], mean: Tensor, variance: 
     return total
 
 
+def gaussian_nodes(variance: Tensor | None, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The same rule, as offsets [nodes, ...] from the mean and their weights [nodes]. Without a variance it has one."""
+    if variance is None:
+        return like.new_zeros(1, *like.shape), like.new_ones(1)
+    return torch.tensordot(like.new_tensor(_NODES), variance.sqrt(), 0), like.new_tensor(_WEIGHTS / _WEIGHTS.sum())
+
+
 def product_variance(left: Tensor, left_variance: Tensor, right: Tensor, right_variance: Tensor) -> Tensor:
     """[a, b] The variance of left @ right.T for independent entries, given means and variances [a, k] and [b, k]."""
     return (left.square() + left_variance) @ right_variance.T + left_variance @ right.square().T

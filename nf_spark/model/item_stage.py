@@ -171,9 +171,8 @@ class ItemStage(Stage):
         stored, by_zone = np.searchsorted(cell, bought), self.design.reference.item_offered
         offered = by_zone[history.zone[cell // self.options], cell % self.options]
         # An item may have been bought away from the household's usual zone.
-        offered[stored] = np.where(
-            offered[stored] > 0, offered[stored], (self.design.reference.zone_share @ by_zone)[item]
-        )
+        anywhere = (self.design.reference.zone_share @ by_zone)[item].clip(_LEAST_OFFERED)
+        offered[stored] = np.where(offered[stored] > 0, offered[stored], anywhere)
         return Exposed(
             cell=self.index(cell),
             stored=self.index(stored),

@@ -115,6 +115,13 @@ class ModelSettings(Section):
             keys.add("hpf")
         return self.model_dump(mode="json", include={"preset", *keys})
 
+    def as_preset(self, preset: str) -> "ModelSettings":
+        """Another preset, which keeps only these settings' choices for the baselines."""
+        kept = {key: value for key, value in self.departures().items() if key in ("logit", "hpf", "counting")}
+        for key in LOGIT_PRESETS.get(preset, ()):
+            kept.get("logit", {}).pop(key, None)
+        return ModelSettings.model_validate({**kept, "preset": preset})
+
     def departures(self) -> dict[str, Any]:
         """The preset's name, and only those values that differ from it."""
         preset = ModelSettings.model_validate({"preset": self.preset})

@@ -1,0 +1,47 @@
+"""The simulated shop's true demand as an estimator, against which tests and benchmarks judge a fit."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logsumexp
+
+from nf_spark.datasets.shop import FIRST_DAY
+from nf_spark.estimator import Estimator, Probabilities
+from nf_spark.panel.market import Catalogue
+from nf_spark.storage import PathLike, local_path
+
+
+class TrueDemand(Estimator):
+    """Reads the truth/ folder that `simulate` writes. shop.py gives the equations."""
+
+    has_price_term = True
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = local_path(path)
+        self.manifest = {"id": "truth", "estimator": "truth", "panel": {"fingerprint": None}, "mlflow_run": None}
+        self._households, self._items, self._categories = (
+            pd.read_parquet(self.path / f"{name}.parquet") for name in ("households", "items", "categories")
+        )
+        self.catalogue = Catalogue(self._items[["item_id", "category"]], self._categories[["category"]])
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return TrueDemand, (self.path,)
+
+    def probabilities(
+        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
+    ) -> Probabilities:
+        households, items, categories = self._households, self._items, self._categories
+        row, since = pd.Index(households.household_id).get_indexer(household_id), day - FIRST_DAY.astype(int)
+        appeal = (items.appeal.to_numpy() + np.stack(households.taste) @ np.stack(items.attributes).T)[row]
+        level = (categories.base_rate.to_numpy() + np.stack(households.appetite) @ np.stack(categories.loading).T)[row]
+        level += np.outer(np.sin(2 * np.pi * since / 364), categories.season)
+        level += np.outer(since % 7 >= 5, categories.weekend)
+        buys, item = np.zeros(level.shape), np.zeros(price.shape)
+        for category in np.flatnonzero(self.catalogue.any_in_category(available).any(0)).tolist():
+            own = self.catalogue.items_of(category)
+            sensitivity = np.outer(households.sensitivity.to_numpy()[row], items.sensitivity[own])
+            utility = appeal[:, own] - sensitivity * np.log(price[:, own] / items.base_price.to_numpy()[own])
+            value = logsumexp(utility := np.where(available[:, own], utility, -1e30), axis=1)
+            gain = value - logsumexp(appeal[:, own], axis=1)
+            buys[:, category] = expit(level[:, category] + categories.nesting[category] * gain)
+            item[:, own] = np.exp(utility - value[:, None]) * buys[:, category, None]
+        return Probabilities(buys, item)

@@ -1,0 +1,166 @@
+"""A what-if's changes: reading them, and laying them over the shelves that trips faced."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from nf_spark.decisions.study import Crowd, Study
+from nf_spark.demand import Visits
+from nf_spark.errors import NFSparkError, suggest
+from nf_spark.ingest.small import SmallTable, TableLike
+from nf_spark.settings.sources import FileSettings
+
+_EFFECTS = ["price", "price_factor", "available"]
+_LIMITS = ["start", "end", "zone", "household_id"]
+# Columns for people. Any other could be a misspelt limit, and so is refused.
+_IGNORED = ["name", "category", "note"]
+_FAR = 2**22
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The trips that a change touches, which are these `rows` of all, `before` and `after` it.
+
+    The two have the same shelves. `trips` [changes] counts those on which each row of the file made a difference.
+    """
+
+    rows: np.ndarray
+    before: Visits
+    after: Visits
+    trips: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """`table` has a row per change, with numbers for item, category, zone (-1 for all), start and end."""
+
+    table: pd.DataFrame
+    written: pd.DataFrame
+
+    @property
+    def categories(self) -> list[int]:
+        return sorted(set(self.table.category.tolist()))
+
+    def scenario(self, crowd: Crowd, category: int, visits: Visits) -> Scenario:
+        changes = self.table[self.table.category == category]
+        changes = changes.assign(household=pd.Index(crowd.ids).get_indexer(changes.household_id))
+        changes = changes[changes.household_id.isna() | (changes.household >= 0)]
+        # A household that is named has shelves of its own.
+        named = np.where(np.isin(visits.household, changes.household), visits.household, -1)
+        _, first, shelf = np.unique((named + 1) * len(visits.price) + visits.shelf, True, return_inverse=True)
+        before = replace(
+            visits,
+            shelf=shelf,
+            price=visits.price[visits.shelf[first]],
+            available=visits.available[visits.shelf[first]],
+        )
+        trips = crowd.shard.trips
+        shelves = pd.DataFrame({"zone": trips.zone[first], "day": trips.day[first], "household": named[first]})
+        met = _meetings(changes, shelves.rename_axis("shelf").reset_index())
+        cell = met.shelf.to_numpy(int), met["item"].to_numpy(int) - crowd.study.catalogue.starts[category]
+
+        price, available = before.price.copy(), before.available.copy()
+        new_price = met.price.fillna(met.price_factor * price[cell]).to_numpy(float)
+        priced, stocked = met.price.notna() | met.price_factor.notna(), met.available.notna()
+        for values, given, new in ((price, priced, new_price), (available, stocked, met.available.eq(1).to_numpy())):
+            _refuse_overlap(met[given], crowd)
+            values[cell[0][given], cell[1][given]] = new[given]
+        available &= ~np.isnan(price)
+        differs = (available != before.available) | (available & (price != before.price))
+        counts = np.bincount(met.row.to_numpy(int), np.bincount(shelf)[cell[0]] * differs[cell], len(self.table))
+        rows = np.flatnonzero(differs.any(1)[shelf])
+        return Scenario(rows, before.take(rows), replace(before, price=price, available=available).take(rows), counts)
+
+
+def _meetings(changes: pd.DataFrame, shelves: pd.DataFrame) -> pd.DataFrame:
+    """Each change with each shelf to which it applies."""
+    parts, limits = [], np.array(["zone", "household"])
+    for limited, alike in changes.groupby([changes[name] >= 0 for name in limits]):
+        keys = limits[list(limited)].tolist()
+        met = alike.merge(shelves[[*keys, "shelf", "day"]], on=keys or None, how="inner" if keys else "cross")
+        parts.append(met[met.day.between(met.start, met.end)])
+    return pd.concat(parts, ignore_index=True) if parts else changes.assign(shelf=0, day=0)
+
+
+def _refuse_overlap(met: pd.DataFrame, crowd: Crowd) -> None:
+    clashing = met[met.duplicated(["shelf", "item"], keep=False)].sort_values(["shelf", "item", "row"])
+    if len(clashing):
+        first, second = clashing.iloc[0], clashing.iloc[1]
+        raise NFSparkError(
+            f"Both {first['where']} and {second['where']} change the item "
+            f"'{crowd.study.catalogue.items.item_id.iloc[first['item']]}' on {np.datetime64(int(first.day), 'D')} "
+            "for the same trips. Remove one, or limit them to different dates, zones or households."
+        )
+
+
+def read_changes(source: TableLike, study: Study, files: FileSettings) -> Changes:
+    known = ["item_id", *_EFFECTS, *_LIMITS, *_IGNORED]
+    given = SmallTable(source, "changes", known, ["item_id"], files)
+    for name in given.columns:
+        if name not in known:
+            hint = "Limit a change with start and end." if "date" in name.casefold() else suggest(name, known)
+            raise NFSparkError(f"The changes have an unknown column '{name}'. {hint}")
+    if not len(given):
+        raise NFSparkError("The changes have no rows. Each needs an item_id, and a price, price_factor or available.")
+    written = pd.DataFrame(
+        {
+            "item_id": given.ids("item_id", required=True),
+            "price": given.numbers("price"),
+            "price_factor": given.numbers("price_factor"),
+            "available": given.flags("available"),
+            "start": given.dates("start"),
+            "end": given.dates("end"),
+            "zone": given.text("zone"),
+            "household_id": given.ids("household_id"),
+        }
+    )
+    _check(written, given, study)
+    item = pd.Index(study.catalogue.items.item_id).get_indexer(written.item_id)
+    table = written.assign(
+        row=np.arange(len(written)),
+        where=[given.where(row) for row in range(len(written))],
+        item=item,
+        category=study.catalogue.category_of[item],
+        available=written.available.astype(float),
+        zone=pd.Index(study.panel.zones).get_indexer(written.zone),
+        start=_days(written.start, -_FAR),
+        end=_days(written.end, _FAR),
+    )
+    return Changes(table.drop(columns="item_id"), written)
+
+
+def _days(dates: pd.Series, blank: int) -> np.ndarray:
+    return np.where(dates.isna(), blank, dates.to_numpy("datetime64[D]").astype(np.int64))
+
+
+def _check(changes: pd.DataFrame, given: SmallTable, study: Study) -> None:
+    def refuse(wrong: pd.Series, problem: str) -> None:
+        if wrong.any():
+            raise NFSparkError(f"In {given.where(int(wrong.argmax()))}, {problem}")
+
+    def refuse_unknown(column: str, known: pd.Series, owner: str, advice: str) -> None:
+        if (wrong := changes[column].notna() & ~changes[column].isin(known)).any():
+            value = changes[column][wrong].iloc[0]
+            if len(alike := known[known.str.lstrip("0") == value.lstrip("0")]):
+                advice = f"It has '{alike.iloc[0]}': were leading zeros lost? Keep ids as text."
+            refuse(wrong, f"the {owner} has no {column.removesuffix('_id')} '{value}'. {advice}")
+
+    panel = study.panel
+    missing = "The panel's filters may have removed it."
+    refuse_unknown("item_id", study.catalogue.items.item_id, "model", f"{missing} add-items adds a new one.")
+    refuse_unknown("zone", pd.Series(panel.zones), "panel", f"Its zones are: {', '.join(panel.zones[:30])}.")
+    if changes.household_id.notna().any():
+        ids = panel.household_table(list(panel.shards))["household_id"].to_pandas()
+        refuse_unknown("household_id", ids, "panel", missing)
+    refuse(changes[_EFFECTS].isna().all(axis=1), "nothing changes. Give a price, a price_factor or available.")
+    refuse(changes.price.notna() & changes.price_factor.notna(), "there is both a price and a price_factor. Keep one.")
+    refuse(changes.price <= 0, "the price must be above zero. To take an item off sale, set available to false.")
+    refuse(changes.price_factor <= 0, "the price_factor must be above zero. For 20% off, it is 0.8.")
+    refuse(changes.end < changes.start, "the end is before the start.")
+    first, last = panel.days.day.min(), panel.days.day.max()
+    refuse(
+        pd.Series((_days(changes.start, -_FAR) > last) | (_days(changes.end, _FAR) < first)),
+        f"the dates miss the panel, which runs from {np.datetime64(int(first), 'D')} to "
+        f"{np.datetime64(int(last), 'D')}. A what-if replays the panel's trips, so choose dates within it.",
+    )

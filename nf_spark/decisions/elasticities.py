@@ -1,0 +1,150 @@
+"""The `elasticities` step."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from nf_spark.decisions import elasticity_tables as tabulate
+from nf_spark.decisions.intervals import divided, sample_of
+from nf_spark.decisions.output import described, track, write_tables
+from nf_spark.decisions.study import Crowd, Study, add_by_household, open_panel, open_priced
+from nf_spark.decisions.terciles import tercile_sums, tercile_table
+from nf_spark.demand import Demand, Visits
+from nf_spark.errors import NFSparkError
+from nf_spark.estimator import Estimator
+from nf_spark.evaluation.sums import Sums
+from nf_spark.evaluation.tables import Tables
+from nf_spark.panel.frames import ids_as_text
+from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.spark import session_if_useful
+from nf_spark.storage import PathLike, staged_folder, write_manifest
+
+log = logging.getLogger(__name__)
+
+# Trips times items from which the work takes longer than starting Spark.
+_WORTH_SPARK = 5e8
+_BY_HOUSEHOLD = pa.schema(
+    {
+        "household_id": pa.string(),
+        "item_id": pa.string(),
+        "elasticity": pa.float64(),
+        "units": pa.float64(),
+        "known_household": pa.bool_(),
+    }
+)
+
+
+def elasticities(
+    model: PathLike,
+    panel: PathLike,
+    out: PathLike,
+    settings: SettingsLike = None,
+    *,
+    households: Iterable[object] | str | int = (),
+) -> Tables:
+    """Own- and cross-price elasticities and diversion ratios, through both stages, over all of the panel's trips.
+
+    With q(j) the expected units of item j, summed over trips, and every price of item k scaled together:
+
+        elasticity(j, k) = d log q(j) / d log price(k)          diversion(k to j) = -d q(j) / d q(k)
+
+    Every household's own-price elasticities are written to `out`/households.parquet. The named `households` also get
+    their cross-price ones, in the table household_cross.
+    """
+    resolved, opened = load_settings(settings), open_panel(panel)
+    estimator = open_priced(model, opened)
+    study, named = Study(opened, estimator.catalogue), ids_as_text(households, "households")
+    categories = study.categories(resolved.elasticities.categories, "elasticities.categories")
+    everyone = opened.household_table(list(opened.shards))["household_id"].to_numpy()
+    if strangers := sorted(set(named) - set(everyone)):
+        raise NFSparkError(f"The panel has no household '{strangers[0]}', and so no trips to take elasticities on.")
+    estimator.warn_of_unknown(everyone)
+    log.info("Elasticities of %s", estimator.path.name)
+    long_work = opened.sizes["trips"] * len(study.items_of(categories)) > _WORTH_SPARK
+    with staged_folder(out, "elasticities") as folder:
+        (folder / "households.parquet").mkdir()
+        work = _Work(study, estimator, named, resolved.intervals.draws, folder / "households.parquet")
+        with session_if_useful(resolved.spark, 1, long_work):
+            total = study.add_up(work, categories)
+        tables = tabulate.build(study, estimator, categories, total, resolved.intervals.level)
+        tables["terciles"] = tercile_table(total["terciles",])
+        if len(named):
+            tables["household_cross"] = tabulate.household_cross(study, total)
+        write_tables(folder, tables, exact=("own", "cross", "categories", "household_cross"), sheets=("own",))
+        facts = {"panel": opened.fingerprint, "intervals": dict(resolved.intervals)}
+        write_manifest(folder, "elasticities", **described(estimator), **facts)
+        summary = {f"elasticities/{name}": float(value) for name, value in tables["summary"].iloc[0].items()}
+        track(resolved.tracking, "elasticities", estimator, opened, summary, folder)
+    return tables
+
+
+@dataclass(frozen=True)
+class _Work:
+    """The sums of one group of households. `elasticity_tables.build` says what they are."""
+
+    study: Study
+    model: Estimator
+    named: np.ndarray
+    draws: int
+    folder: Path
+
+    def __call__(self, group: int, categories: list[int]) -> Sums:
+        crowd, sums = self.study.crowd(group), Sums()
+        demands, known, pooled = crowd.demands(self.model), self.model.knows(crowd.ids), self.model.pooled
+        path = self.folder / f"part-{group:05d}-{categories[0]:06d}.parquet"
+        with pq.ParquetWriter(path, _BY_HOUSEHOLD) as writer:
+            for category in categories:
+                items, demand = self.study.catalogue.items_of(category), demands(category)
+                visits = crowd.visits(category)
+                units, own, cross = _totals(demand, visits, len(crowd.ids))
+                elasticity, faced = divided(own, units), units > 0
+                found = {
+                    "units": units.sum(0),
+                    "cross": cross,
+                    "offered": np.bincount(visits.shelf) @ np.column_stack([visits.available, visits.available.any(1)]),
+                    "moments": np.stack([faced, elasticity, elasticity**2]).sum(1),
+                    "draws": self._draws(demand, visits),
+                }
+                sums |= {(name, category): values for name, values in found.items()}
+                sums.add(("histogram",), tabulate.histogram(elasticity[faced & ~pooled[items]]))
+                sums.add(("terciles",), tercile_sums(crowd, category, visits, demand, elasticity, ~pooled[items]))
+                sums |= self._named(crowd, category, demand, visits)
+                row, item = np.nonzero(faced)
+                ids = pa.array(crowd.ids).take(row), pa.array(self.model.items.item_id[items]).take(item)
+                writer.write_table(pa.table([*ids, elasticity[faced], units[faced], known[row]], _BY_HOUSEHOLD))
+        return sums
+
+    def _draws(self, demand: Demand, visits: Visits) -> np.ndarray:
+        """[draws, 2, items] Units, and their derivative in the item's own log price."""
+        weight, sums = sample_of(visits, visits.available), np.zeros((self.draws, 2, visits.price.shape[1]))
+        sample = replace(visits, weight=weight).take(weight > 0)
+        blocks = [sample.take(span) for span in sample.spans()]
+        for total, drawn in zip(sums, demand.draws(self.draws), strict=True):
+            for block in blocks:
+                response = drawn.response(block)
+                total += block.weight @ response.units, response.cross.diagonal()
+        return sums
+
+    def _named(self, crowd: Crowd, category: int, demand: Demand, visits: Visits) -> Sums:
+        sums = Sums()
+        for row in np.flatnonzero(np.isin(crowd.ids, self.named)):
+            response = demand.response(visits.take(visits.household == row))
+            sums["household", crowd.ids[row], category] = response.units.sum(0), response.cross
+        return sums
+
+
+def _totals(demand: Demand, visits: Visits, households: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A `Response`, with its units and own derivatives summed to [households, items]."""
+    width = visits.price.shape[1]
+    units, own, cross = np.zeros((households, width)), np.zeros((households, width)), np.zeros((width, width))
+    for block in map(visits.take, visits.spans()):
+        response = demand.response(block)
+        add_by_household(units, block.household, response.units)
+        add_by_household(own, block.household, response.own)
+        cross += response.cross
+    return units, own, cross

@@ -1,0 +1,126 @@
+"""From the sums over all households to the tables of elasticities."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from nf_spark.decisions.intervals import divided, interval
+from nf_spark.decisions.study import Study
+from nf_spark.errors import NFSparkError
+from nf_spark.estimator import Estimator
+from nf_spark.evaluation.sums import Sums
+from nf_spark.evaluation.tables import Tables
+
+log = logging.getLogger(__name__)
+
+# The median is read from a histogram with this step, and this many steps on either side of zero.
+_STEP, _STEPS = 0.001, 30_000
+_CROSS = ["item_id", "other_item_id", "category", "elasticity", "diversion"]
+
+
+def histogram(elasticities: np.ndarray) -> np.ndarray:
+    place = (elasticities / _STEP).round().clip(-_STEPS, _STEPS).astype(int) + _STEPS
+    return np.bincount(place, minlength=2 * _STEPS + 1)
+
+
+def build(study: Study, model: Estimator, categories: list[int], total: Sums, level: float) -> Tables:
+    """`total` has, under (NAME, category): `units` [items] and `cross` [items, items], as in `Response`; the trips on
+    which each item and then any was `offered`; the `moments` [3, items] of households' elasticities; and `draws`.
+    """
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([total[name, category] for category in categories], axis=-1)
+
+    items, units, (count, first, second) = study.items_of(categories), joined("units"), joined("moments")
+    slope = np.concatenate([total["cross", category].diagonal() for category in categories])
+    lost = np.concatenate([total["cross", category].sum(1) for category in categories])
+    offered = np.concatenate([total["offered", category][:-1] for category in categories])
+    elasticity, mean, draws = divided(slope, units), divided(first, count), joined("draws")
+    lower, upper = interval(elasticity, divided(draws[:, 1], draws[:, 0]), level)
+    own = study.labels(items).assign(
+        elasticity=elasticity,
+        lower=lower,
+        upper=upper,
+        units=units,
+        purchase_rate=divided(units, offered),
+        household_mean=mean,
+        household_sd=np.sqrt((divided(second, count) - mean**2).clip(min=0)),
+        diversion_outside=divided(lost, slope),
+        borrowed=~_price_moved(study, items),
+        pooled=model.pooled[items],
+    )
+    if not offered.any():
+        raise NFSparkError("No item of these categories is on offer on any trip, so there are no elasticities.")
+    if not offered.all():
+        never = own.item_id[offered == 0]
+        log.warning("%d items, such as '%s', are on offer on no trip, and are left out.", len(never), never.iloc[0])
+    own = own[offered > 0].reset_index(drop=True)
+    sold = [category for category in categories if total["offered", category][-1]]
+    cross = pd.concat([_cross(study, one, total["units", one], total["cross", one]) for one in sold], ignore_index=True)
+    by_category = {
+        "category": study.catalogue.categories.category.to_numpy()[sold],
+        "elasticity": [float(divided(total["cross", one].sum(), total["units", one].sum())) for one in sold],
+        "purchase_rate": [total["units", one].sum() / total["offered", one][-1] for one in sold],
+    }
+    return {
+        "own": own,
+        "cross": cross,
+        "categories": pd.DataFrame(by_category),
+        "summary": _summary(own[~own.pooled], total["histogram",]),
+        "classes": _classes(study, cross, own.item_id[~own.pooled]),
+    }
+
+
+def _price_moved(study: Study, items: np.ndarray) -> np.ndarray:
+    """Whether training trips saw the item on offer at more than one price."""
+    offers = study.offers(items, ["train"])
+    return np.concatenate([np.fmax.reduce(price) > np.fmin.reduce(price) * (1 + 1e-9) for _, price in offers])
+
+
+def _cross(study: Study, category: int, units: np.ndarray, derivatives: np.ndarray) -> pd.DataFrame:
+    """The response of `other_item_id` to the price of `item_id`, for pairs of items that have any demand."""
+    ids = study.catalogue.items.item_id.to_numpy()[study.catalogue.items_of(category)]
+    priced, other = np.nonzero(np.outer(units > 0, units > 0) & ~np.eye(len(ids), dtype=bool))
+    change, name = derivatives[priced, other], study.catalogue.categories.category.iloc[category]
+    columns = ids[priced], ids[other], name, change / units[other], divided(-change, derivatives[priced, priced])
+    return pd.DataFrame(dict(zip(_CROSS, columns, strict=True)))
+
+
+def household_cross(study: Study, total: Sums) -> pd.DataFrame:
+    keys = sorted(key for key in total if key[0] == "household")
+    tables = [_cross(study, key[2], *total[key]).assign(household_id=key[1]) for key in keys]
+    return (pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()).reindex(
+        columns=["household_id", *_CROSS]
+    )
+
+
+def _summary(own: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
+    """The paper's table. The median is over pairs of a household and an item."""
+    middle = np.searchsorted(counts.cumsum(), counts.sum() / 2)
+    row = {
+        "median": round((middle - _STEPS) * _STEP, 6) if counts.any() else 0.0,
+        "sd_of_mean": own.household_mean.std(ddof=0),
+        "mean_of_sd": own.household_sd.mean(),
+        "items": len(own),
+    }
+    return pd.DataFrame([row]).fillna(0.0)
+
+
+def _classes(study: Study, cross: pd.DataFrame, told_apart: pd.Series) -> pd.DataFrame:
+    """Mean cross elasticities between items of one class and of two; and, within a class, likewise for subclasses."""
+    pairs, rows = cross[cross.item_id.isin(told_apart) & cross.other_item_id.isin(told_apart)], []
+    for level in ("class", "subclass"):
+        group = study.item_column(level).set_axis(study.catalogue.items.item_id)
+        if group.isna().all():
+            continue
+        first, second = pairs.item_id.map(group), pairs.other_item_id.map(group)
+        same, other = (
+            pairs[first.notna() & (first == second)],
+            pairs[first.notna() & second.notna() & (first != second)],
+        )
+        if len(same) and len(other) and other.elasticity.mean():
+            inside, outside = same.elasticity.mean(), other.elasticity.mean()
+            rows.append((level, inside, outside, inside / outside - 1, len(same), len(other)))
+        pairs = same
+    return pd.DataFrame(rows, columns=["level", "inside", "outside", "excess", "inside_pairs", "outside_pairs"])

@@ -1,0 +1,48 @@
+"""Intervals from draws of the parameters. A draw is scored on a few of each household's trips, for speed."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from nf_spark.demand import Visits
+
+# Every household has trips in the sample, and there are at least about this many in all.
+_SAMPLED_TRIPS = 2000
+# And this many for each item, where the panel has them.
+_LEAST_PER_ITEM = 20
+# Draws that vanish in the tail of a softmax would otherwise give an interval without an end.
+_MOST_LOG_SPREAD = 1.0
+
+
+def sample_of(visits: Visits, matters: np.ndarray) -> np.ndarray:
+    """[trips] Weights with which a few trips, spread evenly through each household's, stand for all. The rest are 0.
+
+    `matters` [shelves, items] says where each item's figure comes from. Trips are added for an item that has few.
+    """
+    _, first, counts = np.unique(visits.household, return_index=True, return_counts=True)
+    taken = np.minimum(counts, -(-_SAMPLED_TRIPS // len(counts)))
+    owner = np.repeat(np.arange(len(counts)), taken)
+    place = np.arange(len(owner)) - (np.cumsum(taken) - taken)[owner] + np.random.default_rng(0).random(len(owner))
+    stride, weight = (counts / taken)[owner], np.zeros(len(visits))
+    np.add.at(weight, first[owner] + (place * stride).astype(int), stride)
+    for item in np.flatnonzero(matters[visits.shelf[weight > 0]].sum(0) < _LEAST_PER_ITEM):
+        rows = np.flatnonzero(matters[visits.shelf, item])
+        added = rows[:: max(len(rows) // _LEAST_PER_ITEM, 1)]
+        weight[rows], weight[added] = 0, len(rows) / max(len(added), 1)
+    return weight
+
+
+def interval(estimate: np.ndarray, draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate, less and plus the spread of its `draws` [draws, ...] times a quantile of Student's t.
+
+    Where they all have one sign the spread is taken in logs, so that the interval keeps that sign too.
+    """
+    quantile, one_sign = stdtrit(len(draws) - 1, (1 + level) / 2), (draws * estimate > 0).all(0)
+    factor = np.exp(quantile * np.log(np.abs(np.where(one_sign, draws, 1))).std(0, ddof=1).clip(max=_MOST_LOG_SPREAD))
+    margin = quantile * draws.std(0, ddof=1)
+    ends = np.where(one_sign, [estimate / factor, estimate * factor], [estimate - margin, estimate + margin])
+    return ends.min(0), ends.max(0)
+
+
+def divided(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """The ratio, and 0 where there is nothing to divide by."""
+    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom != 0)

@@ -1,0 +1,44 @@
+"""Units, revenue, profit and consumer surplus on a category's trips."""
+
+from functools import cache
+
+import numpy as np
+
+from nf_spark.demand import Curve, Visits
+
+MEASURES = ("units", "revenue", "profit", "surplus")
+# Gauss-Legendre nodes: the fewest and the most, and how many more for each unit of log price that a path covers.
+_LEAST_NODES, _MOST_NODES, _NODES_PER_LOG = 2, 24, 1.8
+
+_nodes = cache(np.polynomial.legendre.leggauss)
+
+
+def sales(curve: Curve, visits: Visits) -> list[np.ndarray]:
+    """Units and revenue, each [trips, items]."""
+    units = curve(visits.price, visits.available)
+    return [units, units * np.where(visits.available, visits.price, 0).take(visits.shelf, 0)]
+
+
+def with_profit(sums: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """From [3, ..., items] of units, revenue and surplus to all `MEASURES`."""
+    units, revenue, surplus = sums
+    return np.stack([units, revenue, revenue - units * cost, surplus])
+
+
+def surplus_change(curve: Curve, before: Visits, after: Visits, cap: float, rough: bool = False) -> np.ndarray:
+    """[trips, items] Minus the integral of each item's demand over its price, as all prices move together.
+
+    Prices move evenly in logs, and never past `cap` times where they began. An item that is removed moves to there,
+    and one that is added comes from `cap` times its price. `rough` takes the fewest nodes.
+    """
+    on_offer = before.available | after.available
+    start = np.where(before.available, before.price, np.where(on_offer, cap * after.price, 1))
+    span = np.log(np.where(after.available, after.price, np.where(on_offer, np.inf, 1)) / start).clip(max=np.log(cap))
+    count = _LEAST_NODES + (0 if rough else int(np.ceil(_NODES_PER_LOG * np.abs(span).max(initial=0))))
+    total = np.zeros((len(before), span.shape[1]))
+    for node, weight in zip(*_nodes(min(count, _MOST_NODES)), strict=True):
+        price = start * np.exp(span * (node + 1) / 2)
+        units = curve(price, on_offer)
+        units *= (price * span * weight / 2).take(before.shelf, 0)
+        total -= units
+    return total

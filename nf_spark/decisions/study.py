@@ -1,0 +1,189 @@
+"""What every decision starts from: models, a panel's trips, and their division into tasks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from nf_spark.demand import Demand, Visits, WithStrangers
+from nf_spark.distributed.shards import sum_over_shards
+from nf_spark.distributed.tasks import active_context
+from nf_spark.errors import NFSparkError, suggest
+from nf_spark.estimator import Estimator
+from nf_spark.evaluation.sums import Sums
+from nf_spark.loading import load_model
+from nf_spark.panel.calendar import SPLITS
+from nf_spark.panel.market import Catalogue, Market
+from nf_spark.panel.read import Panel
+from nf_spark.panel.shard import Shard, spans
+from nf_spark.settings.base import FeatureChoice
+from nf_spark.storage import PathLike
+
+# Shards are read together up to this many trips, and a group's households are handled as one.
+_GROUP_TRIPS = 250_000
+_TASKS_PER_SLOT = 2
+
+
+def open_priced(model: PathLike, panel: Panel) -> Estimator:
+    """Open a model, having checked that it has a price term and the panel's items. It may have further items."""
+    opened = model if isinstance(model, Estimator) else load_model(model)
+    if not opened.has_price_term:
+        raise NFSparkError(
+            f"The {opened.manifest['estimator']} model in {opened.path} has no price term, so it cannot tell what a "
+            "price does. Use the default preset, or a logit."
+        )
+    ours, theirs = (set(zip(side.items.item_id, side.items.category, strict=True)) for side in (opened, panel))
+    if missing := theirs - ours:
+        item, category = min(missing)
+        raise NFSparkError(
+            f"The model {opened.path} was trained on other items than the panel {panel.path} has: "
+            f"it lacks the item '{item}' in the category '{category}'."
+        )
+    return opened
+
+
+def open_panel(panel: PathLike) -> Panel:
+    """A `Panel` is kept, with the tables that it has already read."""
+    return panel if isinstance(panel, Panel) else Panel(panel)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A panel, seen through a model's `catalogue`, whose row numbers index everything here."""
+
+    panel: Panel
+    catalogue: Catalogue
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Study, (self.panel, self.catalogue)
+
+    @cached_property
+    def market(self) -> Market:
+        panel, ids = self.panel, self.catalogue.items.item_id
+        if ids.equals(panel.items.item_id):
+            return panel.market
+        return Market(panel.table("prices"), panel.table("availability"), ids, panel.zones)
+
+    @cached_property
+    def item_number(self) -> np.ndarray:
+        """[the panel's items] Their rows in the catalogue."""
+        return pd.Index(self.catalogue.items.item_id).get_indexer(self.panel.items.item_id)
+
+    def item_column(self, name: str) -> pd.Series:
+        """[items] A column of the panel's item table, or of the model's where that lacks a value."""
+        values = pd.Series(None, self.catalogue.items.index, object)
+        for table in (self.catalogue.items, self.panel.items.set_index(self.item_number)):
+            if name in table:
+                values.update(table[name].astype(object))
+        return values
+
+    def labels(self, items: np.ndarray) -> pd.DataFrame:
+        """The columns with which a table of these items begins."""
+        table, names = self.catalogue.items[["item_id", "category"]], self.item_column("name")
+        return (
+            (table.assign(name=names.fillna("")) if names.notna().any() else table).iloc[items].reset_index(drop=True)
+        )
+
+    def categories(self, choice: FeatureChoice, setting: str) -> list[int]:
+        names = self.catalogue.categories.category.tolist()
+        if choice == "all":
+            return list(range(len(names)))
+        if unknown := [name for name in choice if name not in names]:
+            raise NFSparkError(f"{setting}: there is no category '{unknown[0]}'. {suggest(unknown[0], names)}")
+        if not choice:
+            raise NFSparkError(f"{setting} names no category. Leave it out to take all of them.")
+        return sorted({names.index(name) for name in choice})
+
+    def items_of(self, categories: Sequence[int]) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.catalogue.category_of, categories))
+
+    def offers(self, items: np.ndarray, splits: Sequence[str] = SPLITS) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For blocks of these items, the trips [shelves] of each zone and day, and the prices [shelves, block].
+
+        The price is NaN where the item is not on offer.
+        """
+        trips = self.panel.days[list(splits)].sum(axis=1)
+        days = self.panel.days[trips > 0]
+        for block in spans(len(items), len(days)):
+            price, available = self.market.at(days.zone.to_numpy()[:, None], days.day.to_numpy()[:, None], items[block])
+            yield trips[trips > 0].to_numpy(), np.where(available, price, np.nan)
+
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        groups: list[list[int]] = []
+        room = 0
+        for number, sizes in self.panel.shards.items():
+            trips = sum(sizes[f"{split}_trips"] for split in SPLITS)
+            if trips and trips > room:
+                groups.append([])
+                room = _GROUP_TRIPS
+            if trips:
+                groups[-1].append(number)
+                room -= trips
+        return groups
+
+    def crowd(self, group: int) -> "Crowd":
+        shard = self.panel.read_shards(self.groups[group])
+        return Crowd(self, shard.take(np.unique(shard.trips.household)))
+
+    def add_up(self, work: Callable[[int, list[int]], Sums], categories: list[int]) -> Sums:
+        """The sum of `work(group, categories)`, over all groups and with the categories divided among tasks."""
+        lots = deal(categories, -(-task_count() // len(self.groups)))
+        tasks = [(group, lot) for group in range(len(self.groups)) for lot in lots]
+        return sum_over_shards(lambda task: work(*tasks[task]), range(len(tasks)))
+
+
+def task_count() -> int:
+    context = active_context()
+    return _TASKS_PER_SLOT * context.defaultParallelism if context else 1
+
+
+def deal(categories: list[int], lots: int) -> list[list[int]]:
+    return [categories[first::lots] for first in range(min(lots, len(categories)))]
+
+
+@dataclass(frozen=True, eq=False)
+class Crowd:
+    """The households of one group that have trips."""
+
+    study: Study
+    shard: Shard
+
+    @cached_property
+    def ids(self) -> np.ndarray:
+        return self.shard.households.household_id.to_numpy()
+
+    @cached_property
+    def shelves(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.shard.trips.shelves()
+
+    def visits(self, category: int) -> Visits:
+        """All trips, in the shard's order."""
+        trips, ((zone, day), shelf), items = self.shard.trips, self.shelves, self.study.catalogue.items_of(category)
+        offer = self.study.market.at(zone[:, None], day[:, None], np.arange(items.start, items.stop))
+        return Visits(trips.household, trips.day, np.ones(len(trips)), shelf, *offer)
+
+    def chosen(self, category: int) -> np.ndarray:
+        """[trips] The place in the category of what each trip bought there, or -1."""
+        trips, items = self.shard.trips, self.study.catalogue.items_of(category)
+        place, chosen = self.study.item_number[trips.item] - items.start, np.full(len(trips), -1)
+        within = (place >= 0) & (place < items.stop - items.start)
+        chosen[trips.buyer[within]] = place[within]
+        return chosen
+
+    def demands(self, model: Estimator) -> Callable[[int], Demand]:
+        """By category. A household that the model does not know has the population's demand."""
+        known = model.knows(self.ids)
+        if known.all():
+            return model.demands(self.ids)
+        demands, count = model.demands(np.append(self.ids[known], model.population)), int(known.sum())
+        place, population = np.where(known, known.cumsum() - 1, -1), count + np.arange(len(model.population))
+        return lambda category: WithStrangers(demands(category), place, population)
+
+
+def add_by_household(totals: np.ndarray, household: np.ndarray, values: np.ndarray) -> None:
+    """Add `values` [trips, ...] to `totals` [households, ...]. The trips are in order of household."""
+    first = np.flatnonzero(np.diff(household, prepend=-1))
+    totals[household[first]] += np.add.reduceat(values, first)

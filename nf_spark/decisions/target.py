@@ -1,0 +1,199 @@
+"""The `target` step."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nf_spark.decisions import two_prices
+from nf_spark.decisions.costs import cost_note, costs_of
+from nf_spark.decisions.coupons import allocate, coupon_profits, demographic_groups
+from nf_spark.decisions.intervals import divided
+from nf_spark.decisions.output import track, write_tables
+from nf_spark.decisions.study import Study, deal, open_panel, open_priced, task_count
+from nf_spark.decisions.two_prices import PricePairs
+from nf_spark.distributed.shards import sum_over_shards
+from nf_spark.errors import NFSparkError
+from nf_spark.estimator import Estimator
+from nf_spark.evaluation.evaluate import by_name
+from nf_spark.evaluation.sums import Sums
+from nf_spark.evaluation.tables import Tables
+from nf_spark.panel.calendar import TRAIN
+from nf_spark.panel.shard import BLOCK_CELLS
+from nf_spark.settings.decisions import TargetSettings
+from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.spark import session_if_useful
+from nf_spark.storage import PathLike, staged_folder, write_manifest
+
+log = logging.getLogger(__name__)
+
+# Trips times items times models from which the work takes longer than starting Spark.
+_WORTH_SPARK = 1e9
+_PROFITS = ["profit", "uniform_profit", "no_coupon_profit"]
+
+
+def target(
+    models: PathLike | Sequence[PathLike],
+    panel: PathLike,
+    out: PathLike,
+    settings: SettingsLike = None,
+    *,
+    truth: PathLike | None = None,
+) -> Tables:
+    """Choose who gets a coupon for each category's top item, and check personal prices on test trips.
+
+    The tables named predicted_* score each model's choices by the model `truth`, which is the first unless you name
+    one. Those named held_out_* use only what households really bought. send_to is the first model's list.
+    """
+    resolved, opened = load_settings(settings), open_panel(panel)
+    given = [models] if isinstance(models, str | os.PathLike) else list(models)
+    if not given:
+        raise NFSparkError("There is no model to target with.")
+    estimators = [open_priced(model, opened) for model in [*given, *([] if truth is None else [truth])]]
+    named = by_name(estimators)
+    names = {model.path: name for name, model in named.items()}
+    judge = names[estimators[0 if truth is None else -1].path]
+    study, everyone = Study(opened, estimators[0].catalogue), opened.household_table(list(opened.shards)).to_pandas()
+    for model in named.values():
+        if not model.items.item_id.equals(study.catalogue.items.item_id):
+            raise NFSparkError(f"{model.path} and {estimators[0].path} have other items, so they cannot be compared.")
+        if model.manifest["panel"]["fingerprint"] != opened.fingerprint:
+            log.warning("%s was trained on another panel, so it may have seen these held-out trips.", model.path)
+        model.warn_of_unknown(everyone.household_id.to_numpy())
+    categories = study.categories(resolved.target.categories, "target.categories")
+    demographics = pd.Series(demographic_groups(everyone, resolved.target.demographics), everyone.household_id)
+    items = study.items_of(categories)
+    costs = costs_of(study, items).set_axis(items).dropna()
+    choosers = list(dict.fromkeys(names[model.path] for model in estimators[: len(given)]))
+    work = _Work(study, named, choosers, judge, costs.cost, demographics, resolved.target)
+
+    log.info("Targeting with %s", ", ".join(choosers))
+    with staged_folder(out, "target") as folder:
+        with session_if_useful(resolved.spark, 1, opened.sizes["trips"] * len(items) * len(named) > _WORTH_SPARK):
+            lots = deal(categories, max(task_count(), -(-len(everyone) * len(categories) // BLOCK_CELLS)))
+            total = sum_over_shards(lambda lot: work(lots[lot]), range(len(lots)))
+        tables = _tables(work, total, costs)
+        notes = [cost_note(costs.cost_source), _paying_note(tables["send_to"].predicted_gain)]
+        if demographics.nunique() == 1:
+            notes.append("The households have no features that differ, so demographic targeting is uniform.")
+        if tables["held_out_gains"].empty:
+            notes.append("There is no held-out check: no item has two prices above its cost that test trips met.")
+        write_tables(folder, tables, exact=("send_to",), sheets=("send_to",))
+        facts = {"models": choosers, "truth": judge, "panel": opened.fingerprint, "target": dict(resolved.target)}
+        write_manifest(folder, "target", **facts, notes=notes)
+        for name in choosers:
+            track(resolved.tracking, "target", named[name], opened, _metrics(tables, name), folder)
+    return tables
+
+
+@dataclass(frozen=True)
+class _Work:
+    """Households are ranked against each other, so a task takes some categories and goes through all the groups."""
+
+    study: Study
+    models: dict[str, Estimator]
+    choosers: list[str]
+    truth: str
+    cost: pd.Series
+    demographics: pd.Series
+    settings: TargetSettings
+
+    def __call__(self, categories: list[int]) -> Sums:
+        study, sums, ids = self.study, Sums(), []
+        costs = {one: self.cost.reindex(study.items_of([one]), fill_value=0.0).to_numpy() for one in categories}
+        pairs = {one: PricePairs.of(study, one, costs[one]) for one in categories}
+        purchases, after_training = self._training_purchases(), int(study.panel.days.day.max()) + 7
+        top = {one: int(purchases[study.catalogue.items_of(one)].argmax()) for one in categories}
+        for group in range(len(study.groups)):
+            crowd = study.crowd(group)
+            trips, weights = crowd.shard.trips, two_prices.resampling_weights(group, len(crowd.ids))
+            demands = {name: crowd.demands(model) for name, model in self.models.items()}
+            ids.append(crowd.ids)
+            for one in categories:
+                visits, bought = crowd.visits(one), (crowd.chosen(one) >= 0) & (trips.split == TRAIN)
+                observed = pairs[one].observed(crowd, one, visits)
+                sums.add(("purchases", one), [np.bincount(trips.household, bought)])
+                for name, demand in ((name, of(one)) for name, of in demands.items()):
+                    profits = coupon_profits(demand, visits, costs[one], top[one], self.settings.discount)
+                    sums.add(("profits", one, name), [profits])
+                    if name in self.choosers:
+                        predicted = pairs[one].predicted(demand, len(crowd.ids), after_training)
+                        sums.add(("prices", one, name), Sums(two_prices.cell_sums(predicted, observed, weights)))
+        found = Sums()
+        for one in categories:
+            if purchases[study.catalogue.items_of(one)].any():
+                found |= self._coupons(sums, np.concatenate(ids), one, study.catalogue.starts[one] + top[one])
+            tested = study.catalogue.items.item_id.to_numpy()[study.catalogue.starts[one] + pairs[one].tested]
+            for name in self.choosers:
+                rows, totals = two_prices.compare(tested, pairs[one].prices, **sums["prices", one, name])
+                found["held_out", one, name] = [(name, *row) for row in rows]
+                found.add(("overall", name), totals)
+        return found
+
+    def _training_purchases(self) -> np.ndarray:
+        panel, purchases = self.study.panel, np.zeros(len(self.study.catalogue.items))
+        purchases[self.study.item_number] = sum(map(panel.training_purchases, panel.shards))
+        return purchases
+
+    def _coupons(self, sums: Sums, ids: np.ndarray, category: int, item: int) -> Sums:
+        # In order of id, so that ties fall the same way however the panel is sharded.
+        order, label = np.argsort(ids), self.study.catalogue.items[["category", "item_id"]].iloc[item].to_dict()
+        profits = {name: np.hstack(sums["profits", category, name])[:, order] for name in self.models}
+        groups = {
+            "individual": np.arange(len(ids)),
+            "demographic": self.demographics[ids[order]].to_numpy(),
+            "behavioural": np.hstack(sums["purchases", category])[order],
+        }
+        coupons, rows = max(round(self.settings.share * len(ids)), 1), []
+        without, true_gain = profits[self.truth][0].sum(), np.diff(profits[self.truth], axis=0)[0]
+        for name in self.choosers:
+            gain, uniform = np.diff(profits[name], axis=0)[0], without + true_gain.mean() * coupons
+            for strategy, group in groups.items():
+                earned = without + allocate(gain, group, coupons) @ true_gain, uniform, without
+                keys = {"model": name, "truth": self.truth, **label, "item": item, "strategy": strategy}
+                rows.append(keys | dict(zip(_PROFITS, earned, strict=True)))
+        gain = np.diff(profits[self.choosers[0]], axis=0)[0]
+        best = np.argsort(-gain, kind="stable")[:coupons]
+        listed = {"household_id": ids[order][best], "rank": np.arange(coupons) + 1, "predicted_gain": gain[best]}
+        return Sums({("coupons", category): rows, ("send_to", category): pd.DataFrame(label | listed)})
+
+
+def _tables(work: _Work, total: Sums, costs: pd.DataFrame) -> Tables:
+    def parts(kind: str) -> list:
+        return [total[key] for key in sorted(key for key in total if key[0] == kind)]
+
+    def with_gain(table: pd.DataFrame) -> pd.DataFrame:
+        uniform = table.uniform_profit.to_numpy()
+        return table.assign(gain=divided(table.profit.to_numpy() - uniform, np.abs(uniform)))
+
+    if not parts("coupons"):
+        raise NFSparkError("No training trip bought in these categories, so they have no top item to discount.")
+    by_category = pd.DataFrame([row for rows in parts("coupons") for row in rows])
+    by_category.insert(4, "cost_source", by_category.pop("item").map(costs.cost_source))
+    summed = by_category.groupby(["model", "truth", "strategy"], sort=False, as_index=False)[_PROFITS].sum()
+    by_item = pd.DataFrame([row for rows in parts("held_out") for row in rows], columns=two_prices.BY_ITEM)
+    return {
+        "predicted_gains": with_gain(summed),
+        "predicted_by_category": with_gain(by_category),
+        "held_out_gains": two_prices.overall_table({name: total["overall", name] for name in work.choosers}),
+        "held_out_by_item": by_item,
+        "costs": work.study.labels(costs.index.to_numpy()).join(costs.reset_index(drop=True)),
+        "send_to": pd.concat(parts("send_to"), ignore_index=True),
+    }
+
+
+def _paying_note(gain: pd.Series) -> str:
+    """The study sends a fixed share, even where a coupon is predicted to cost more than it brings."""
+    return (
+        f"{(gain > 0).sum():,} of the {len(gain):,} coupons on the list are predicted to earn more than no coupon, "
+        f"by {gain[gain > 0].sum():,.2f} in all over the panel's trips."
+    )
+
+
+def _metrics(tables: Tables, name: str) -> dict[str, float]:
+    predicted, held_out = (tables[one][tables[one].model == name] for one in ("predicted_gains", "held_out_gains"))
+    metrics = {f"target/predicted_gain/{row.strategy}": row.gain for row in predicted.itertuples()}
+    return metrics | ({"target/held_out_gain": held_out.gain.item()} if len(held_out) else {})

@@ -1,0 +1,123 @@
+"""The paper's model-free check: assign each household the better of an item's two commonest prices, and compare the
+profit that test trips really made when they met the assigned price and when they met the other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nf_spark.decisions.intervals import divided
+from nf_spark.decisions.study import Crowd, Study
+from nf_spark.demand import Demand, Visits
+from nf_spark.panel.calendar import TEST
+
+# Households are resampled this many times, with Poisson weights, for a standard error.
+REPLICATES = 200
+BY_ITEM = [
+    *("model", "item_id", "price", "other_price", "households", "trips_at_assigned", "trips_at_other"),
+    *("profit_at_assigned", "profit_at_other", "relative_gain"),
+]
+OVERALL = [
+    *("model", "items", "trips", "profit_at_assigned", "profit_at_other", "gain", "standard_error"),
+    *("gain_over_one_price", "gain_over_one_price_se"),
+]
+
+
+@dataclass(frozen=True)
+class PricePairs:
+    """For one category. `tested` lists the places of the items with two `prices` [tested, 2] above their cost.
+
+    `margins` is as `prices`. The `usual` shelf [items] has the commonest price, or NaN if mostly off sale.
+    """
+
+    tested: np.ndarray
+    prices: np.ndarray
+    margins: np.ndarray
+    usual: np.ndarray
+
+    @classmethod
+    def of(cls, study: Study, category: int, cost: np.ndarray) -> "PricePairs":
+        usual, pairs = [], {}
+        shelves = ((trips, price) for trips, block in study.offers(study.items_of([category])) for price in block.T)
+        for item, (trips, price) in enumerate(shelves):
+            offered = ~np.isnan(price)
+            values, which = np.unique(price[offered].round(6), return_inverse=True)
+            commonest = values[np.argsort(-np.bincount(which, trips[offered]), kind="stable")]
+            usual.append(commonest[0] if 2 * trips[offered].sum() >= trips.sum() else np.nan)
+            if len(profitable := commonest[commonest > cost[item].round(6)]) > 1:
+                pairs[item] = profitable[:2]
+        tested, prices = np.array(list(pairs), int), np.array(list(pairs.values())).reshape(-1, 2)
+        return cls(tested, prices, prices - cost[tested, None], np.array(usual))
+
+    def predicted(self, demand: Demand, households: int, day: int) -> np.ndarray:
+        """[households, tested, 2] The item's profit per trip at each price, on the usual shelf."""
+        profit, everyone = np.empty((households, *self.prices.shape)), np.arange(households)
+        usual = Visits(everyone, np.full(households, day), np.ones(households), 0 * everyone, *_shelf(self.usual))
+        for span in usual.spans():
+            curve = demand.curve(usual.take(span))
+            for n, which in np.ndindex(self.prices.shape):
+                price = np.where(np.arange(len(self.usual)) == self.tested[n], self.prices[n, which], self.usual)
+                profit[span, n, which] = curve(*_shelf(price))[:, self.tested[n]] * self.margins[n, which]
+        return profit
+
+    def observed(self, crowd: Crowd, category: int, visits: Visits) -> np.ndarray:
+        """[households, tested, 2, 2] At each price, the test trips that met it and the profit that they made."""
+        rows, sums = np.flatnonzero(crowd.shard.trips.split == TEST), np.zeros((len(crowd.ids), *self.prices.shape, 2))
+        chosen, shelf, household = crowd.chosen(category)[rows], visits.shelf[rows], visits.household[rows]
+        for n, which in np.ndindex(self.prices.shape):
+            item = self.tested[n]
+            met = (visits.available[:, item] & (visits.price[:, item].round(6) == self.prices[n, which]))[shelf]
+            for measure, values in enumerate((met, (met & (chosen == item)) * self.margins[n, which])):
+                sums[:, n, which, measure] = np.bincount(household, values, len(crowd.ids))
+        return sums
+
+
+def _shelf(price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return price[None], ~np.isnan(price[None])
+
+
+def resampling_weights(group: int, households: int) -> np.ndarray:
+    """[1 + replicates, households] The first row is the sample itself."""
+    return np.vstack([np.ones(households), np.random.default_rng(group).poisson(1, (REPLICATES, households))])
+
+
+def cell_sums(predicted: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """`cells` is [1 + replicates, tested, assigned price, price met, trips and profit]."""
+    assigned = predicted.argmax(2)[:, :, None] == np.arange(2)
+    cells = assigned[:, :, :, None, None] * observed[:, :, None]
+    return {"cells": np.tensordot(weights, cells, 1), "households": assigned.sum(0), "predicted": predicted.sum(0)}
+
+
+def compare(
+    ids: np.ndarray, prices: np.ndarray, cells: np.ndarray, households: np.ndarray, predicted: np.ndarray
+) -> tuple[list[tuple[object, ...]], np.ndarray]:
+    """A row per item and assigned price, and sums [1 + replicates, 5] that add up over categories.
+
+    Those are items, trips, the profit per trip at the assigned and at the other price, and the gain over the model's
+    best single price. A group counts by its share of the item's trips, and only if it met both prices.
+    """
+    sides = np.arange(2)
+    trips, profit = np.moveaxis(np.stack([cells[:, :, sides, sides], cells[:, :, sides, 1 - sides]]), -1, 0)
+    mean, met = divided(profit, trips), trips.sum(0) * (trips[:, :1] > 0).all(0)
+    # A replicate that misses a price keeps the sample's mean there.
+    mean = np.where(trips > 0, mean, mean[:, :1])
+    share, departs = divided(met, met.sum(2, keepdims=True)), predicted.argmax(1)[:, None] != sides
+    sums = [met.any(2), met, share * mean[0], share * mean[1], share * (mean[0] - mean[1]) * departs]
+    rows = []
+    for item, side in zip(*np.nonzero(met[0]), strict=True):
+        (own, other), average = mean[:, 0, item, side], profit[:, 0, item, side].sum() / met[0, item, side]
+        counts = households[item, side], *trips[:, 0, item, side].astype(int)
+        relative = (own - other) / average if average else None
+        rows.append((ids[item], prices[item, side], prices[item, 1 - side], *counts, own, other, relative))
+    return rows, np.stack([values.reshape(len(cells), -1).sum(1) for values in sums], 1)
+
+
+def overall_table(by_model: dict[str, np.ndarray]) -> pd.DataFrame:
+    rows = []
+    for name, sums in by_model.items():
+        items, trips, assigned, other, beyond = sums.T
+        if items[0]:
+            gain = assigned - other
+            errors = gain[0], gain[1:].std(ddof=1), beyond[0], beyond[1:].std(ddof=1)
+            rows.append((name, int(items[0]), int(trips[0]), assigned[0], other[0], *errors))
+    return pd.DataFrame(rows, columns=OVERALL)

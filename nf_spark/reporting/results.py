@@ -1,0 +1,76 @@
+"""A run's parts, with the questions that both the findings and the sections ask of them."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+
+from nf_spark.reporting.blocks import Cell, Note
+from nf_spark.reporting.models import Models
+from nf_spark.reporting.parts import Parts
+from nf_spark.reporting.wording import printable
+
+FAILS_PLACEBO = "fails placebo"
+
+_NAME_COLUMNS = ("name", "subclass", "class", "category")
+
+
+class Results(Parts):
+    def __init__(self, folder: Path, skipped: Mapping[str, str] | None = None) -> None:
+        super().__init__(folder, skipped)
+        self.models = Models(self)
+
+    def missing(self, step: str, text: str) -> Note:
+        reason = self.skipped.get(step)
+        return Note(f"{text} Skipped: {reason.rstrip('.')}." if reason else text, self.command(step))
+
+    def leads(self, table: str, **where: str) -> pd.DataFrame:
+        """By rival: the main model's score less theirs, as `difference` and `standard_error`. Closest first."""
+        rows, columns = self.scores(table), ["difference", "standard_error"]
+        if rows.empty:
+            return pd.DataFrame(columns=columns)
+        rows, main = rows[(rows[list(where)] == pd.Series(where)).all(axis=1)], self.models.scored[0]
+        first, second = rows[rows.model == main].set_index("versus"), rows[rows.versus == main].set_index("model")
+        both = pd.concat([first[columns], second[columns] * [-1, 1]])
+        return both.dropna(subset="difference").sort_values("difference")
+
+    @cached_property
+    def placebo_tests(self) -> pd.DataFrame:
+        """Those that could be run."""
+        table = part.table("placebo.csv") if (part := self.first("placebo")) else pd.DataFrame()
+        return table.dropna(subset="p_value") if len(table) else table
+
+    @cached_property
+    def failing(self) -> pd.Index:
+        """The categories that fail a placebo test, worst first."""
+        tests = self.placebo_tests
+        return pd.Index(tests[tests.failed].sort_values("p_value").category.unique() if len(tests) else [])
+
+    @cached_property
+    def own_elasticities(self) -> pd.DataFrame:
+        """The main model's, most elastic first, for the items whose figure rests on their own price changes."""
+        own = self.elasticities[0].table("own.parquet") if self.elasticities else pd.DataFrame()
+        if own.empty:
+            return own
+        return own[~(own.borrowed | own.pooled)].dropna(subset="elasticity").sort_values("elasticity", kind="stable")
+
+    @cached_property
+    def _items(self) -> pd.DataFrame:
+        tables = (part.table("items.parquet") for part in (self.first("panel"), self.model) if part)
+        items = next((table for table in tables if len(table)), pd.DataFrame(columns=["item_id"]))
+        return items.set_index("item_id").filter(_NAME_COLUMNS)
+
+    def products(self, item_ids: Iterable[str]) -> list[Cell]:
+        """Each item's name, with its id in small type, since names are not unique."""
+        rows, cells = self._items.reindex(list(item_ids)), []
+        for item_id, row in zip(rows.index, rows.to_numpy(object), strict=True):
+            name = next((str(text).strip() for text in row if pd.notna(text) and str(text).strip()), "Item")
+            cells.append(Cell(printable(name), printable(item_id)))
+        return cells
+
+    def category(self, name: str) -> Cell:
+        return Cell(name, flag=FAILS_PLACEBO if name in self.failing else "")
+
+    def model_cell(self, name: str) -> Cell:
+        return Cell(self.models[name].label, look=self.models[name])
