@@ -1,126 +1,109 @@
 """A made-up shop whose customers follow a known nested model. It shares no code with the model that we fit.
 
-    utility(h, j)  = appeal[j] + taste[h] . attributes[j] - sensitivity(h, j) * log(price / base_price[j])
+    utility(h, j)  = appeal[j] + taste[h] . attributes[j] + item_habit(h, j)
+                     - sensitivity(h, j) * log(price / base_price[j])
     sensitivity    = item_sensitivity[j] * household_sensitivity[h]
-    P(buy in c)    = sigmoid(base_rate[c] + appetite[h] . loading[c] + season + weekend + nesting[c] * (IV - IV0))
+    P(buy in c)    = sigmoid(base_rate[c] + appetite[h] . loading[c] + category_habit(h, c) + season + weekend
+                             + nesting[c] * (IV - IV0))
 
-IV is the inclusive value, and IV0 is the same at base prices with everything in stock.
+IV is the inclusive value, and IV0 is the same at base prices with everything in stock. Only large shops have habits.
+small_shop.py and large_shop.py draw the parameters and the purchases.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
-from scipy.special import expit, logsumexp
 
 FIRST_DAY = np.datetime64("2024-01-01")  # A Monday
 # Prices change on Wednesdays, as in the paper.
-_DAYS_TO_FIRST_CHANGE = 2
-_FACTORS = 3
-_DISCOUNTS = np.array([0.1, 0.2, 0.3, 0.4])
-_PROMOTION_SHARE = 0.25
-_STOCKOUTS_PER_YEAR = 3
-_BLOCK_CELLS = 2**21
+DAYS_TO_FIRST_CHANGE = 2
+FACTORS = 3
+# By level of promotion. Level 0 is the base price.
+DISCOUNTS = np.array([0, 0.1, 0.2, 0.3, 0.4])
+PROMOTION_SHARE = 0.25
+STOCKOUTS_PER_YEAR = 3
+
+
+def price_week(day: np.ndarray | int) -> np.ndarray:
+    return (np.asarray(day) + 7 - DAYS_TO_FIRST_CHANGE) // 7
 
 
 @dataclass(frozen=True)
 class Visits:
-    """Trips, as a household and a day since `FIRST_DAY`."""
+    """Trips, as a household and a day since `FIRST_DAY`, in order of household."""
 
     household: np.ndarray
     day: np.ndarray
 
+    def take(self, rows: np.ndarray | slice) -> "Visits":
+        return Visits(self.household[rows], self.day[rows])
 
-class Shop:
-    """The true parameters, and the shop's prices and stock."""
 
-    def __init__(
-        self, households: int, items: int, categories: int, zones: int, days: int, random: np.random.Generator
-    ) -> None:
+@dataclass(frozen=True)
+class Habits:
+    """A household's favourite item of a category, and what it adds to the two utilities. In order of category."""
+
+    household: np.ndarray
+    category: np.ndarray
+    item: np.ndarray
+    category_habit: np.ndarray
+    item_habit: np.ndarray
+
+
+class Shop(ABC):
+    """The true parameters, and the shop's prices and stock. A category's items are adjacent."""
+
+    category_of: np.ndarray
+    appeal: np.ndarray
+    attributes: np.ndarray
+    item_sensitivity: np.ndarray
+    base_price: np.ndarray
+    cost: np.ndarray
+    # Rows of item, zone, first day and last day, in order of item.
+    stockouts: np.ndarray
+    habits: Habits | None = None
+
+    def __init__(self, zones: int, days: int, random: np.random.Generator) -> None:
         self.days, self.zones, self._random = days, zones, random
-        shares = 1 / np.arange(1, categories + 1) ** 0.5
-        least = min(2, items // categories)
-        widths = least + random.multinomial(items - least * categories, shares / shares.sum())
-        self.category_of = np.repeat(np.arange(categories), widths)
-        self._members = [slice(low, high) for low, high in pairwise([0, *np.cumsum(widths)])]
 
-        self.zone_of = np.arange(households) % zones
+    def _draw_households(self, households: int) -> None:
+        random = self._random
+        self.zone_of = np.arange(households) % self.zones
         self.income = np.exp(random.normal(11, 0.5, households)).round(-2)
-        self.taste = random.normal(size=(households, _FACTORS))
-        self.appetite = random.normal(size=(households, _FACTORS))
+        self.taste = random.normal(size=(households, FACTORS))
+        self.appetite = random.normal(size=(households, FACTORS))
         self.household_sensitivity = np.exp(random.normal(0, 0.25, households) - 0.3 * (np.log(self.income) - 11))
 
-        self.appeal = random.normal(0, 0.7, items)
-        self.attributes = random.normal(0, 0.6, (items, _FACTORS))
-        self.item_sensitivity = random.uniform(1.5, 3.5, categories)[self.category_of] * np.exp(
-            random.normal(0, 0.1, items)
-        )
-        price_level = random.uniform(2, 8, categories)[self.category_of]
-        self.base_price = (price_level * np.exp(random.normal(0, 0.2, items))).round(2)
-        self.cost = (self.base_price * random.uniform(0.4, 0.55, items)).round(2)
-
+    def _draw_categories(self, categories: int) -> None:
+        random = self._random
         self.base_rate = random.normal(0, 0.4, categories)
-        self.loading = random.normal(0, 0.4, (categories, _FACTORS))
+        self.loading = random.normal(0, 0.4, (categories, FACTORS))
         self.nesting = random.uniform(0.2, 0.8, categories)
         self.season = random.normal(0, 0.15, categories)
         self.weekend = random.normal(0, 0.15, categories)
 
-        # [zones, price weeks, items], as a place in _DISCOUNTS plus one, or zero.
-        shape = (zones, int(self.price_week(np.array(days - 1))) + 1, items)
-        promoted = random.random(shape, np.float32) < _PROMOTION_SHARE
-        self._promotion = random.integers(1, len(_DISCOUNTS) + 1, shape, np.int8) * promoted
-        count = zones * items * days * _STOCKOUTS_PER_YEAR // 364
-        first = random.integers(days, size=count)
-        # Rows of item, zone, first day and last day, in order of item.
-        self.stockouts = np.column_stack(
-            [
-                np.sort(random.integers(items, size=count)),
-                random.integers(zones, size=count),
-                first,
-                first + random.integers(5, size=count),
-            ]
-        )
-
-    @staticmethod
-    def price_week(day: np.ndarray) -> np.ndarray:
-        return (day + 7 - _DAYS_TO_FIRST_CHANGE) // 7
-
-    def prices(self, zone: np.ndarray | int, day: np.ndarray | int, items: np.ndarray | slice) -> np.ndarray:
-        discount = np.append(0, _DISCOUNTS)[self._promotion[zone, self.price_week(np.asarray(day)), items]]
-        return (self.base_price[items] * (1 - discount)).round(2)
-
-    def change_days(self) -> list[int]:
-        return [0, *range(_DAYS_TO_FIRST_CHANGE, self.days, 7)]
-
-    def _in_stock(self, items: slice) -> np.ndarray:
-        """[zones, days, items]"""
-        stock = np.ones((self.zones, self.days, items.stop - items.start), bool)
-        for item, zone, first, last in self.stockouts[
-            slice(*np.searchsorted(self.stockouts[:, 0], [items.start, items.stop]))
-        ]:
-            stock[zone, first : last + 1, item - items.start] = False
-        return stock
-
     def category_utility(self, visits: Visits, category: int) -> np.ndarray:
-        """[trips] The utility of buying in the category at base prices."""
-        season = self.season[category] * np.sin(2 * np.pi * visits.day / 364)
-        own = self.base_rate[category] + self.appetite[visits.household] @ self.loading[category]
-        return own + season + self.weekend[category] * (visits.day % 7 >= 5)
+        """[trips] The utility of buying in the category at base prices, without a habit."""
+        days = np.arange(self.days)
+        season = self.season[category] * np.sin(2 * np.pi * days / 364)
+        weekend = self.weekend[category] * (days % 7 >= 5)
+        own = self.base_rate[category] + self.appetite.take(visits.household, axis=0) @ self.loading[category]
+        return own + season[visits.day] + weekend[visits.day]
 
+    @abstractmethod
+    def calibrate(self, visits: Visits, purchases_per_trip: float) -> None:
+        """Shift all base rates so that a trip buys about this many items."""
+
+    @abstractmethod
+    def prices(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
+        """The price of each item in its zone on its day."""
+
+    @abstractmethod
+    def price_list(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield the item, zone, day and price of every first price and change."""
+
+    @abstractmethod
     def purchases(self, visits: Visits) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield trips, as positions in `visits`, and the item that each bought."""
-        for category, items in enumerate(self._members):
-            stock, step = self._in_stock(items), max(1, _BLOCK_CELLS // (items.stop - items.start))
-            for start in range(0, len(visits.day), step):
-                block = Visits(visits.household[start : start + step], visits.day[start : start + step])
-                zone = self.zone_of[block.household]
-                appeal = self.appeal[items] + self.taste[block.household] @ self.attributes[items].T
-                sensitivity = self.household_sensitivity[block.household, None] * self.item_sensitivity[items]
-                utility = appeal - sensitivity * np.log(self.prices(zone, block.day, items) / self.base_price[items])
-                utility[~stock[zone, block.day]] = -np.inf
-                gain = logsumexp(utility, axis=1) - logsumexp(appeal, axis=1)
-                chance = expit(self.category_utility(block, category) + self.nesting[category] * gain)
-                buyers = np.flatnonzero(self._random.random(len(chance)) < chance)
-                noisy = utility[buyers] + self._random.gumbel(size=(len(buyers), utility.shape[1]))
-                yield start + buyers, items.start + noisy.argmax(1)

@@ -1,5 +1,7 @@
 """The simulated shop's true demand as an estimator, against which tests and benchmarks judge a fit."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logsumexp
@@ -22,6 +24,8 @@ class TrueDemand(Estimator):
             pd.read_parquet(self.path / f"{name}.parquet") for name in ("households", "items", "categories")
         )
         self.catalogue = Catalogue(self._items[["item_id", "category"]], self._categories[["category"]])
+        habits = self.path / "habits.parquet"
+        self._habits = pd.read_parquet(habits) if habits.exists() else None
 
     def __reduce__(self) -> tuple[object, ...]:
         return TrueDemand, (self.path,)
@@ -31,8 +35,7 @@ class TrueDemand(Estimator):
     ) -> Probabilities:
         households, items, categories = self._households, self._items, self._categories
         row, since = pd.Index(households.household_id).get_indexer(household_id), day - FIRST_DAY.astype(int)
-        appeal = (items.appeal.to_numpy() + np.stack(households.taste) @ np.stack(items.attributes).T)[row]
-        level = (categories.base_rate.to_numpy() + np.stack(households.appetite) @ np.stack(categories.loading).T)[row]
+        appeal, level = self._own_utilities(row)
         level += np.outer(np.sin(2 * np.pi * since / 364), categories.season)
         level += np.outer(since % 7 >= 5, categories.weekend)
         buys, item = np.zeros(level.shape), np.zeros(price.shape)
@@ -45,3 +48,21 @@ class TrueDemand(Estimator):
             buys[:, category] = expit(level[:, category] + categories.nesting[category] * gain)
             item[:, own] = np.exp(utility - value[:, None]) * buys[:, category, None]
         return Probabilities(buys, item)
+
+    @cached_property
+    def _attributes(self) -> np.ndarray:
+        return np.stack(self._items.attributes)
+
+    def _own_utilities(self, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What does not change between a household's trips: [trips, items] and [trips, categories]."""
+        distinct, household = np.unique(row, return_inverse=True)
+        households, categories = self._households.iloc[distinct], self._categories
+        appeal = self._items.appeal.to_numpy() + np.stack(households.taste) @ self._attributes.T
+        level = categories.base_rate.to_numpy() + np.stack(households.appetite) @ np.stack(categories.loading).T
+        if self._habits is not None:
+            habits = self._habits[self._habits.household_id.isin(households.household_id)]
+            owner = pd.Index(households.household_id).get_indexer(habits.household_id)
+            item = pd.Index(self._items.item_id).get_indexer(habits.item_id)
+            appeal[owner, item] += habits.item_habit.to_numpy()
+            level[owner, self.catalogue.category_of[item]] += habits.category_habit.to_numpy()
+        return appeal[household], level[household]
