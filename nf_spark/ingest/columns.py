@@ -21,6 +21,7 @@ PROBLEM = "__problem"
 
 # A "date" has no time of day, and a "day" may have one. An "end" is a time at which a bare date includes that day.
 Kind = Literal["id", "text", "number", "flag", "date", "day", "time", "end"]
+_TIME_KINDS = ("date", "day", "time", "end")
 _TIME_TYPES = ("date", "timestamp", "timestamp_ntz")
 
 
@@ -55,29 +56,38 @@ def require_column(table: DataFrame, written: str, label: str, setting: str | No
     return found
 
 
-def typed_table(raw: DataFrame, fields: list[Field], source: Source, label: str, store_zone: str | None) -> DataFrame:
-    """Convert the mapped columns, drop blank rows, and add `PROBLEM`."""
+def written_stamps(raw: DataFrame, fields: list[Field], label: str) -> DataFrame | None:
+    """All the dates and times that are not typed as such, in the one column `value`."""
+    names = [require_column(raw, field.written, label, field.setting) for field in fields]
+    stamps = [
+        column(name).cast("string")
+        for name, field in zip(names, fields, strict=True)
+        if field.kind in _TIME_KINDS and dict(raw.dtypes)[name] not in _TIME_TYPES
+    ]
+    return raw.select(F.explode(F.array(*stamps)).alias("value")) if stamps else None
+
+
+def typed_table(
+    raw: DataFrame, fields: list[Field], source: Source, label: str, order: str, store_zone: str | None
+) -> DataFrame:
+    """Convert the mapped columns, drop blank rows, and add `PROBLEM`. `order` is that of written dates."""
     names = [require_column(raw, field.written, label, field.setting) for field in fields]
     kinds = [dict(raw.dtypes)[name] for name in names]
     malformed = F.col(MALFORMED) if MALFORMED in raw.columns else F.lit(None).cast("string")
     table = raw.select(malformed.alias(MALFORMED), *(column(name).alias(f"raw{n}") for n, name in enumerate(names)))
-    written_times = [
-        f"raw{n}"
-        for n, field in enumerate(fields)
-        if field.kind in ("date", "day", "time", "end") and kinds[n] not in _TIME_TYPES
-    ]
-    order: str = source.date_order
-    if written_times and order == "auto":
-        stamps = F.array(*(F.col(name).cast("string") for name in written_times))
-        order = times.detect_order(table.select(F.explode(stamps).alias("value")), label)
-    # Separate projections keep Spark from parsing a value once for each use.
-    table = table.withColumns({f"{name}_parts": times.stamp_parts(F.col(name)) for name in written_times})
-    for n, (field, kind) in enumerate(zip(fields, kinds, strict=True)):
-        if field.name == "time" and store_zone is None:
-            _warn_of_unzoned_times(table, f"raw{n}", kind, source, label)
-        table = table.withColumn(f"value{n}", _convert(f"raw{n}", kind, field.kind, source, order, store_zone))
 
-    blanks = [values.is_blank(F.col(f"raw{n}"), kinds[n], text=field.kind == "text") for n, field in enumerate(fields)]
+    # Separate projections keep Spark from parsing a value once for each use.
+    simple, parts, converted, blanks = {}, {}, {}, []
+    for n, (field, kind) in enumerate(zip(fields, kinds, strict=True)):
+        value = F.col(f"raw{n}")
+        simple[f"raw{n}_simple"] = _read_simple(value, kind, field.kind, source, store_zone)
+        unusual = F.col(f"raw{n}_simple").isNull()
+        if field.kind in _TIME_KINDS and kind not in _TIME_TYPES:
+            parts[f"raw{n}_parts"] = F.when(unusual, times.stamp_parts(value))
+        converted[f"value{n}"] = _convert(f"raw{n}", kind, field.kind, source, order, store_zone)
+        blanks.append(F.when(unusual, values.is_blank(value, kind, text=field.kind == "text")).otherwise(False))
+    table = table.withColumns(simple).withColumns(parts).withColumns(converted)
+
     ragged = F.concat(
         F.lit("a row has another number of fields than the header: '"),
         F.substring(MALFORMED, 1, 200),
@@ -85,34 +95,46 @@ def typed_table(raw: DataFrame, fields: list[Field], source: Source, label: str,
     )
     problems = [_problem(field, n, blanks[n], label) for n, field in enumerate(fields)]
     all_blank = reduce(Column.__and__, blanks) & ~F.coalesce(F.col(MALFORMED).rlike(r"[^\s,;|]"), F.lit(False))
-    converted = (F.col(f"value{n}").alias(field.name) for n, field in enumerate(fields))
-    return table.where(~all_blank).select(*converted, F.coalesce(ragged, *problems).alias(PROBLEM))
+    named = (F.col(f"value{n}").alias(field.name) for n, field in enumerate(fields))
+    return table.where(~all_blank).select(*named, F.coalesce(ragged, *problems).alias(PROBLEM))
 
 
-def _warn_of_unzoned_times(table: DataFrame, name: str, kind: str, source: Source, label: str) -> None:
+def warn_of_unzoned_times(raw: DataFrame, field: Field, source: Source, label: str) -> None:
+    name = require_column(raw, field.written, label, field.setting)
+    kind = dict(raw.dtypes)[name]
     if source.time_zone:
         zone: str | None = source.time_zone
     elif kind == "timestamp":
-        zone = table.sparkSession.conf.get("spark.sql.session.timeZone")
-    elif kind == "string" and table.limit(100).where(times.in_utc(F.col(f"{name}_parts"))).first():
+        zone = raw.sparkSession.conf.get("spark.sql.session.timeZone")
+    elif kind == "string" and raw.limit(100).where(times.in_utc(times.stamp_parts(column(name)))).first():
         zone = "UTC"
     else:
         return
     log.warning("%s: days are taken in %s. If the stores are elsewhere, set panel.time_zone.", label, zone)
 
 
+def _read_simple(value: Column, kind: str, wanted: Kind, source: Source, store_zone: str | None) -> Column:
+    """The value of text in its commonest spelling, which spares it the general rules. Null otherwise."""
+    if kind != "string" or wanted == "flag":
+        return F.lit(None)
+    if wanted in _TIME_KINDS:
+        return times.simple_time(value, source.time_zone, store_zone)
+    return values.simple_number(value, source.decimal) if wanted == "number" else values.simple_text(value)
+
+
 def _convert(name: str, kind: str, wanted: Kind, source: Source, order: str, store_zone: str | None) -> Column:
-    value = F.col(name)
+    value, simple = F.col(name), F.col(f"{name}_simple")
     if wanted == "number":
-        return values.as_number(value, kind, source.decimal)
+        return F.coalesce(simple, values.as_number(value, kind, source.decimal))
     if wanted in ("id", "text", "flag"):
-        return {"id": values.as_id, "text": values.as_text, "flag": values.as_flag}[wanted](value, kind)
+        general = {"id": values.as_id, "text": values.as_text, "flag": values.as_flag}[wanted]
+        return F.coalesce(simple, general(value, kind))
     if kind in _TIME_TYPES:
         time, has_clock = times.typed_time(value, kind, source.time_zone, store_zone), F.lit(kind != "date")
     else:
         parts = F.col(f"{name}_parts")
-        time = times.written_time(parts, order, source.time_zone, store_zone or source.time_zone)
-        has_clock = times.has_clock(parts)
+        time = F.coalesce(simple, times.written_time(parts, order, source.time_zone, store_zone or source.time_zone))
+        has_clock = F.coalesce(times.has_clock(parts), simple.isNotNull() & times.simple_has_clock(value))
     if wanted in ("date", "day") and kind == "timestamp":
         # Many tools store a date as midnight UTC, which is the day before in the Americas.
         utc = times.instant_from_micros(F.unix_micros(value))
@@ -142,12 +164,10 @@ def _problem(field: Field, n: int, blank: Column, label: str) -> Column:
     return F.when(blank, empty).when(F.col(f"value{n}").isNull(), unreadable)
 
 
-def refuse_problems(table: DataFrame, label: str) -> DataFrame:
-    """Stop at unreadable rows, and otherwise return the table without `PROBLEM`."""
+def count_problems(table: DataFrame) -> tuple[int, int, str | None]:
+    """The number of rows, how many of them could not be read, and why one could not."""
     rows, count, example = table.agg(F.count("*"), F.count(PROBLEM), F.min(PROBLEM)).collect()[0]
-    if count:
-        raise NFSparkError(f"{label}: cannot read {count:,} of {rows:,} rows. For example, {example}")
-    return table.drop(PROBLEM)
+    return rows, count, example
 
 
 def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source, label: str) -> list[Field]:

@@ -12,20 +12,36 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from nf_spark.errors import NFSparkError
-from nf_spark.ingest.columns import Field, bucket_features, feature_fields, refuse_problems, typed_table
+from nf_spark.ingest.columns import (
+    PROBLEM,
+    Field,
+    bucket_features,
+    count_problems,
+    feature_fields,
+    typed_table,
+    warn_of_unzoned_times,
+    written_stamps,
+)
 from nf_spark.ingest.files import read_source
+from nf_spark.ingest.times import detect_order, needs_order
 from nf_spark.settings.sources import Feature, Source
 from nf_spark.spark import materialise
 
 Frames = Mapping[str, DataFrame | pd.DataFrame]
 
+_FIRST_STAMPS = 1000
+
 
 class Reader:
-    """Reads sources by name, from the caller's DataFrames if they are given and otherwise from files."""
+    """Reads sources by name, from the caller's DataFrames if they are given and otherwise from files.
+
+    `most_rows` is the length of the longest so far.
+    """
 
     def __init__(self, spark: SparkSession, scratch: Path, frames: Frames, store_zone: str | None) -> None:
         self.spark = spark
         self.frames = frames
+        self.most_rows = 0
         self._scratch = scratch
         self._store_zone = store_zone
         self._serial = count()
@@ -47,8 +63,25 @@ class Reader:
     ) -> DataFrame:
         with _blaming(label):
             fields = [*fields, *feature_fields(raw, features, source, label)]
-            table = self.keep(typed_table(raw, fields, source, label, self._store_zone))
-            return bucket_features(refuse_problems(table, label), features)
+            stamps = written_stamps(raw, fields, label) if source.date_order == "auto" else None
+            for field in fields:
+                if field.name == "time" and self._store_zone is None:
+                    warn_of_unzoned_times(raw, field, source, label)
+
+            # Finding the order of dates takes a scan of its own, which dates that start with the year do not need.
+            order: str = source.date_order
+            if stamps is not None and not stamps.limit(_FIRST_STAMPS).where(needs_order(stamps.value)).isEmpty():
+                order = detect_order(stamps, label)
+            table = self.keep(typed_table(raw, fields, source, label, order, self._store_zone))
+            rows, unread, example = count_problems(table)
+            if unread and order == "auto" and stamps is not None and stamps.where(needs_order(stamps.value)).first():
+                order = detect_order(stamps, label)
+                table = self.keep(typed_table(raw, fields, source, label, order, self._store_zone))
+                rows, unread, example = count_problems(table)
+        if unread:
+            raise NFSparkError(f"{label}: cannot read {unread:,} of {rows:,} rows. For example, {example}")
+        self.most_rows = max(self.most_rows, rows)
+        return bucket_features(table.drop(PROBLEM), features)
 
     def keep(self, table: DataFrame) -> DataFrame:
         return materialise(table, self._scratch / f"step-{next(self._serial)}")

@@ -12,8 +12,21 @@ from nf_spark.ingest.values import trimmed
 _DATE = r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})"
 _CLOCK = r"(\d{1,2}):(\d{2})(?::(\d{2})(?:[.,]\d+)?)?\s*([AP]M)?\s*(?:(Z|UTC)|([+-])(\d{2}):?(\d{2})?)?"
 _STAMP = rf"^{_DATE}(?:(?:T|,?\s+){_CLOCK})?$"
+_SIMPLE_STAMP = r"^\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:[0-5]\d)?\z"
 _PARTS = ("first", "second", "third", "hour", "minute", "seconds", "half", "utc", "sign", "zone_hour", "zone_minute")
 _ORDERS = ("day-first", "month-first")
+
+
+def simple_time(value: Column, written_zone: str | None, store_zone: str | None) -> Column:
+    """The stores' time for a stamp like 2024-03-31 or 2024-03-31 17:05:00, which is quick to read. Null for others."""
+    clock = value.try_cast("timestamp_ntz")
+    if written_zone and store_zone:
+        clock = F.when(simple_has_clock(value), _convert(clock, written_zone, store_zone)).otherwise(clock)
+    return F.when(value.rlike(_SIMPLE_STAMP), clock)
+
+
+def simple_has_clock(value: Column) -> Column:
+    return F.length(value) > len("2024-03-31")
 
 
 def stamp_parts(value: Column) -> Column:
@@ -50,10 +63,15 @@ def in_utc(parts: Column) -> Column:
     return _part(parts, "utc") != ""
 
 
+def needs_order(value: Column) -> Column:
+    """Whether text starts with a date whose year does not come first."""
+    return value.rlike(r"^[\s\x00\u00a0\ufeff]*\d{1,3}[-/.]")
+
+
 def detect_order(written: DataFrame, label: str) -> str:
     """Tell day-first from month-first by all the rows of the text column `value`. Never guess."""
-    dates = written.select(F.regexp_extract("value", rf"^\s*{_DATE}", 0).alias("value"))
-    dates = dates.where(~F.col("value").rlike(r"^\s*\d{4}|^$")).distinct()
+    unclear = written.where(needs_order(F.col("value")))
+    dates = unclear.select(F.regexp_extract("value", rf"^\s*{_DATE}", 0).alias("value")).distinct()
     parts = stamp_parts(F.col("value"))
     first, second = _number(parts, "first"), _number(parts, "second")
     signs = {
@@ -81,11 +99,16 @@ def detect_order(written: DataFrame, label: str) -> str:
 
 
 def written_time(parts: Column, order: str, written_zone: str | None, store_zone: str | None) -> Column:
-    """The stores' time for a written stamp. Without `store_zone` the clock is taken as written, offset or not."""
+    """The stores' time for a written stamp. Without `store_zone` the clock is taken as written, offset or not.
+
+    While the `order` is still "auto", only a stamp that starts with its year can be read.
+    """
     first, second, third = (_number(parts, name) for name in _PARTS[:3])
     day, month = (second, first) if order == "month-first" else (first, second)
     year_first = _year_first(parts) | F.lit(order == "year-first")
-    written_year = F.when(year_first, _part(parts, "first")).otherwise(_part(parts, "third"))
+    written_year = F.when(year_first, _part(parts, "first"))
+    if order != "auto":
+        written_year = written_year.otherwise(_part(parts, "third"))
     year, digits = written_year.try_cast("int"), F.length(written_year)
     hour, half = _number(parts, "hour", 0), _part(parts, "half")
     clock = F.try_make_timestamp_ntz(

@@ -11,6 +11,7 @@ _GROUPED_NUMBER = r"^[+-]?[1-9]\d{0,2}([, ]\d{3})+(\.\d+)?$"
 # Unless the user has named the decimal mark, 1,234 could be either kind of number.
 _GROUPED_WITH_DECIMALS = r"^[+-]?[1-9]\d{0,2}([, ]\d{3})+\.\d+$"
 _SPREADSHEET_ID = r"^\d([.,]\d+)?E\+\d+$"
+_SIMPLE_TEXT = r"^(?!(?i:null|na|nan|none)\z)\w[\w .&-]*+(?<! )\z"
 _INTEGERS = ("tinyint", "smallint", "int", "bigint")
 _LARGEST_EXACT_FLOAT = {"float": 2**24, "double": 2**53}
 
@@ -61,6 +62,17 @@ def as_number(value: Column, kind: str, decimal: str | None) -> Column:
         return F.lit(None).cast("double")
     number = value.try_cast("double")
     return F.when(F.abs(number) < float("inf"), number)
+
+
+def simple_text(value: Column) -> Column:
+    """Text that is an id or a name just as it stands, and otherwise null. Most is, and this test is quick."""
+    return F.when(value.rlike(_SIMPLE_TEXT), value)
+
+
+def simple_number(value: Column, decimal: str | None) -> Column:
+    """The number in text that has only digits and a decimal point, and otherwise null."""
+    fraction = "" if decimal == "," else r"(?:\.\d+)?"
+    return F.when(value.rlike(rf"^-?\d{{1,18}}{fraction}\z"), value.try_cast("double"))
 
 
 def as_flag(value: Column, kind: str) -> Column:

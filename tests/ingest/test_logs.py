@@ -88,6 +88,13 @@ def test_bad_input_names_the_cause_and_the_setting(reader, tmp_path, content, me
         read(reader, tmp_path / "lines.csv", content)
 
 
+def test_the_order_of_dates_is_found_when_the_first_rows_do_not_need_one(reader, tmp_path):
+    header, first, _ = CLEAN.split("\n", 2)
+    rows = [header, *[first] * 1500, *(first.replace("2024-01-02", late) for late in ("01/03/2024", "01/13/2024"))]
+    lines = read(reader, tmp_path / "lines.csv", "\n".join(rows)).lines
+    assert_rows(lines.groupBy("date").count(), [(day(2), 1500), (day(3), 1), (day(13), 1)], "date date, count long")
+
+
 def test_files_in_a_folder_must_agree_on_their_columns(reader, tmp_path):
     (tmp_path / "logs").mkdir()
     (tmp_path / "logs" / "a.csv").write_text(CLEAN)

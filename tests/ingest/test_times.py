@@ -4,7 +4,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from nf_spark import NFSparkError
-from nf_spark.ingest.times import detect_order, stamp_parts, written_time
+from nf_spark.ingest.times import detect_order, simple_time, stamp_parts, written_time
 
 
 def column(spark, values):
@@ -52,6 +52,16 @@ def test_stamps_become_the_stores_wall_clock(spark):
     parts = column(spark, expected).select(stamp_parts(F.col("value")).alias("parts"))
     times = parts.select(written_time(F.col("parts"), "day-first", "UTC", "America/New_York")).collect()
     assert [row[0] for row in times] == [text and datetime.datetime.fromisoformat(text) for text in expected.values()]
+
+
+def test_the_quick_reading_of_a_stamp_is_the_general_one_or_none(spark):
+    quick = ["2024-03-01 02:30:00", "2024-07-01T02:30:59", "2024-03-01"]
+    others = ["2024-02-30", "2024-03-01 24:00:00", "2024-03-01 02:30:60", "2024-03-01T02:30:00Z", "2024", "today"]
+    value, zones = F.col("value"), ("UTC", "America/New_York")
+    table = column(spark, quick + others).withColumn("parts", stamp_parts(value))
+    rows = table.select(simple_time(value, *zones), written_time(F.col("parts"), "auto", *zones)).collect()
+    assert [row[0] for row in rows] == [row[1] for row in rows[:3]] + [None] * len(others)
+    assert rows[0][0] == datetime.datetime(2024, 2, 29, 21, 30)
 
 
 def test_two_digit_years_come_first_if_the_user_says_so(spark):

@@ -1,7 +1,7 @@
 import pytest
 from pyspark.sql import functions as F
 
-from nf_spark.ingest.values import as_id, as_number
+from nf_spark.ingest.values import as_id, as_number, simple_number, simple_text
 
 
 def converted(spark, values, kind, convert):
@@ -46,3 +46,14 @@ def test_a_number_is_read_exactly_or_not_at_all(spark, decimal, expected):
 )
 def test_an_id_keeps_every_digit_or_is_refused(spark, kind, expected):
     assert converted(spark, list(expected), kind, as_id) == expected
+
+
+def test_only_values_that_need_no_care_are_read_the_quick_way(spark):
+    plain = ["007", "Tea & coffee", "nano", "A-1.5"]
+    expected = dict(zip(plain, plain, strict=True)) | dict.fromkeys(["7 ", " 7", "7\n", "NaN", "Null", "4.01E+10", ""])
+    assert converted(spark, list(expected), "string", lambda value, _: simple_text(value)) == expected
+    for decimal, number in ((None, 1.234), (",", None)):
+        expected = {"-12": -12, "1.234": number, "1,234": None, "1d": None, "9" * 400: None}
+        assert (
+            converted(spark, list(expected), "string", lambda value, _, d=decimal: simple_number(value, d)) == expected
+        )
