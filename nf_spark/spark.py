@@ -17,6 +17,7 @@ from nf_spark.errors import NFSparkError
 from nf_spark.settings.schema import SparkSettings
 
 NEEDS_JAVA = "Spark needs Java 17 or newer: install a JDK (for example `apt install openjdk-17-jre-headless`)."
+_SHRINKING_HEAP = "-XX:-ShrinkHeapInSteps"
 
 
 def submitted() -> bool:
@@ -65,6 +66,12 @@ def session_conf(spark: SparkSession, values: dict[str, str]) -> Iterator[None]:
             spark.conf.unset(key) if old is None else spark.conf.set(key, old)
 
 
+def release_memory(spark: SparkSession) -> None:
+    """Have a JVM of our own making hand back its idle heap, since it may live on beside a fit."""
+    if _SHRINKING_HEAP in (spark.conf.get("spark.driver.extraJavaOptions", None) or ""):
+        spark.sparkContext._gateway.jvm.System.gc()  # type: ignore[union-attr]
+
+
 def spark_path(path: Path) -> str:
     """A local path in the form that Spark reads literally, whatever its default file system."""
     return "file://" + "".join(f"\\{letter}" if letter in "\\*?[]{}" else letter for letter in str(path))
@@ -104,18 +111,33 @@ def _start(settings: SparkSettings, slots: int) -> SparkSession:
 
 def _embedded_conf() -> dict[str, str]:
     """Settings for one machine: loopback only, no web UI, and few shuffle partitions."""
+    cores = usable_cores()
+    # Tasks are sized to a bounded share of the data, so the heap follows the number that run at once.
+    heap = min(max(psutil.virtual_memory().total // 3 // 2**20, 1024), 1024 * min(3 + cores, 8))
     return {
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.memory": f"{min(max(psutil.virtual_memory().total // 3 // 2**20, 1024), 8192)}m",
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+        "spark.driver.memory": f"{heap}m",
+        "spark.driver.extraJavaOptions": " ".join(_java_options(cores)),
+        # Every sort, aggregate and broadcast takes a page, however small its data, and the default is up to 64 MB.
+        "spark.buffer.pageSize": "2m",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
-        "spark.sql.shuffle.partitions": str(2 * usable_cores()),
+        "spark.sql.shuffle.partitions": str(2 * cores),
         # Both only slow planning here: one records where each column was made, the other loads classes over RPC.
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.sql.artifact.isolation.enabled": "false",
     }
+
+
+def _java_options(cores: int) -> list[str]:
+    # Unlike the parallel collector, these two can give memory back.
+    options = ["-XX:+UseSerialGC" if cores <= 2 else "-XX:+UseG1GC", _SHRINKING_HEAP]
+    # With less room at the start, loading Spark's classes and filling its first buffers cause full collections.
+    options += ["-XX:MetaspaceSize=256m", "-XX:NewSize=256m"]
+    if sys.platform == "linux":
+        options.append("-XX:+UseTransparentHugePages")
+    return options
 
 
 @contextmanager

@@ -25,7 +25,8 @@ def spark():
     # An odd time zone, so that any dependence on the session's shows.
     conf = {"spark.sql.shuffle.partitions": "2", "spark.sql.session.timeZone": "Pacific/Auckland"}
     # On data this small, Java's optimising compiler costs more than it saves.
-    conf["spark.driver.extraJavaOptions"] = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1"
+    # Without it, Java also cuts the room for compiled code to 48 MB, which Spark overflows.
+    conf["spark.driver.extraJavaOptions"] = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
     with spark_session(SparkSettings(master="local[2]", conf=conf)) as session:
         yield session
 

@@ -20,21 +20,45 @@ def stockout_closures(stockouts: DataFrame, trips: DataFrame, max_share: float, 
     first_whole = F.date_add(F.timestamp_add("MICROSECOND", F.lit(-1), "start").cast("date"), 1)
     last_whole = F.date_sub(F.col("end").cast("date"), 1)
     whole = intervals.select(*_SERIES, first_whole.alias("first"), last_whole.alias("last"))
+    whole = whole.where((F.col("first") <= F.col("last")) & F.lit(max_share < 1))
+    partial = _shares_missed(_parts_of_days(intervals), trips).where(F.col("share") > max_share)
+    return whole.unionByName(partial.select(*_SERIES, F.col("date").alias("first"), F.col("date").alias("last")))
 
-    # Only the first and last day of an interval can be partly covered, so only they meet the trips.
+
+def _parts_of_days(intervals: DataFrame) -> DataFrame:
+    """The `start` and `end` of each interval within a `date` that it covers in part: its first or its last."""
     edge = F.explode(F.array_distinct(F.array(F.col("start").cast("date"), F.col("end").cast("date"))))
     edges = intervals.select(*_SERIES, "start", "end", edge.alias("date"))
+    opens, closes = F.col("date").cast("timestamp_ntz"), F.date_add("date", 1).cast("timestamp_ntz")
+    parts = edges.withColumns({"start": F.greatest("start", opens), "end": F.least("end", closes)})
+    return parts.where((F.col("start") < F.col("end")) & ((F.col("start") > opens) | (F.col("end") < closes)))
+
+
+def _shares_missed(parts: DataFrame, trips: DataFrame) -> DataFrame:
+    """The `share` of a zone's trips on a date that fall in any of an item's `parts`.
+
+    The parts' ends are sorted in among the trips and count those before them, so no part is paired with a trip.
+    """
+    day = ["zone", "date"]
     midnight = F.col("date").cast("timestamp_ntz")
     # A trip known only by its date is placed at noon.
     time = F.when(F.col("time") == midnight, F.timestamp_add("HOUR", F.lit(12), midnight)).otherwise(F.col("time"))
-    visits = trips.select("zone", "date", "household_id", time.alias("time"))
-    during = (F.col("time") >= F.col("start")) & (F.col("time") < F.col("end"))
-    met = edges.join(visits, ["zone", "date"], how="inner").groupBy(*_SERIES, "date", "household_id")
-    missed = met.agg(F.max(during.cast("int")).alias("missed"))
-    shares = missed.groupBy(*_SERIES, "date").agg(F.avg("missed").alias("share"))
-    partial = shares.where(F.col("share") > max_share)
-    whole = whole.where((F.col("first") <= F.col("last")) & F.lit(max_share < 1))
-    return whole.unionByName(partial.select(*_SERIES, F.col("date").alias("first"), F.col("date").alias("last")))
+    visits = trips.select(*day, time.alias("time"), F.lit(1).alias("trip"))
+    visits = visits.join(parts.select(*day).distinct(), day, how="left_semi")
+    ends = F.posexplode(F.array("start", "end")).alias("is_end", "time")
+    both = parts.select("item_id", *day, ends, F.lit(0).alias("trip")).unionByName(visits, allowMissingColumns=True)
+    of_day = Window.partitionBy(*day).orderBy("time", "trip")
+    counts = {
+        "earlier": F.sum("trip").over(of_day.rowsBetween(Window.unboundedPreceding, 0)),
+        "trips": F.sum("trip").over(of_day.rowsBetween(Window.unboundedPreceding, Window.unboundedFollowing)),
+    }
+    marks = both.withColumns(counts).where((F.col("trip") == 0) & (F.col("trips") > 0))
+
+    of_item = Window.partitionBy("item_id", *day).orderBy("time")
+    open_parts = F.sum(1 - 2 * F.col("is_end")).over(of_item.rowsBetween(Window.unboundedPreceding, 0))
+    missed = F.when(open_parts > 0, F.lead("earlier").over(of_item) - F.col("earlier"))
+    by_day = marks.withColumn("missed", missed).groupBy("item_id", *day)
+    return by_day.agg((F.sum("missed") / F.max("trips")).alias("share"))
 
 
 def retirement_closures(sales: DataFrame, after_days: int, last_day: datetime.date) -> DataFrame:

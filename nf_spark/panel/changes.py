@@ -40,5 +40,22 @@ def offers(purchases: DataFrame, prices: DataFrame, availability: DataFrame | No
     )
 
 
+def spells_on_offer(prices: DataFrame, availability: DataFrame | None) -> DataFrame:
+    """When each item_id had a price and was available in a zone: `since` a day, and `until` a later one or for good."""
+    keys = ["item_id", "zone"]
+    launches = prices.groupBy(*keys).agg(F.min("date").alias("since"))
+    if availability is None:
+        return launches.withColumn("until", F.lit(None).cast("date"))
+    # A null date sorts first, and stands for the time before any change.
+    opening = launches.select(*keys, "since", F.lit(True).alias("available"))
+    rows = opening.unionByName(availability, allowMissingColumns=True)
+    in_time = Window.partitionBy(*keys).orderBy("date")
+    launch = F.first("since").over(in_time.rowsBetween(Window.unboundedPreceding, 0))
+    spells = rows.withColumns({"since": launch, "until": F.lead("date").over(in_time)})
+    spells = spells.where(F.col("available") & F.col("since").isNotNull())
+    spells = spells.select(*keys, F.greatest("since", "date").alias("since"), "until")
+    return spells.where(F.col("until").isNull() | (F.col("since") < F.col("until")))
+
+
 def in_every_zone(table: DataFrame, zones: DataFrame) -> DataFrame:
     return table if "zone" in table.columns else table.crossJoin(F.broadcast(zones))

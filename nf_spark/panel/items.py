@@ -42,4 +42,6 @@ def pick_one_per_category(lines: DataFrame, seed: int) -> DataFrame:
     draw = F.xxhash64(F.lit(seed).cast("long"), *TRIP, "item_id")
     basket = Window.partitionBy(*TRIP, "category", "rule")
     further = F.row_number().over(basket.orderBy(draw, "item_id")) > 1
-    return lines.withColumn("rule", F.coalesce("rule", first_rule((Rule.ONE_PER_CATEGORY, further))))
+    # Keeping a household's lines together makes the result quick to store and to gather into baskets.
+    by_household = lines.repartition("household_id")
+    return by_household.withColumn("rule", F.coalesce("rule", first_rule((Rule.ONE_PER_CATEGORY, further))))

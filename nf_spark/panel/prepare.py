@@ -5,21 +5,27 @@ import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
+
+from pyspark.sql import DataFrame
 
 from nf_spark.ingest.files import READER_CONF
-from nf_spark.ingest.logs import read_logs
+from nf_spark.ingest.logs import Logs, read_logs
 from nf_spark.ingest.reader import Frames, Reader
 from nf_spark.ingest.tables import read_tables
-from nf_spark.panel.from_logs import panel_from_logs
+from nf_spark.panel.from_logs import Keep, panel_from_logs
 from nf_spark.panel.from_tables import panel_from_tables
 from nf_spark.panel.read import Panel
+from nf_spark.panel.sizing import READING_CONF, conf_for
 from nf_spark.panel.write import PanelTables, write_panel
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import Settings
-from nf_spark.spark import session_conf, spark_session
+from nf_spark.spark import release_memory, session_conf, spark_session
 from nf_spark.storage import MANIFEST, PathLike, local_path, read_manifest, staged_folder
 
 log = logging.getLogger(__name__)
+
+Inputs = TypeVar("Inputs")
 
 
 def prepare(settings: SettingsLike, out: PathLike, *, frames: Frames | None = None) -> Panel:
@@ -29,11 +35,11 @@ def prepare(settings: SettingsLike, out: PathLike, *, frames: Frames | None = No
     """
     resolved = load_settings(settings)
 
-    def build(reader: Reader) -> PanelTables:
+    def read(reader: Reader) -> Logs:
         log.info("Reading the logs")
-        return panel_from_logs(read_logs(reader, resolved), resolved.panel, reader.keep)
+        return read_logs(reader, resolved)
 
-    return _prepare(build, out, resolved, frames or {})
+    return _prepare(read, lambda logs, keep: panel_from_logs(logs, resolved.panel, keep), out, resolved, frames or {})
 
 
 def prepare_tables(tables: PathLike | Frames, out: PathLike, settings: SettingsLike = None) -> Panel:
@@ -42,27 +48,41 @@ def prepare_tables(tables: PathLike | Frames, out: PathLike, settings: SettingsL
     folder: Path | None = local_path(tables) if isinstance(tables, str | os.PathLike) else None
     exported = read_manifest(folder, "tables") if folder and (folder / MANIFEST).exists() else {}
 
-    def build(reader: Reader) -> PanelTables:
+    def read(reader: Reader) -> dict[str, DataFrame]:
         log.info("Reading and checking the tables")
-        return panel_from_tables(read_tables(reader, folder), resolved.panel, exported)
+        return read_tables(reader, folder)
 
-    return _prepare(build, out, resolved, {} if isinstance(tables, str | os.PathLike) else tables)
+    frames = {} if isinstance(tables, str | os.PathLike) else tables
+    return _prepare(read, lambda found, _: panel_from_tables(found, resolved.panel, exported), out, resolved, frames)
 
 
-def _prepare(build: Callable[[Reader], PanelTables], out: PathLike, settings: Settings, frames: Frames) -> Panel:
+def _prepare(
+    read: Callable[[Reader], Inputs],
+    build: Callable[[Inputs, Keep], PanelTables],
+    out: PathLike,
+    settings: Settings,
+    frames: Frames,
+) -> Panel:
+    def unless_set(conf: dict[str, str]) -> dict[str, str]:
+        return {key: value for key, value in conf.items() if key not in settings.spark.conf}
+
     with (
         staged_folder(out, "panel") as folder,
         spark_session(settings.spark) as spark,
-        session_conf(spark, READER_CONF),
+        session_conf(spark, READER_CONF | unless_set(READING_CONF)),
     ):
         scratch = folder.with_name(f"{folder.name}.scratch")
         scratch.mkdir()
         try:
-            tables = build(Reader(spark, scratch, frames, settings.panel.time_zone))
-            log.info("Writing the panel")
-            write_panel(tables, folder, scratch, settings.panel)
+            reader = Reader(spark, scratch, frames, settings.panel.time_zone)
+            inputs = read(reader)
+            with session_conf(spark, unless_set(conf_for(spark, reader.most_rows))):
+                tables = build(inputs, reader.keep)
+                log.info("Writing the panel")
+                write_panel(tables, folder, scratch, settings.panel)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
+        release_memory(spark)
     panel = Panel(out)
     log.info("Panel: %s", ", ".join(f"{count:,} {name}" for name, count in panel.sizes.items()))
     return panel

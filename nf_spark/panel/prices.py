@@ -23,10 +23,10 @@ def median_prices(sales: DataFrame, weekly: Calendar | None = None) -> DataFrame
 
 def price_changes(sales: DataFrame, weekly: Calendar | None, listed: DataFrame | None) -> DataFrame:
     """Change points from the price list, and from sales for the items and zones that it leaves out."""
-    prices = median_prices(sales, weekly)
-    if listed is not None:
-        prices = prices.join(listed, ["item_id", "zone"], how="left_anti").unionByName(listed)
-    return compress(prices, "price")
+    if listed is None:
+        return compress(median_prices(sales, weekly), "price")
+    unlisted = sales.join(listed.select("item_id", "zone").distinct(), ["item_id", "zone"], how="left_anti")
+    return compress(median_prices(unlisted, weekly).unionByName(listed), "price")
 
 
 def change_rates_in_sales(sales: DataFrame) -> DataFrame:
@@ -51,9 +51,8 @@ def change_rates_in_sales(sales: DataFrame) -> DataFrame:
 
 def change_rates_in_list(prices: DataFrame) -> DataFrame:
     """For each weekday, the number of changes in a price table, as `rate`."""
-    changes = compress(prices, "price")
-    place = F.row_number().over(Window.partitionBy(*series_keys(changes)).orderBy("date"))
-    later = changes.withColumn("place", place).where(F.col("place") > 1)
+    before = F.lag("price").over(Window.partitionBy(*series_keys(prices)).orderBy("date"))
+    later = prices.withColumn("before", before).where(F.col("price") != F.col("before"))
     return later.groupBy(weekday(F.unix_date("date")).alias("weekday")).agg(F.count("*").alias("rate"))
 
 

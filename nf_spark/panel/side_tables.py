@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import reduce
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -15,10 +16,11 @@ from nf_spark.panel.checks import Check, absent, refuse, repeated
 log = logging.getLogger(__name__)
 
 _LINKS = {"products": "item_id", "households": "household_id", "stockouts": "item_id", "price_list": "item_id"}
+_FIRST_LINES = 1000
 
 
 def tidy(logs: Logs) -> Logs:
-    """Drop exact repeats, and refuse rows that contradict each other."""
+    """Refuse rows that contradict each other, and drop exact repeats. Prices lose theirs later, as change points."""
     households, categories, listed = (
         table and table.distinct() for table in (logs.households, logs.categories, logs.price_list)
     )
@@ -40,27 +42,51 @@ def tidy(logs: Logs) -> Logs:
         checks.append((logs.stockouts.where(end < start), "stockouts has an end before its start."))
         checks.append((logs.stockouts.where((end == start) & is_midnight(end)), empty))
     refuse(*checks)
-    return replace(logs, households=households, categories=categories, price_list=listed)
+    return replace(logs, households=households, categories=categories)
 
 
 def refuse_strangers(logs: Logs) -> None:
     """Refuse a table that shares no id with the log, or in which some ids differ only by their leading zeros."""
-    checks: list[Check] = []
+    links = {}
     for label, key in _LINKS.items():
         table = getattr(logs, label)
         if table is None:
             continue
         keys = [key, "zone"] if label in ("stockouts", "price_list") and "zone" in table.columns else [key]
-        if logs.lines.join(table, keys, how="left_semi").isEmpty() and (theirs := table.select(*keys).first()):
+        links[label] = table.select(*keys)
+        if _share_nothing(logs.lines, links[label]) and (theirs := links[label].first()):
             ours = logs.lines.select(*keys).dropna().first() or ()
             raise NFSparkError(
                 f"{label} and transactions have no {' and '.join(keys)} in common: one has '{' '.join(theirs)}', the "
                 f"other '{' '.join(ours)}'. Check {label}.columns, and that no leading zeros were lost."
             )
-        for name in keys:
-            lost = f"{label} and transactions spell some ids with different leading zeros. Export {name} as text."
-            checks.append((_lookalikes(logs.lines, table, name), lost))
-    refuse(*checks)
+    if links and _padding_varies(logs.lines, list(links.values())):
+        lost = "{} and transactions spell some ids with different leading zeros. Export {} as text."
+        refuse(
+            *(
+                (_lookalikes(logs.lines, ids, key), lost.format(label, key))
+                for label, ids in links.items()
+                for key in ids.columns
+            )
+        )
+
+
+def _share_nothing(lines: DataFrame, ids: DataFrame) -> bool:
+    """The log's first lines nearly always show that the two have something in common."""
+    first = F.broadcast(lines.select(*ids.columns).limit(_FIRST_LINES))
+    return all(ids.join(ours, ids.columns, how="left_semi").isEmpty() for ours in (first, lines))
+
+
+def _padding_varies(lines: DataFrame, tables: list[DataFrame]) -> bool:
+    """Whether any id is spelled with different numbers of leading zeros. One job settles it for all tables."""
+
+    def varying(key: str) -> DataFrame:
+        spellings = (table.select(key) for table in (lines, *tables) if key in table.columns)
+        ids = reduce(DataFrame.union, spellings).distinct()
+        return ids.groupBy(F.ltrim(key, F.lit("0"))).count().where(F.col("count") > 1).select("count")
+
+    keys = sorted({key for table in tables for key in table.columns})
+    return not reduce(DataFrame.union, map(varying, keys)).isEmpty()
 
 
 def _lookalikes(lines: DataFrame, table: DataFrame, key: str) -> DataFrame:

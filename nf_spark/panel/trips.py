@@ -15,12 +15,17 @@ TRIP = ["household_id", "date"]
 
 
 def find_trips(lines: DataFrame, settings: PanelSettings) -> DataFrame:
-    """One row per household and day with a sale, at the time and in the zone of its first one."""
+    """One row per household and day with a sale, at the time and in the zone of its first one.
+
+    `in_window` is whether the household has an admissible number of trips, and `roams` whether the trip spans zones.
+    """
     sales = lines.where(F.col("household_id").isNotNull() & F.col("price").isNotNull())
-    trips = sales.groupBy(*TRIP).agg(F.min(F.struct("time", "zone")).alias("first"))
+    # Spark must sort to find the least of a pair, so it is first left with one row per zone visited.
+    stops = sales.groupBy(*TRIP, "zone").agg(F.min("time").alias("time")).repartition("household_id")
+    trips = stops.groupBy(*TRIP).agg(F.min(F.struct("time", "zone")).alias("first"), (F.count("*") > 1).alias("roams"))
     count = F.count("*").over(Window.partitionBy("household_id"))
     in_window = (count >= settings.min_trips) & (count <= settings.max_trips if settings.max_trips else F.lit(True))
-    return trips.select(*TRIP, "first.time", "first.zone", in_window.alias("in_window"))
+    return trips.select(*TRIP, "first.time", "first.zone", "roams", in_window.alias("in_window"))
 
 
 def _split_in(week: Column, settings: PanelSettings) -> Column:
@@ -49,7 +54,7 @@ def trains_in_any_calendar(settings: PanelSettings) -> Column:
 def select_trips(
     trips: DataFrame, calendar: Calendar, festive: list[datetime.date], settings: PanelSettings
 ) -> DataFrame:
-    """Add each trip's split, and the first rule that removes it, if any."""
+    """Add to trips, or to their lines, the split and the first rule that removes the trip, if any."""
     day = F.unix_date("date")
     epoch = datetime.date(1970, 1, 1)
     # The holiday's own week, and any whose pair reaches into the days before it.

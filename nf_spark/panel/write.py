@@ -68,8 +68,8 @@ def write_panel(tables: PanelTables, folder: Path, scratch: Path, settings: Pane
         ("items", tables.items, ["category", "item_id"]),
         ("categories", categories, ["category"]),
         ("days", days, ["zone", "date"]),
-        ("prices", *_change_points(compress(tables.prices, "price"))),
-        ("availability", *_change_points(compress(availability, "available", initial=True))),
+        ("prices", *_change_points(compress(_without_lone_zone(tables.prices), "price"))),
+        ("availability", *_change_points(_without_lone_zone(compress(availability, "available", initial=True)))),
     ):
         written[name] = materialise(table.repartition(1).sortWithinPartitions(*order), scratch / name)
     sizes = _shard_sizes(written["trips"], written["households"])
@@ -102,10 +102,14 @@ def _with_features(ids: DataFrame, features: DataFrame | None, how: str) -> Data
     return ids if features is None else ids.join(features, ids.columns, how=how)
 
 
+def _without_lone_zone(changes: DataFrame) -> DataFrame:
+    """Drop a zone column that says nothing, so that equal panels look equal."""
+    lone = "zone" in changes.columns and changes.where(F.col("zone") != ONE_ZONE).isEmpty()
+    return changes.drop("zone") if lone else changes
+
+
 def _change_points(changes: DataFrame) -> tuple[DataFrame, list[str]]:
-    """The table and its sort order. A zone column that says nothing is dropped, so equal panels look equal."""
-    if "zone" in changes.columns and changes.where(F.col("zone") != ONE_ZONE).isEmpty():
-        changes = changes.drop("zone")
+    """The table and its sort order."""
     return changes, [*series_keys(changes), "date"]
 
 

@@ -33,6 +33,22 @@ class CategoryRules(Section):
     min_price_change_week_share: Share = 0.10
     drop_seasonal_share: Share = 0.15
 
+    @property
+    def tests_multi_item(self) -> bool:
+        return min(self.max_multi_item_share, self.max_multi_top_item_share) < 1
+
+    @property
+    def tests_price_correlation(self) -> bool:
+        return self.max_price_correlation < 1
+
+    @property
+    def tests_price_variation(self) -> bool:
+        return self.min_items_with_price_change > 0 or self.min_price_change_week_share > 0
+
+    @property
+    def tests_seasonality(self) -> bool:
+        return self.drop_seasonal_share > 0
+
 
 class Split(Section):
     validation: Share = 0.1

@@ -1,11 +1,13 @@
 """`prepare` from end to end, on a log that has nothing but receipts, so that everything must be inferred."""
 
+import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import nf_spark as nf
 from nf_spark.spark import session_conf
-from tests.helpers import QUICK, TRIP, files_in
+from tests.helpers import QUICK, ROOT, TRIP, files_in
 
 COLUMNS = {name: name for name in ("household_id", "time", "item_id", "category", "zone", "quantity", "amount")}
 SETTINGS = {"transactions": {"columns": COLUMNS}, "panel": {"shards": 2, "category_rules": {"exclude": ["bag"]}}}
@@ -88,3 +90,32 @@ def test_a_side_table_that_lost_its_leading_zeros_is_refused(spark, lines, tmp_p
     frames = {"transactions": lines.head(200), "households": pd.DataFrame({"household_id": ids})}
     with pytest.raises(nf.NFSparkError, match=message):
         nf.prepare({**SETTINGS, "households": {}}, tmp_path / "panel", frames=frames)
+
+
+def test_a_wide_category_and_an_item_in_a_third_of_baskets_come_through_whole(spark, tmp_path):
+    # Trip n buys item n of the wide category. Every third buys milk too, an hour later, and mostly in another zone.
+    n = np.arange(50_000)
+    wide = pd.DataFrame({"household_id": n // 50, "item_id": n.astype(str), "category": "wide", "zone": "north"})
+    wide["time"] = pd.Timestamp("2024-01-01 10:00") + pd.to_timedelta(n % 50, "D")
+    milk = wide[::3].assign(item_id="milk", category="milk", zone="south", time=wide.time + pd.Timedelta(hours=1))
+    milk.loc[::30, "zone"] = "north"
+    listed = pd.DataFrame({"item_id": [*wide.item_id, "milk"], "date": "2024-01-01", "price": 2.0})
+    stockouts = pd.DataFrame({"item_id": ["milk"], "zone": "north", "start": "2024-01-11", "end": "2024-01-20"})
+    design = yaml.safe_load((ROOT / "conf/ecommerce.yaml").read_text())["panel"]
+    settings = {
+        **SETTINGS,
+        "price_list": {},
+        "stockouts": {"columns": {"zone": "zone"}},
+        "panel": design | {"shards": 2, "split": {"validation": 0, "test": 0}},
+    }
+    lines = pd.concat([wide, milk]).assign(quantity=1, amount=2.0)
+    frames = {"transactions": lines, "price_list": listed, "stockouts": stockouts}
+    panel = nf.prepare(settings, tmp_path / "panel", frames=frames)
+
+    assert panel.items.category.value_counts().to_dict() == {"wide": 50_000, "milk": 1}
+    in_stock = milk[~milk.time.between("2024-01-11", "2024-01-21")]
+    assert panel.funnel.set_index("rule").lines_removed["unavailable"] == len(milk) - len(in_stock) > 0
+    trips = panel.trip_table(list(panel.shards)).to_pandas().explode("items")
+    found = zip(trips.household_id, trips.date, panel.items.item_id.to_numpy()[trips["items"].astype(int)], strict=True)
+    kept = pd.concat([wide, in_stock])
+    assert sorted(found) == sorted(zip(kept.household_id.astype(str), kept.time.dt.date, kept.item_id, strict=True))
