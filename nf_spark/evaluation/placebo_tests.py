@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from nf_spark.baselines.logit.checks import require_distinct, require_finite_slope
-from nf_spark.baselines.logit.fixed import APPETITE, FixedLogit
+from nf_spark.baselines.logit.fixed import FixedLogit
+from nf_spark.baselines.logit.layout import APPETITE
 from nf_spark.baselines.logit.newton import Maximum, NoFitError
 from nf_spark.baselines.logit.sample import Category, Sample
 from nf_spark.baselines.logit.specification import control_precision, fixed_layout
@@ -120,7 +121,7 @@ def _standard_error(model: FixedLogit, found: Maximum, place: int, periods: list
     regressor = ((weights[:width] + weights[APPETITE]) @ occasions.features.T)[:, occasions.household]
     regressor += np.tensordot(weights[width:APPETITE, 0], occasions.covariates, 1)
     regressor += (occasions.controls @ column[layout.size :])[occasions.date]
-    probability, bought = model.point.shares * model.point.buys, occasions.chosen == np.arange(width)[:, None]
+    probability, bought = model.point.shares.T * model.point.buys, occasions.chosen == np.arange(width)[:, None]
     response = probability * (regressor - (probability * regressor).sum(0))
     shocks = [0.0]
     for period in periods:

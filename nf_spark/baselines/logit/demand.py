@@ -9,7 +9,7 @@ from scipy.special import expit, ndtri
 from scipy.stats import qmc
 
 from nf_spark.baselines.logit.alternatives import Alternatives
-from nf_spark.baselines.logit.fixed import NESTING
+from nf_spark.baselines.logit.layout import NESTING
 from nf_spark.baselines.logit.sample import time_controls
 from nf_spark.demand import Curve, Demand, Response, Visits, nested_response
 from nf_spark.model.design import Design

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nf_spark.baselines.logit.checks import require_finite_slope
-from nf_spark.baselines.logit.fixed import APPETITE, NESTING, FixedLogit
+from nf_spark.baselines.logit.fixed import FixedLogit
 from nf_spark.baselines.logit.history import summarise_posteriors
-from nf_spark.baselines.logit.layout import Layout
+from nf_spark.baselines.logit.layout import APPETITE, NESTING, Layout
 from nf_spark.baselines.logit.mixed import MixedLogit, normal_draws
 from nf_spark.baselines.logit.newton import Maximum, NoFitError
 from nf_spark.baselines.logit.occasions import Occasions

@@ -9,7 +9,7 @@ import numpy as np
 from nf_spark.baselines.hpf.fitted import Rates
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.demand import FittedCategory, LogitDemand
-from nf_spark.baselines.logit.fixed import APPETITE
+from nf_spark.baselines.logit.layout import APPETITE
 from nf_spark.csv_files import read_csv
 from nf_spark.demand import Demand, Visits
 from nf_spark.errors import NFSparkError

@@ -102,7 +102,8 @@ def _inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     unit = 1 / np.sqrt(np.abs(np.diag(information)).clip(min=1e-12))
     scale = np.outer(unit, unit)
     try:
-        return linalg.cho_solve(linalg.cho_factor(information * scale), np.eye(len(scale))) * scale, None
+        upper = linalg.lapack.dpotri(linalg.cholesky(information * scale))[0]
+        return (upper + np.triu(upper, 1).T) * scale, None
     except linalg.LinAlgError:
         values, vectors = linalg.eigh(information * scale)
         return (vectors / np.abs(values).clip(min=1e-6)) @ vectors.T * scale, vectors[:, 0] * unit

@@ -6,8 +6,7 @@ category does not fall back for it. Price has none.
 
 import numpy as np
 
-from nf_spark.baselines.logit.fixed import APPETITE, NESTING
-from nf_spark.baselines.logit.layout import Layout
+from nf_spark.baselines.logit.layout import APPETITE, NESTING, Layout
 from nf_spark.baselines.logit.sample import Category
 
 # Prior standard deviations. Intercepts are centred on the smoothed purchase rates, and the rest on zero.

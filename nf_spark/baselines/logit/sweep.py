@@ -1,0 +1,103 @@
+"""One pass over a category's occasions for `FixedLogit`: all of its work that is not a matrix product."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nf_spark.compiled import compiled
+
+
+class Swept(NamedTuple):
+    """`shares` is [occasions, alternatives], `buys` and `surprise` are [occasions], and `scores` [households, terms].
+
+    `means` holds each term's mean regressor, and the curvature is `left.T @ means` plus `moments` [kinds, terms,
+    terms]. `moved` is the outer utility's gradient times the variance of buying. Those three are [occasions, terms].
+    """
+
+    shares: np.ndarray
+    buys: np.ndarray
+    surprise: np.ndarray
+    scores: np.ndarray
+    moments: np.ndarray
+    means: np.ndarray
+    left: np.ndarray
+    moved: np.ndarray
+
+
+@compiled
+def sweep(
+    terms: np.ndarray,
+    kind: np.ndarray,
+    household: np.ndarray,
+    x: np.ndarray,
+    on_offer: np.ndarray,
+    chosen: np.ndarray,
+    time: np.ndarray,
+    outside: bool,
+    by_kind: np.ndarray,
+    by_date: np.ndarray,
+    out: Swept,
+) -> float:
+    """The log-likelihood, for `terms` [kinds, terms] and `x` [occasions, covariates, alternatives].
+
+    `by_kind` is each occasion's row in `means` and `left`, and `by_date` its row in `moved`.
+    """
+    shares, buys, surprises, scores, moments, means, left, moved = out
+    (count, slopes, width), value = x.shape, 0.0
+    appetite, nest = width + slopes, width + slopes + 1
+    scores[:], moments[:] = 0, 0
+    for t in range(count):
+        # Unsigned indexes spare Numba the test for negative ones.
+        shopper, own = np.uint64(household[t]), np.uint64(kind[household[t]])
+        row, date_row, peak, total = np.uint64(by_kind[t]), np.uint64(by_date[t]), -np.inf, 0.0
+        for j in range(width):
+            utility = terms[own, j]
+            for k in range(slopes):
+                utility += terms[own, width + k] * x[t, k, j]
+            shares[t, j] = utility if on_offer[t, j] > 0 else -np.inf
+            peak = max(peak, shares[t, j])
+        bought, nesting = chosen[t] >= 0, terms[own, nest]
+        if bought:
+            value += shares[t, chosen[t]] + np.log(on_offer[t, chosen[t]])
+        for j in range(width):
+            shares[t, j] = np.exp(shares[t, j] - peak) * on_offer[t, j]
+            total += shares[t, j]
+        inclusive, buys[t] = peak + np.log(total), bought
+        value -= inclusive if bought else 0.0
+        if outside:
+            outer = nesting * inclusive + terms[own, appetite] + time[t]
+            small = np.exp(-abs(outer))
+            buys[t] = (1 if outer > 0 else small) / (1 + small)
+            value += bought * outer - max(outer, 0) - np.log(1 + small)
+        surprise, spread = bought - buys[t], buys[t] * (1 - buys[t])
+        within, surprises[t] = bought - nesting * surprise, surprise
+
+        for j in range(width):
+            shares[t, j] = means[row, j] = shares[t, j] / total
+            moments[own, j, j] += within * shares[t, j]
+        for k in range(slopes):
+            mean = 0.0
+            for j in range(width):
+                mean += shares[t, j] * x[t, k, j]
+                moments[own, width + k, j] += within * shares[t, j] * x[t, k, j]
+            means[row, width + k] = mean
+            for other in range(k + 1):
+                both = 0.0
+                for j in range(width):
+                    both += shares[t, j] * x[t, k, j] * x[t, other, j]
+                moments[own, width + k, width + other] += within * both
+            scores[shopper, width + k] += x[t, k, chosen[t]] if bought else 0.0
+        for n in range(appetite):
+            moved[date_row, n] = spread * nesting * means[row, n]
+            left[row, n] = (spread * nesting * nesting - within) * means[row, n]
+            scores[shopper, n] -= within * means[row, n]
+        if bought:
+            scores[shopper, chosen[t]] += 1
+        means[row, appetite], means[row, nest] = 1, inclusive
+        for n in (appetite, nest):
+            moved[date_row, n] = spread * means[row, n]
+            left[row, n] = spread * nesting * means[row, n] - (surprise if n == nest else 0.0)
+            scores[shopper, n] += surprise * means[row, n]
+            moments[own, n, appetite] += spread * means[row, n]
+        moments[own, nest, nest] += spread * inclusive * inclusive
+    return value
