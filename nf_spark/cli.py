@@ -12,6 +12,7 @@ import typer
 import nf_spark
 from nf_spark import console
 from nf_spark.errors import NFSparkError
+from nf_spark.storage import local_path
 
 if TYPE_CHECKING:
     from nf_spark.settings.schema import Settings
@@ -61,8 +62,11 @@ def run(
         tables = nf_spark.run(settings, out)
     console.show_funnel(nf_spark.Panel(f"{out}/panel").funnel)
     console.show_scores(tables)
-    console.show_findings(out)
-    print(f"The report is {Path(out, 'report.html')}, beside the panel, the models and all tables")
+    if (local_path(out) / "report.html").exists():
+        console.show_findings(out)
+        print(f"The report is {Path(out, 'report.html')}, beside the panel, the models and all tables")
+    else:
+        print(f"The panel, the models and all tables are in {out}")
     if settings.tracking.enabled:
         console.show_mlflow()
 

@@ -45,7 +45,7 @@ class Probabilities:
 
 
 class Estimator(ABC):
-    """A fitted model in a folder. `path`, `items` and `predict` are public."""
+    """A fitted model in a folder. `path`, `items`, `predict`, `knows` and `population` are public."""
 
     path: Path
     manifest: dict[str, Any]

@@ -19,6 +19,7 @@ from nf_spark.panel.prepare import prepare
 from nf_spark.panel.read import Panel
 from nf_spark.reporting.page import log_report, write_report
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.model import ModelSettings
 from nf_spark.settings.schema import Settings
 from nf_spark.spark import spark_session
 from nf_spark.storage import PathLike, local_path, staged_folder, write_manifest
@@ -30,8 +31,8 @@ def run(settings: SettingsLike, out: PathLike) -> Tables:
     """Prepare, train and evaluate into `out`, add the steps that the settings' run section asks for, and write
     `out`/report.html. Returns the main model's scores.
 
-    All parts appear together, so a failure never pairs a new panel with an old model. A later step that the data
-    does not allow is left out with a warning, and costs no fit.
+    All parts appear together, so a failure never pairs a new panel with an old model. A later step that fails
+    is left out with a warning, and costs no fit.
     """
     resolved = load_settings(settings)
     # Mistakes that would otherwise show only after the panel is made.
@@ -41,14 +42,24 @@ def run(settings: SettingsLike, out: PathLike) -> Tables:
     with staged_folder(out, "run") as folder:
         with spark_session(resolved.spark, resolved.train.workers):
             panel = prepare(resolved, folder / "panel")
-            model = train(panel, folder / "model", resolved)
+            model = train(panel, folder / "model", _for_main_model(resolved))
             tables = evaluate(model, panel, folder / "evaluation", resolved)
             further = _FurtherSteps(resolved, panel, model, folder)
             further.take()
-        write_report(folder, local_path(out).name, further.skipped)
+        with further.optional("report"):
+            write_report(folder, local_path(out).name, further.skipped)
         write_manifest(folder, "run", skipped=further.skipped)
-    log_report(local_path(out), resolved)
+    if "report" not in further.skipped:
+        log_report(local_path(out), resolved)
     return tables
+
+
+def _for_main_model(settings: Settings) -> Settings:
+    """Without the sections that only the baselines read, of which `train` would warn that they are not used."""
+    model = settings.model
+    theirs = {key for preset in settings.run.baselines for key in model.as_preset(preset).departures()}
+    own = {key: value for key, value in model.departures().items() if key in model.in_use() or key not in theirs}
+    return settings.model_copy(update={"model": ModelSettings.model_validate(own)})
 
 
 @dataclass
@@ -65,10 +76,10 @@ class _FurtherSteps:
         settings, panel, model, folder = self.settings, self.panel, self.model, self.folder
         baselines = self._baselines()
         if baselines:
-            with self._optional("baselines"):
+            with self.optional("baselines"):
                 evaluate([model, *baselines], panel, folder / "comparison", settings)
         if settings.run.placebo:
-            with self._optional("placebo"):
+            with self.optional("placebo"):
                 placebo(panel, folder / "placebo", settings)
         priced = [baseline for baseline in baselines if baseline.has_price_term]
         wanted = [step for step in ("elasticities", "target") if getattr(settings.run, step)]
@@ -76,29 +87,36 @@ class _FurtherSteps:
             self.skipped |= dict.fromkeys(wanted, f"the {settings.model.preset} preset has no price term")
             return
         if "elasticities" in wanted:
-            with self._optional("elasticities"):
+            with self.optional("elasticities"):
                 elasticities(model, panel, folder / "elasticities", settings)
-                for baseline in priced:
+            for baseline in priced:
+                with self.optional(f"baselines/{baseline.path.name}-elasticities"):
                     elasticities(baseline, panel, f"{baseline.path}-elasticities", settings)
         if "target" in wanted:
-            with self._optional("target"):
+            with self.optional("target"):
                 target([model, *priced], panel, folder / "target", settings)
 
     def _baselines(self) -> list[Estimator]:
-        fitted, settings = [], self.settings
-        # They are there to be compared with, and not to be served.
-        tracking = settings.tracking.model_copy(update={"log_model": False})
-        for preset in settings.run.baselines:
-            if preset != settings.model.preset:
-                with self._optional("baselines"):
-                    own = settings.model_copy(update={"model": settings.model.as_preset(preset), "tracking": tracking})
-                    fitted.append(train(self.panel, self.folder / "baselines" / preset, own))
+        fitted, settings, name = [], self.settings, self.settings.tracking.run_name
+        presets = [preset for preset in settings.run.baselines if preset != settings.model.preset]
+        for preset in presets:
+            # They are there to be compared with, and not to be served.
+            tracking = settings.tracking.model_copy(
+                update={"log_model": False, "run_name": name and f"{name} {preset}"}
+            )
+            own = settings.model_copy(update={"model": settings.model.as_preset(preset), "tracking": tracking})
+            with self.optional(f"baselines/{preset}"):
+                fitted.append(train(self.panel, self.folder / "baselines" / preset, own))
+        if presets and not fitted:
+            self.skipped["baselines"] = self.skipped[f"baselines/{presets[0]}"]
         return fitted
 
     @contextmanager
-    def _optional(self, step: str) -> Iterator[None]:
+    def optional(self, step: str) -> Iterator[None]:
         try:
             yield
-        except NFSparkError as error:
-            log.warning("The run goes on without %s. %s", step, error)
-            self.skipped[step] = str(error)
+        except Exception as error:
+            # Also a lack of memory or a lost executor. The step's own command shows the traceback.
+            expected = isinstance(error, NFSparkError)
+            self.skipped[step] = str(error) if expected else f"{type(error).__name__}: {str(error)[:300]}"
+            log.warning("The run goes on without %s. %s", step, self.skipped[step])

@@ -1,18 +1,25 @@
-"""The command line and the spark-submit jobs, as separate processes."""
+"""The command line and the spark-submit jobs."""
 
+import logging
 import os
+import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from mlflow import MlflowClient
 
 import nf_spark as nf
+from nf_spark.cli import main
 from tests.helpers import ROOT
 
 BIN = Path(sys.executable).parent
 SHORT = ["--set", "train.max_passes=6", "--set", "train.workers=2"]
+SPARK = ["--master", "local[2]", "--conf", "spark.ui.enabled=false", "--conf", "spark.sql.shuffle.partitions=3"]
 
 
 def call(*command, cwd):
@@ -40,6 +47,52 @@ def finished(tmp_path_factory):
     return folder, call(BIN / "nf-spark", "run", "--conf", "shop/conf.yaml", "--out", "run", *SHORT, cwd=folder)
 
 
+@pytest.fixture
+def command(finished, tmp_path, monkeypatch, capsys):
+    """Calls a command in this process, in a folder with the run's panel and model, and returns what it printed."""
+    for part in ("panel", "model"):
+        shutil.copytree(finished[0] / "run" / part, tmp_path / part)
+    monkeypatch.chdir(tmp_path)
+    logger = logging.getLogger("nf_spark")
+    level, on_terminate = logger.level, signal.getsignal(signal.SIGTERM)
+    monkeypatch.setattr(logger, "handlers", [])
+    monkeypatch.setattr(logger, "propagate", True)
+
+    def called(line, status=0):
+        with pytest.raises(SystemExit) as ended:
+            main([*line.split(), "--set", "tracking.enabled=false"])
+        printed = capsys.readouterr()
+        assert ended.value.code == status, printed.err
+        return printed.err if status else printed.out
+
+    yield called
+    logger.setLevel(level)
+    signal.signal(signal.SIGTERM, on_terminate)
+
+
+class Replay:
+    """The run's trips, put to `Estimator.predict`. `item` is the first, and `rivals` is all of its category."""
+
+    def __init__(self, run, out):
+        nf.export(run / "panel", out)
+        self.trips, self.prices, self.stock = (
+            pd.read_parquet(out / f"{name}.parquet") for name in ("trips", "prices", "availability")
+        )
+        self.model = nf.load_model(run / "model")
+        self.item, self.category = self.model.items[["item_id", "category"]].iloc[0]
+        self.rivals = self.model.items.item_id[self.model.items.category == self.category].tolist()
+
+    def units(self, factor=1.0):
+        """By item, with the price of `item` scaled."""
+        prices = self.prices.assign(price=self.prices.price * np.where(self.prices.item_id == self.item, factor, 1))
+        return self.model.predict(self.trips, prices, self.stock).groupby("item_id").probability.sum()
+
+
+@pytest.fixture(scope="module")
+def replay(finished):
+    return Replay(finished[0] / "run", finished[0] / "tables")
+
+
 def test_run_shows_progress_then_scores_and_no_log_noise(finished):
     folder, done = finished
     assert done.returncode == 0, done.stderr
@@ -56,13 +109,113 @@ def test_the_spark_submit_jobs_do_the_same_work(finished):
         ("train", "--panel", "panel", "--out", "model", *SHORT),
         ("evaluate", "--model", "model", "--panel", "panel", "--out", "evaluation"),
     ):
-        spark = ["--master", "local[2]", "--conf", "spark.ui.enabled=false", "--conf", "spark.sql.shuffle.partitions=3"]
-        done = call(BIN / "spark-submit", *spark, ROOT / "jobs" / f"{job}.py", *arguments, cwd=folder)
+        done = call(BIN / "spark-submit", *SPARK, ROOT / "jobs" / f"{job}.py", *arguments, cwd=folder)
         assert done.returncode == 0, done.stdout + done.stderr[-3000:]
     assert nf.Panel(folder / "panel").fingerprint == nf.Panel(folder / "run/panel").fingerprint
     for table in ("fit.csv", "counterfactuals.csv"):
         found, expected = (pd.read_csv(folder / place / table) for place in ("evaluation", "run/evaluation"))
         pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
+
+
+def test_run_compares_with_baselines_and_ends_with_a_report_in_mlflow(finished):
+    folder, done = finished
+    parts = {"panel", "model", "evaluation", "baselines", "comparison", "placebo", "elasticities", "target"}
+    assert {path.name for path in (folder / "run").iterdir()} == parts | {"report.html", "_nf-spark.json"}
+    assert set(pd.read_csv(folder / "run/comparison/fit.csv").model) == {"model", "counting", "nested"}
+    assert set(pd.read_csv(folder / "run/target/predicted_gains.csv").model) == {"model", "nested"}
+    assert "The report is run/report.html" in done.stdout
+    client = MlflowClient(f"sqlite:///{folder}/mlflow.db")
+    logged = client.download_artifacts(nf.load_model(folder / "run/model").manifest["mlflow_run"], "report.html")
+    assert Path(logged).read_bytes() == (folder / "run/report.html").read_bytes()
+
+
+def test_elasticities_are_those_of_predict(command, replay):
+    household = replay.trips.household_id.iloc[0]
+    printed = command(f"elasticities --model model --panel panel --household {household} --out out")
+    expected = np.log(replay.units(1.01) / replay.units(1 / 1.01))[replay.item] / (2 * np.log(1.01))
+    found = pd.read_parquet("out/own.parquet").set_index("item_id").elasticity[replay.item]
+    assert found == pytest.approx(expected, abs=1e-3)
+    assert f"{found:.2f}" in next(line for line in printed.splitlines() if replay.item in line)
+    assert set(pd.read_parquet("out/household_cross.parquet").household_id) == {household}
+
+
+def test_whatif_gives_the_units_of_predict(command, replay):
+    Path("changes.csv").write_text(f"item_id,price_factor\n{replay.item},0.8\n")
+    printed = command("whatif --model model --panel panel --changes changes.csv --out out --set intervals.level=0.9")
+    items, before, after = pd.read_parquet("out/items.parquet"), replay.units(), replay.units(0.8)
+    assert items.item_id.tolist() == replay.rivals
+    np.testing.assert_allclose(items.units_before, before[replay.rivals], rtol=1e-4)
+    np.testing.assert_allclose(items.units_after, after[replay.rivals], rtol=1e-4)
+    totals = next(line.split() for line in printed.splitlines() if line.split()[:1] == ["units"])
+    assert totals[1:3] == [f"{items.units_before.sum():,.1f}", f"{items.units_after.sum():,.1f}"]
+    assert "90% intervals" in printed
+    assert "Costs come from the product table." in printed
+
+
+def test_whatif_names_an_unknown_item_and_writes_nothing(command):
+    Path("changes.csv").write_text("item_id,price\nabsent,2\n")
+    assert "no item 'absent'" in command("whatif --model model --panel panel --changes changes.csv --out out", status=2)
+    assert not Path("out").exists()
+
+
+def test_the_whatif_job_gives_the_units_of_predict(finished, replay, tmp_path):
+    (tmp_path / "changes.csv").write_text(f"item_id,price_factor\n{replay.item},1.25\n")
+    parts = ["--model", finished[0] / "run/model", "--panel", finished[0] / "run/panel", "--changes", "changes.csv"]
+    done = call(BIN / "spark-submit", *SPARK, ROOT / "jobs/whatif.py", *parts, "--out", "out", cwd=tmp_path)
+    assert done.returncode == 0, done.stdout + done.stderr[-3000:]
+    found = pd.read_parquet(tmp_path / "out/items.parquet").units_after
+    np.testing.assert_allclose(found, replay.units(1.25)[replay.rivals], rtol=1e-4)
+
+
+def test_target_lists_the_share_that_was_asked_for_and_is_scored_by_the_truth(command, finished, replay):
+    shutil.copytree(finished[0] / "run/baselines/nested", "nested")
+    printed = command("target --model nested --truth model --panel panel --out out --set target.share=0.5")
+    listed = pd.read_csv("out/send_to.csv", dtype=str).groupby("category").household_id.nunique()
+    assert listed.to_dict() == dict.fromkeys(
+        replay.model.items.category, round(replay.trips.household_id.nunique() / 2)
+    )
+    found, by_model = (
+        pd.read_csv(place / "predicted_gains.csv") for place in (Path("out"), finished[0] / "run/target")
+    )
+    assert set(found.model) == {"nested"}
+    np.testing.assert_allclose(found.no_coupon_profit, by_model.no_coupon_profit.iloc[0], rtol=1e-5)
+    assert "as predicted by model" in printed
+    assert f"{found.profit.iloc[0]:,.1f}" in printed
+
+
+def test_fold_in_learns_a_new_households_favourite(command, replay):
+    visits = replay.trips.query("zone == zone.iloc[0]")[["date", "zone"]].drop_duplicates().head(40)
+    visits.assign(household_id="new", item_id=replay.item).to_csv("receipts.csv", index=False)
+    command("fold-in --model model --panel panel --receipts receipts.csv --out folded")
+    trip = visits.head(1).assign(household_id="new")
+    before, after = (nf.load_model(name).predict(trip, replay.prices) for name in ("model", "folded"))
+    assert not before.known_household.any()
+    assert "known_household" not in after
+    assert after.probability[after.item_id == replay.item].item() > 2 * before.probability.iloc[0]
+    again = "fold-in --model folded --panel panel --receipts receipts.csv --out folded"
+    assert "already knows 1 of these households" in command(again, status=2)
+    assert "is folded" in command(f"{again} --refit")
+
+
+def test_an_added_item_is_launched_by_a_whatif(command, replay):
+    price = replay.prices.price[replay.prices.item_id.isin(replay.rivals)].mean()
+    Path("new.csv").write_text(f"item_id,category,price\nnew,{replay.category},{price:.2f}\n")
+    Path("launch.csv").write_text(f"item_id,price,available\nnew,{price:.2f},true\n")
+    command("add-items --model model --items new.csv --out wider")
+    command("whatif --model wider --panel panel --changes launch.csv --out out")
+    items = pd.read_parquet("out/items.parquet").set_index("item_id")
+    np.testing.assert_allclose(items.units_before[replay.rivals], replay.units()[replay.rivals], rtol=1e-3)
+    assert items.units_before["new"] == 0
+    assert 0.5 < items.units_after["new"] / items.units_after.mean() < 2
+
+
+def test_report_covers_what_a_folder_holds_and_says_how_to_make_the_rest(command, finished):
+    shutil.copytree(finished[0] / "run/elasticities", "elasticities")
+    printed = command("report --run .")
+    steepest = pd.read_parquet("elasticities/own.parquet").elasticity.min()
+    assert f"by {steepest:+.1f}% for the most elastic item" in printed.replace("\N{MINUS SIGN}", "-")
+    assert printed.splitlines()[-1] == f"The report is {Path('report.html').resolve()}"
+    assert "nf-spark placebo --panel panel --out placebo" in Path("report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,10 @@ def blocks(page, language):
 def test_the_readmes_python_runs(spark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks("README.md", "python")), {})
-    assert "[100 rows x 5 columns]" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "[100 rows x 5 columns]" in printed
+    before, after = map(float, re.search(r"00000003 +(\S+) +(\S+)", printed).groups())
+    assert after > before > 0
     assert pd.read_csv("runs/scores/fit.csv").predicted_over_actual.between(0.95, 1.05).all()
 
 

@@ -116,9 +116,10 @@ class ModelSettings(Section):
         return self.model_dump(mode="json", include={"preset", *keys})
 
     def as_preset(self, preset: str) -> "ModelSettings":
-        """Another preset, which keeps only these settings' choices for the baselines."""
-        kept = {key: value for key, value in self.departures().items() if key in ("logit", "hpf", "counting")}
-        for key in LOGIT_PRESETS.get(preset, ()):
+        """Another preset, with those of these settings' choices for the baselines that it reads and leaves open."""
+        read = ModelSettings.model_validate({"preset": preset}).in_use().keys() & {"logit", "hpf", "counting"}
+        kept = {key: value for key, value in self.departures().items() if key in read}
+        for key in ("form", "hpf_controls", *LOGIT_PRESETS.get(preset, ())):
             kept.get("logit", {}).pop(key, None)
         return ModelSettings.model_validate({**kept, "preset": preset})
 
