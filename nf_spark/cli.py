@@ -42,6 +42,7 @@ Split = Annotated[str, typer.Option(metavar="NAME", help="train, validation or t
 @contextmanager
 def _settings(conf: str | None, overrides: list[str] | None, **flags: object) -> Iterator["Settings"]:
     """Yield the settings. Under spark-submit, or given a master, hold a session so that work goes to the cluster."""
+    from nf_spark.panel.sizing import for_one_command
     from nf_spark.spark import spark_session, submitted
 
     flagged = [f"{key.replace('_', '.')}={value}" for key, value in flags.items() if value is not None]
@@ -50,7 +51,7 @@ def _settings(conf: str | None, overrides: list[str] | None, **flags: object) ->
         with spark_session(settings.spark):
             yield settings
     else:
-        yield settings
+        yield for_one_command(settings)
 
 
 @app.command()

@@ -52,16 +52,29 @@ def read_source(spark: SparkSession, source: Source, label: str) -> DataFrame:
     return _read_csv(spark, location, source, first_line)
 
 
+def local_size(source: Source, label: str) -> int | None:
+    """The bytes in a source that is one local file, and None for any other."""
+    try:
+        path = local_path(_outside_package(source.path or "", label))
+        return path.stat().st_size if path.is_file() else None
+    except (NFSparkError, OSError):
+        return None
+
+
+def _outside_package(text: str, label: str) -> str:
+    if not text.startswith("package://"):
+        return text
+    package, _, inside = text.removeprefix("package://").partition("/")
+    spec = importlib.util.find_spec(package)
+    if spec is None or not spec.submodule_search_locations:
+        raise NFSparkError(f"{label}.path names the Python package {package}, which is not installed.")
+    return str(Path(spec.submodule_search_locations[0]) / inside)
+
+
 def _locate(source: Source, label: str) -> str:
     if source.path is None:
         raise NFSparkError(f"{label}.path is not set. Name the file or folder to read.")
-    text = source.path
-    if text.startswith("package://"):
-        package, _, inside = text.removeprefix("package://").partition("/")
-        spec = importlib.util.find_spec(package)
-        if spec is None or not spec.submodule_search_locations:
-            raise NFSparkError(f"{label}.path names the Python package {package}, which is not installed.")
-        text = str(Path(spec.submodule_search_locations[0]) / inside)
+    text = _outside_package(source.path, label)
     if "://" in text:
         return text
     path = local_path(text)

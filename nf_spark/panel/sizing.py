@@ -1,10 +1,16 @@
-"""Spark's SQL options for `prepare`, by the size of the data."""
+"""Spark's options for `prepare`, by the size of the data."""
 
 import math
 
 from pyspark.sql import SparkSession
 
+from nf_spark.ingest.files import local_size
+from nf_spark.settings.schema import SOURCES, Settings
+
 _ROWS_PER_PARTITION = 750_000
+_SMALL_BYTES = 20 * 2**20
+# Without its optimising compiler Java also cuts the room for compiled code, which Spark would overflow.
+_QUICK_JAVA = {"spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"}
 
 # Java never compiles a longer method than this, and the code that checks a row can be longer.
 READING_CONF = {"spark.sql.codegen.hugeMethodLimit": "8000"}
@@ -21,3 +27,15 @@ def conf_for(spark: SparkSession, rows: int) -> dict[str, str]:
         # Where a partition's items fit in memory, its lines need no sorting to meet them.
         "spark.sql.adaptive.maxShuffledHashJoinLocalMapThreshold": "64m",
     }
+
+
+def for_one_command(settings: Settings) -> Settings:
+    """Spare small logs Java's optimising compiler, which costs them more than it saves.
+
+    A process keeps its JVM for good, so this is only for one that will not go on to other data.
+    """
+    sizes = [local_size(source, label) for label in SOURCES if (source := getattr(settings, label))]
+    if not sizes or None in sizes or sum(filter(None, sizes)) > _SMALL_BYTES:
+        return settings
+    spark = settings.spark.model_copy(update={"conf": {**_QUICK_JAVA, **settings.spark.conf}})
+    return settings.model_copy(update={"spark": spark})
