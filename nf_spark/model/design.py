@@ -1,14 +1,14 @@
 """Everything about a model that is fixed before fitting, and stored with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nf_spark.model.features import Encoding, fit_encoding
+from nf_spark.panel.aisle import sweep
 from nf_spark.panel.calendar import Calendar, weekday
 from nf_spark.panel.market import Catalogue
 from nf_spark.panel.read import Panel
-from nf_spark.panel.shard import spans
 from nf_spark.settings.model import ModelSettings
 
 # The settings that choose features, and the table that each chooses from.
@@ -61,6 +61,18 @@ class Design:
         weeks, starts = self.reference.weeks, self.calendar.week_start(day)
         return np.where(np.isin(starts, weeks), np.searchsorted(weeks, starts), len(weeks))
 
+    def within(self, categories: slice) -> "Design":
+        """As if the shop had only these adjacent categories."""
+        items, whole = self.catalogue.items_in(categories), self.reference
+        reference = replace(
+            whole,
+            price=whole.price[items],
+            log_price=whole.log_price[items],
+            item_offered=whole.item_offered[:, items],
+            category_offered=whole.category_offered[:, categories],
+        )
+        return replace(self, catalogue=self.catalogue.within(categories), reference=reference)
+
 
 def design_for(panel: Panel, settings: ModelSettings) -> Design:
     encodings, reference = encodings_for(panel, settings), _reference(panel)
@@ -83,26 +95,32 @@ def encodings_for(panel: Panel, settings: ModelSettings) -> dict[str, Encoding]:
 
 
 def _reference(panel: Panel) -> Reference:
-    days = panel.days[panel.days.train > 0]
+    """The work follows the number of change points: a spell at one price counts once, for all its trips."""
+    days, catalogue = panel.days[panel.days.train > 0].sort_values(["zone", "day"]), panel.catalogue
     zone, day, share = days.zone.to_numpy(), days.day.to_numpy(), (days.train / days.train.sum()).to_numpy()
-    items = np.arange(len(panel.items))
-    sums, zone_share = np.zeros((2, len(items))), np.bincount(zone, share, len(panel.zones))
-    offered = [np.zeros((len(zone_share), options)) for options in (len(items), len(panel.catalogue.categories))]
-    for rows in spans(len(days), len(items)):
-        price, available = panel.market.at(zone[rows, None], day[rows, None], items)
-        sums += share[rows] @ np.where(available, [price, np.log(price)], 0)
-        for total, flags in zip(offered, (available, panel.catalogue.any_in_category(available)), strict=True):
-            np.add.at(total, zone[rows], flags * (share[rows] / zone_share[zone[rows]])[:, None])
-    overall = zone_share @ offered[0]
-    # An item that no training trip could buy is referred to the mean of its listed prices.
-    listed = panel.table("prices").group_by("item_id").aggregate([("price", "mean")]).to_pandas()
-    fallback = listed.set_index("item_id").price_mean.reindex(panel.items.item_id).to_numpy()
+    by_zone = {number: (rows.day.to_numpy(), rows.train.to_numpy()) for number, rows in days.groupby("zone")}
+    price, log_price = np.empty((2, len(panel.items)))
+    item_offered, category_offered = (np.zeros((len(panel.zones), n)) for n in (len(price), len(catalogue.categories)))
+    for aisle in sweep(catalogue, panel.market):
+        width = len(aisle.catalogue.items)
+        sums = np.zeros((3, width))
+        for number, (dates, trips) in by_zone.items():
+            spells, before = aisle.spells(number, dates), np.append(0, trips.cumsum())
+            seen = before[spells.end] - before[spells.first]
+            own = [np.bincount(spells.item, seen * value, width) for value in (1, spells.price, np.log(spells.price))]
+            sums += own
+            item_offered[number, aisle.items] = own[0] / before[-1]
+            category_offered[number, aisle.categories] = (spells.by_category() > 0) @ trips / before[-1]
+        # An item that no training trip could buy is referred to the mean of its listed prices.
+        listed = aisle.market.listed_prices()
+        log_price[aisle.items] = np.divide(sums[2], sums[0], out=np.log(listed), where=sums[0] > 0)
+        price[aisle.items] = np.divide(sums[1], sums[0], out=listed, where=sums[0] > 0)
     return Reference(
-        price=np.divide(sums[0], overall, out=fallback.copy(), where=overall > 0),
-        log_price=np.divide(sums[1], overall, out=np.log(fallback), where=overall > 0),
-        item_offered=offered[0],
-        category_offered=offered[1],
-        zone_share=zone_share,
+        price=price,
+        log_price=log_price,
+        item_offered=item_offered,
+        category_offered=category_offered,
+        zone_share=np.bincount(zone, share, len(panel.zones)),
         weeks=np.unique(panel.calendar.week_start(day)),
         weekday_share=np.bincount(weekday(day), share, minlength=7),
     )

@@ -1,7 +1,9 @@
 """What was on offer: the catalogue, and prices and availability as change points."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from nf_spark.panel.calendar import day_numbers
 
 # Room for any date, before 1970 too, beside the series number in one integer.
 _DAY_SPAN = 2**23
+# A search for one cell's row takes about as long as a pass over this many rows.
+_SEARCH_COST = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,22 @@ class Catalogue:
     def items_of(self, category: int) -> slice:
         return slice(int(self.starts[category]), int(self.starts[category] + self.widths[category]))
 
+    def items_in(self, categories: slice) -> slice:
+        return slice(int(self.starts[categories.start]), self.items_of(categories.stop - 1).stop)
+
+    def within(self, categories: slice) -> "Catalogue":
+        """These adjacent categories alone."""
+        if categories == slice(0, len(self.categories)):
+            return self
+        return Catalogue(self.items.iloc[self.items_in(categories)], self.categories.iloc[categories])
+
+    def runs(self, width: int) -> list[slice]:
+        """Cut the categories into runs of at most `width` items. A wider category is a run of its own."""
+        ends, cuts = self.starts + self.widths, [0]
+        while cuts[-1] < len(ends):
+            cuts.append(max(cuts[-1] + 1, int(np.searchsorted(ends, self.starts[cuts[-1]] + width, side="right"))))
+        return [slice(start, stop) for start, stop in pairwise(cuts)]
+
     def by_category(self, values: np.ndarray) -> np.ndarray:
         """Sum [..., items] to [..., categories]."""
         return np.add.reduceat(values, self.starts, axis=-1)
@@ -62,16 +82,62 @@ class _Series:
     ) -> None:
         self._zone_step = len(item_ids) if "zone" in table.column_names else 0
         zone = positions(table["zone"], zones) if self._zone_step else 0
-        item = positions(table["item_id"], item_ids)
-        keys = self._key(zone, day_numbers(table["date"]), item)
+        keys = self._key(zone, day_numbers(table["date"]), positions(table["item_id"], item_ids))
+        del zone
         order = np.argsort(keys)
         # The first entry stands before every real key, so that each search finds something.
         self._keys = np.concatenate([[np.iinfo(np.int64).min], keys[order]])
-        self._values = np.concatenate([[initial], table[value].to_numpy()[order]]).astype(type(initial))
+        del keys
+        self._values = np.concatenate([[initial], table[value].to_numpy()[order]]).astype(type(initial), copy=False)
         self._initial = initial
 
     def _key(self, zone: np.ndarray | int, day: np.ndarray, item: np.ndarray) -> np.ndarray:
         return (zone * self._zone_step + item) * _DAY_SPAN + (day + _DAY_SPAN // 2)
+
+    def _rows(self, zone: int, items: slice) -> slice:
+        first = zone * self._zone_step
+        return slice(
+            *np.searchsorted(self._keys, [(first + items.start) * _DAY_SPAN, (first + items.stop) * _DAY_SPAN])
+        )
+
+    def in_zone(self, zone: int, items: int) -> np.ndarray:
+        """The zone's keys, as they would be if it were the first."""
+        return self._keys[self._rows(zone, slice(0, items))] - zone * self._zone_step * _DAY_SPAN
+
+    def within(self, items: slice) -> "_Series":
+        part, step = copy(self), self._zone_step
+        part._zone_step = items.stop - items.start if step else 0
+        zones = range(max(int(self._keys[-1]), 0) // _DAY_SPAN // step + 1 if step else 1)
+        keys, values = [self._keys[:1]], [self._values[:1]]
+        for zone in zones:
+            rows = self._rows(zone, items)
+            keys.append(self._keys[rows] - (zone * (step - part._zone_step) + items.start) * _DAY_SPAN)
+            values.append(self._values[rows])
+        part._keys, part._values = np.concatenate(keys), np.concatenate(values)
+        return part
+
+    def means(self, items: int) -> np.ndarray:
+        """[items] The plain mean of each item's rows, or NaN."""
+        item = self._keys[1:] // _DAY_SPAN % items
+        count = np.bincount(item, minlength=items)
+        return np.bincount(item, self._values[1:], items) / np.where(count > 0, count, np.nan)
+
+    def on_shelves(self, zone: np.ndarray, day: np.ndarray, items: int) -> np.ndarray:
+        """[shelves, items] As `at`, by carrying each row forward in time, unless the rows far outnumber the cells."""
+        found, zone = np.empty((len(day), items), self._values.dtype), zone if self._zone_step else 0 * zone
+        for one in np.unique(zone).tolist():
+            rows, (days, place) = self._rows(one, slice(0, items)), np.unique(day[zone == one], return_inverse=True)
+            if rows.stop - rows.start > _SEARCH_COST * len(days) * items:
+                found[zone == one] = self.at(np.array(one), days[:, None], np.arange(items))[place]
+                continue
+            item, since = np.divmod(self.in_zone(one, items), _DAY_SPAN)
+            latest = np.zeros((len(days) + 1, items), np.intp)
+            cells = np.searchsorted(days + _DAY_SPAN // 2, since) * items + item
+            np.maximum.at(latest.ravel(), cells, np.arange(rows.start, rows.stop))
+            for before, now in pairwise(latest[:-1]):
+                np.maximum(before, now, out=now)
+            found[zone == one] = self._values[latest[place]]
+        return found
 
     def at(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
         keys = self._key(zone, day, item)
@@ -103,6 +169,28 @@ class Market:
         priced = ~np.isnan(price)
         return price, priced if self._stock is None else priced & self._stock.at(zone, day, item)
 
+    def within(self, items: slice) -> "Market":
+        """These adjacent items alone, numbered from 0."""
+        if items == slice(0, len(self._items)):
+            return self
+        part = copy(self)
+        part._items, part._prices = np.arange(items.stop - items.start), self._prices.within(items)
+        part._stock = None if self._stock is None else self._stock.within(items)
+        return part
+
+    def listed_prices(self) -> np.ndarray:
+        """[items] The plain mean of each item's rows in the price list."""
+        return self._prices.means(len(self._items))
+
+    def spells(self, zone: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The item, first day, day after the last, and price of each stretch on offer at one price in the zone."""
+        series = [self._prices] if self._stock is None else [self._prices, self._stock]
+        keys = np.sort(np.concatenate([one.in_zone(zone, len(self._items)) for one in series]), kind="stable")
+        item, first = keys // _DAY_SPAN, keys % _DAY_SPAN - _DAY_SPAN // 2
+        end = np.where(np.diff(item, append=-1) == 0, np.roll(first, -1), _DAY_SPAN // 2)
+        price, available = self.at(np.array(zone), first, item)
+        return item[available], first[available], end[available], price[available]
+
     def withdrawn(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
         """Whether the item is off sale after having been on offer, and so is not waiting for its launch."""
         if self._stock is None:
@@ -118,4 +206,7 @@ class Market:
     def shelves(self, zone: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Price and availability [shelves, items] for the distinct zone-days, and the shelf [trips] of each trip."""
         _, first, shelf = np.unique(zone * _DAY_SPAN + day, return_index=True, return_inverse=True)
-        return *self.at(zone[first, None], day[first, None], self._items), shelf
+        shelves = zone[first], day[first], len(self._items)
+        price = self._prices.on_shelves(*shelves)
+        priced = ~np.isnan(price)
+        return price, priced if self._stock is None else priced & self._stock.on_shelves(*shelves), shelf

@@ -94,9 +94,9 @@ class Panel:
     def table(self, name: str) -> pa.Table:
         return self._read(f"{name}.parquet")
 
-    def _read(self, name: str) -> pa.Table:
+    def _read(self, name: str, columns: list[str] | None = None) -> pa.Table:
         require_unchanged(self.path, self.manifest)
-        return read_parquet(self.path / name).replace_schema_metadata()
+        return read_parquet(self.path / name, columns).replace_schema_metadata()
 
     @cached_property
     def catalogue(self) -> Catalogue:
@@ -104,18 +104,21 @@ class Panel:
 
     @cached_property
     def zones(self) -> list[str]:
-        tables = (self.table(name) for name in ("days", "prices", "availability"))
+        tables = (self._read(f"{name}.parquet", ["zone"]) for name in ("days", "prices", "availability"))
         named = (table["zone"].unique().to_pylist() for table in tables if "zone" in table.column_names)
         return sorted({zone for zones in named for zone in zones})
 
     @cached_property
     def market(self) -> Market:
-        return Market(self.table("prices"), self.table("availability"), self.items.item_id, self.zones)
+        market = Market(self.table("prices"), self.table("availability"), self.items.item_id, self.zones)
+        # The tables are several times the market's size, and Arrow would keep their memory.
+        pa.default_memory_pool().release_unused()
+        return market
 
     @cached_property
     def has_stockouts(self) -> bool:
         """Whether any item went off sale and came back."""
-        return bool(pc.any(self.table("availability")["available"]).as_py())
+        return bool(pc.any(self._read("availability.parquet", ["available"])["available"]).as_py())
 
     @cached_property
     def days(self) -> pd.DataFrame:

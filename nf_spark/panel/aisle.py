@@ -1,0 +1,56 @@
+"""Adjacent categories as a shop of their own, so that work on a large catalogue goes piece by piece."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nf_spark.panel.market import Catalogue, Market
+
+# The items in an aisle, for work that passes over all change points.
+_SWEEP_WIDTH = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Aisle:
+    """`categories` and `items` are places in the whole catalogue. `catalogue` and `market` number theirs from 0."""
+
+    categories: slice
+    items: slice
+    catalogue: Catalogue
+    market: Market
+
+    @classmethod
+    def of(cls, catalogue: Catalogue, market: Market, categories: slice) -> "Aisle":
+        items = catalogue.items_in(categories)
+        return cls(categories, items, catalogue.within(categories), market.within(items))
+
+    def spells(self, zone: int, days: np.ndarray) -> "Spells":
+        """What was on offer in the zone on these `days`, which rise."""
+        item, first, end, price = self.market.spells(zone)
+        first, end = np.searchsorted(days, first), np.searchsorted(days, end)
+        seen = first < end
+        return Spells(self.catalogue, len(days), item[seen], first[seen], end[seen], price[seen])
+
+
+def sweep(catalogue: Catalogue, market: Market) -> Iterator[Aisle]:
+    return (Aisle.of(catalogue, market, categories) for categories in catalogue.runs(_SWEEP_WIDTH))
+
+
+@dataclass(frozen=True, eq=False)
+class Spells:
+    """Each `item` [spells] is on offer at its `price` from the place `first` in a list of `days` to before `end`."""
+
+    catalogue: Catalogue
+    days: int
+    item: np.ndarray
+    first: np.ndarray
+    end: np.ndarray
+    price: np.ndarray
+
+    def by_category(self, values: np.ndarray | None = None) -> np.ndarray:
+        """[categories, days] Sum `values` [items] over the items on offer, or count those."""
+        shape = len(self.catalogue.categories), self.days + 1
+        row, weights = self.catalogue.category_of[self.item] * shape[1], None if values is None else values[self.item]
+        opened, closed = (np.bincount(row + day, weights, shape[0] * shape[1]) for day in (self.first, self.end))
+        return (opened - closed).reshape(shape).cumsum(1)[:, :-1]
