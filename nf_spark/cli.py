@@ -61,6 +61,7 @@ def run(
         tables = nf_spark.run(settings, out)
     console.show_funnel(nf_spark.Panel(f"{out}/panel").funnel)
     console.show_scores(tables)
+    console.show_notes(f"{out}/evaluation", "evaluation")
     console.show_findings(out)
     print(f"The report is {Path(out, 'report.html')}, beside the panel, the models and all tables")
     if settings.tracking.enabled:
@@ -112,12 +113,15 @@ def predict(
     panel: Panel,
     out: Out,
     split: Split = "test",
+    top_k: Annotated[int | None, typer.Option(metavar="N", help="Only each trip's N likeliest items.")] = None,
+    items: Annotated[str | None, typer.Option(metavar="FILE", help="Only the items in its column item_id.")] = None,
     conf: Conf = None,
     overrides: Overrides = None,
 ) -> None:
     """Write every item's probability on every trip of a split, as Parquet."""
-    with _settings(conf, overrides):
-        nf_spark.predict(model, panel, out, split=split)
+    with _settings(conf, overrides) as settings:
+        listed = None if items is None else Path(items)
+        nf_spark.predict(model, panel, out, settings, split=split, top_k=top_k, items=listed)
 
 
 @app.command()
@@ -132,6 +136,7 @@ def evaluate(
     """Score and compare models, on held-out trips and on counterfactual events."""
     with _settings(conf, overrides) as settings:
         console.show_scores(nf_spark.evaluate(model, panel, out, settings, split=split))
+    console.show_notes(out, "evaluation")
     print(f"All tables are in {out}")
     if settings.tracking.enabled:
         console.show_mlflow()

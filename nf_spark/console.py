@@ -66,16 +66,25 @@ def show_funnel(funnel: "pd.DataFrame") -> None:
 def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
     measures = ["total_ll", "item_ll", "category_ll", "squared_error", "predicted_over_actual"]
     fit = tables["fit"].to_dict("records")
-    rows = [[row["model"], row["split"], *(f"{row[measure]:.4f}" for measure in measures)] for row in fit]
+    sampled = fit[0]["scored"] == "sample"
+    heading = "Estimated log-likelihood" if sampled else "Log-likelihood"
+
+    def cell(row: "dict[str, Any]", measure: str) -> str:
+        return _estimate(row[measure], row[f"{measure}_se"]) if sampled else f"{row[measure]:.4f}"
+
+    rows = [[row["model"], row["split"], *(cell(row, measure) for measure in measures)] for row in fit]
     header = ["", "", "total", "item", "category", "squared\nerror", "predicted\n/ actual"]
     scope = ", on each category's top items" if fit[0]["compared"] == "top" else ""
-    _print_table(f"Log-likelihood and error per purchase{scope}", header, rows, labels=2)
+    _print_table(f"{heading} and error per purchase{scope}", header, rows, labels=2)
+    if sampled and len(gaps := tables["fit_differences"].query("measure == 'total_ll'")):
+        rows = [[row.model, row.versus, _estimate(row.difference, row.standard_error)] for row in gaps.itertuples()]
+        _print_table("Estimated lead per purchase", ["", "over", "log-likelihood (standard error)"], rows, labels=2)
     if len(tables["ranks"]) > 1:
         rows = [
             [row.model, row.predicts_from, f"{row.log_likelihood_rank:.2f}", f"{row.log_likelihood_wins:.0%}"]
             for row in tables["ranks"].sort_values("log_likelihood_rank").itertuples()
         ]
-        _print_table("Log-likelihood by category", ["", "predicts from", "mean rank", "wins"], rows, labels=2)
+        _print_table(f"{heading} by category", ["", "predicts from", "mean rank", "wins"], rows, labels=2)
 
     events = tables["counterfactuals"]
     for model, table in events[events["items"] != "all"].groupby("model", sort=False):
@@ -84,7 +93,7 @@ def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
             for event, cells in table.groupby("event", sort=False)
         ]
         header = [f"{level}\n{items}" for level in ("individual", "aggregate") for items in ("popular", "less common")]
-        _print_table(f"Log-likelihood by event, {fit[-1]['split']} split: {model}", ["weeks", *header], rows, labels=1)
+        _print_table(f"{heading} by event, {fit[-1]['split']} split: {model}", ["weeks", *header], rows, labels=1)
     for note in filter(None, events.note.unique()):
         print(f"A dash: {note}.")
 

@@ -17,21 +17,11 @@ from nf_spark.demand import Demand, SlicedDemand
 from nf_spark.panel.frames import read_scenario
 from nf_spark.panel.market import Catalogue, Market
 from nf_spark.panel.shard import BLOCK_CELLS, spans
+from nf_spark.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
 from nf_spark.storage import require_unchanged
 
 log = logging.getLogger(__name__)
 
-PREDICTIONS = pa.schema(
-    {
-        "household_id": pa.dictionary(pa.int32(), pa.string()),
-        "date": pa.date32(),
-        "item_id": pa.dictionary(pa.int32(), pa.string()),
-        "category_probability": pa.float64(),
-        "probability": pa.float64(),
-    }
-)
-# The schema when some household is unknown.
-MARKED_PREDICTIONS = PREDICTIONS.append(pa.field("known_household", pa.bool_()))
 # The most cells of the population's predictions that an estimator remembers.
 _REMEMBERED_CELLS = 4 * BLOCK_CELLS
 
@@ -42,6 +32,10 @@ class Probabilities:
 
     category: np.ndarray
     item: np.ndarray
+
+
+# What `Estimator.probabilities` takes and gives.
+Predictor = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], Probabilities]
 
 
 class Estimator(ABC):
@@ -67,6 +61,32 @@ class Estimator(ABC):
 
         The households must be known. `probabilities_of_anyone` takes any.
         """
+
+    def predictor(self, categories: slice) -> Predictor:
+        """`probabilities` with only these adjacent categories, and their items, in the arguments and the result.
+
+        This one offers them alone in the whole catalogue. An estimator overrides it to spare itself the rest.
+        """
+        items = self.catalogue.items_in(categories)
+
+        def predict(household_id: np.ndarray, day: np.ndarray, price: np.ndarray, offered: np.ndarray) -> Probabilities:
+            category, item = np.empty((len(day), categories.stop - categories.start)), np.empty(price.shape)
+            for rows in spans(len(day), len(self.items)):
+                shape = len(day[rows]), len(self.items)
+                prices, available = np.full(shape, np.nan), np.zeros(shape, bool)
+                prices[:, items], available[:, items] = price[rows], offered[rows]
+                found = self.probabilities(household_id[rows], day[rows], prices, available)
+                category[rows], item[rows] = found.category[:, categories], found.item[:, items]
+            return Probabilities(category, item)
+
+        return predict
+
+    def within(self, categories: slice) -> "Estimator":
+        """The model as if the shop had only these adjacent categories. Its predictions for them are the same."""
+        return self if categories == self.catalogue.everything else _Restricted(self, categories)
+
+    def hold(self, household_ids: np.ndarray) -> None:  # noqa: B027
+        """Get ready for many requests about these households."""
 
     def knows(self, household_ids: np.ndarray) -> np.ndarray:
         """Whether the model has parameters for each of these households."""
@@ -159,7 +179,13 @@ class Estimator(ABC):
         return self.catalogue.items
 
     def predict(
-        self, trips: pd.DataFrame, prices: pd.DataFrame, availability: pd.DataFrame | None = None
+        self,
+        trips: pd.DataFrame,
+        prices: pd.DataFrame,
+        availability: pd.DataFrame | None = None,
+        *,
+        top_k: int | None = None,
+        items: ItemList | None = None,
     ) -> pd.DataFrame:
         """The probability of every item on each trip, at prices of your choice. No JVM is needed.
 
@@ -167,11 +193,16 @@ class Estimator(ABC):
         available. With a date column, a row of either holds from then until the item's next row; with a zone
         column, it applies to trips of that zone. An item without a price is not on offer.
 
+        `items` keeps only these: ids, or a table or file with item_id. They still compete with all that have a price.
+        `top_k` keeps each trip's likeliest, in falling order.
+
         An unknown household gets the population's prediction, and the result then has the column known_household.
         """
+        selection = Selection.of(self.catalogue, items, top_k)
         household_id, day, zone, market = read_scenario(trips, prices, availability, self.items.item_id)
         schema = MARKED_PREDICTIONS if self.warn_of_unknown(household_id) else PREDICTIONS
-        table = pa.Table.from_batches(self.prediction_rows(household_id, day, zone, market, schema), schema)
+        selection.require_memory(len(day))
+        table = pa.Table.from_batches(prediction_rows(self, selection, household_id, day, zone, market, schema), schema)
         return table.to_pandas().astype({"household_id": object, "item_id": object})
 
     def blocks(
@@ -182,29 +213,25 @@ class Estimator(ABC):
             price, available, shelf = market.shelves(zone[rows], day[rows])
             yield rows, self.probabilities_of_anyone(household_id[rows], day[rows], price[shelf], available[shelf])
 
-    def prediction_rows(
-        self,
-        household_id: np.ndarray,
-        day: np.ndarray,
-        zone: np.ndarray,
-        market: Market,
-        schema: pa.Schema = PREDICTIONS,
-    ) -> Iterator[pa.RecordBatch]:
-        """One row per trip and item."""
-        item_ids = pa.array(self.items.item_id)
-        for rows, found in self.blocks(household_id, day, zone, market):
-            trips, items = found.item.shape
-            households, household = np.unique(household_id[rows], return_inverse=True)
-            columns = [
-                pa.DictionaryArray.from_arrays(household.astype(np.int32).repeat(items), households),
-                pa.array(day[rows].astype(np.int32).repeat(items)).cast(pa.date32()),
-                pa.DictionaryArray.from_arrays(np.tile(np.arange(items, dtype=np.int32), trips), item_ids),
-                found.category[:, self.catalogue.category_of].ravel(),
-                found.item.ravel(),
-            ]
-            if "known_household" in schema.names:
-                columns.append(self.knows(household_id[rows]).repeat(items))
-            yield pa.record_batch(columns, schema)
+
+class _Restricted(Estimator):
+    """A model's view of some adjacent categories."""
+
+    def __init__(self, model: Estimator, categories: slice) -> None:
+        self.path, self.manifest, self.catalogue = model.path, model.manifest, model.catalogue.within(categories)
+        self._model, self._predict = model, model.predictor(categories)
+
+    def probabilities(
+        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
+    ) -> Probabilities:
+        return self._predict(household_id, day, price, available)
+
+    def knows(self, household_ids: np.ndarray) -> np.ndarray:
+        return self._model.knows(household_ids)
+
+    @cached_property
+    def population(self) -> np.ndarray:
+        return self._model.population
 
 
 def _reopen(kind: Callable[[Path], Estimator], path: Path, manifest: dict[str, Any]) -> Estimator:

@@ -12,11 +12,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from nf_spark.baselines.popularity import purchase_rates
 from nf_spark.distributed.shards import sum_over_shards
-from nf_spark.estimator import Probabilities
+from nf_spark.estimator import Predictor, Probabilities
 from nf_spark.model.design import Design
 from nf_spark.model.folder import (
     StoredEstimator,
@@ -28,30 +29,42 @@ from nf_spark.model.folder import (
     write_shared,
 )
 from nf_spark.panel.calendar import TRAIN, VALIDATION
+from nf_spark.panel.offers import CategoryOffers
 from nf_spark.panel.read import Panel
-from nf_spark.panel.shard import Shard, spans
+from nf_spark.panel.shard import Shard, Trips, ranges, spans
 
 log = logging.getLogger(__name__)
 
 # The values of a and b that validation chooses from. Without validation purchases, they are the middle ones.
 _CANDIDATES = np.array([[3.0], [20.0]]) * 2 ** np.linspace(-5, 5, 21)
+# Once validation trips times categories pass this, a sample of households chooses b.
+_MOST_OCCASIONS = 2**25
 
 
 @dataclass(frozen=True)
 class _Rule:
-    """Everyone's `share` [items] of its category and `rate` [categories], and the formulas above."""
+    """Everyone's `share` [items] of its category and `rate` [categories], and the formulas above.
+
+    `design` may hold only some categories. Its items are then those from `first_item` on.
+    """
 
     design: Design
     share: np.ndarray
     rate: np.ndarray
+    first_item: int = 0
 
-    def own(self, rows: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Purchases [households, items], and purchases and occasions [households, categories]."""
-        counts = np.zeros((len(rows), len(self.share)))
-        counts[owners(rows, "counting.bought"), flattened(rows, "counting.bought")] = flattened(rows, "counting.count")
-        purchases = self.design.catalogue.by_category(counts)
+    def bought(self, rows: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The row, the item and the count of each household's purchases, in rising order."""
+        item = flattened(rows, "counting.bought") - self.first_item
+        kept = (item >= 0) & (item < len(self.share))
+        return owners(rows, "counting.bought")[kept], item[kept], flattened(rows, "counting.count")[kept]
+
+    def by_category(self, rows: pa.Table) -> tuple[np.ndarray, np.ndarray]:
+        """Purchases and occasions [households, categories]."""
+        (row, item, count), purchases = self.bought(rows), np.zeros((len(rows), len(self.rate)))
+        np.add.at(purchases, (row, self.design.catalogue.category_of[item]), count)
         occasions = as_matrix(rows, "counting.trips") @ self.design.reference.category_offered
-        return counts, purchases, np.maximum(occasions, purchases)
+        return purchases, np.maximum(occasions, purchases)
 
     def buys(self, purchases: np.ndarray, occasions: np.ndarray, pseudo_trips: float) -> np.ndarray:
         return (purchases + pseudo_trips * self.rate) / (occasions + pseudo_trips)
@@ -61,17 +74,33 @@ class Counting(StoredEstimator):
     def probabilities(
         self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
     ) -> Probabilities:
-        catalogue, rule = (
-            self.catalogue,
-            _Rule(self.design, self.tensors["counting.share"], self.tensors["counting.rate"]),
+        return self.predictor(self.catalogue.everything)(household_id, day, price, available)
+
+    def predictor(self, categories: slice) -> Predictor:
+        items, design = self.catalogue.items_in(categories), self.design.within(categories)
+        rule = _Rule(
+            design, self.tensors["counting.share"][items], self.tensors["counting.rate"][categories], items.start
         )
         pseudo_purchases, pseudo_trips = self.tensors["counting.shrinkage"]
-        ids, household = np.unique(household_id, return_inverse=True)
-        counts, purchases, occasions = rule.own(self.households.take(ids))
-        weight = (counts + pseudo_purchases * rule.share)[household] * available
-        total = catalogue.by_category(weight)
-        buys = rule.buys(purchases, occasions, pseudo_trips)[household] * (total > 0)
-        return Probabilities(buys, weight * (buys / np.where(total > 0, total, 1))[:, catalogue.category_of])
+
+        def predict(household_id: np.ndarray, day: np.ndarray, price: np.ndarray, offered: np.ndarray) -> Probabilities:
+            ids, household = np.unique(household_id, return_inverse=True)
+            rows = self.households.take(ids)
+            (row, item, count), weight = rule.bought(rows), offered * (pseudo_purchases * rule.share)
+            trip, own = _matches(row, household)
+            weight[trip, item[own]] += count[own] * offered[trip, item[own]]
+            total = design.catalogue.by_category(weight)
+            buys = rule.buys(*rule.by_category(rows), pseudo_trips)[household] * (total > 0)
+            weight *= (buys / np.where(total > 0, total, 1)).repeat(design.catalogue.widths, 1)
+            return Probabilities(buys, weight)
+
+        return predict
+
+
+def _matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Places in `wanted` and in `keys`, which rise, of all pairs that are equal."""
+    first, end = (np.searchsorted(keys, wanted, side) for side in ("left", "right"))
+    return np.arange(len(wanted)).repeat(end - first), ranges(first, end - first)
 
 
 def fit_counting(panel: Panel, design: Design, folder: Path) -> None:
@@ -81,7 +110,9 @@ def fit_counting(panel: Panel, design: Design, folder: Path) -> None:
     # One more trip at the overall rate keeps every rate above 0 and below 1.
     rate = (catalogue.by_category(purchases) + purchases.sum() / (occasions.sum() + 1)) / (occasions + 1)
     rule = _Rule(design, rates / catalogue.by_category(rates)[catalogue.category_of], rate)
-    scores = sum_over_shards(partial(_count_shard, panel, rule, folder), list(panel.shards))
+    offers = CategoryOffers(panel, panel.days[panel.days.validation > 0], rule.share)
+    sampled = _MOST_OCCASIONS / max(1, panel.total("validation_trips") * len(rate))
+    scores = sum_over_shards(partial(_count_shard, panel, rule, offers, sampled, folder), list(panel.shards))
     best = scores.argmax(1) if panel.total("validation_purchases") else _CANDIDATES.shape[1] // 2
     a, b = _CANDIDATES[[0, 1], best]
     shrinkage = np.array([settings.item_pseudo_purchases or a, settings.category_pseudo_trips or b])
@@ -89,24 +120,48 @@ def fit_counting(panel: Panel, design: Design, folder: Path) -> None:
     write_shared(folder, design, {"counting.share": rule.share, "counting.rate": rate, "counting.shrinkage": shrinkage})
 
 
-def _count_shard(panel: Panel, rule: _Rule, folder: Path, number: int) -> np.ndarray:
+def _count_shard(
+    panel: Panel, rule: _Rule, offers: CategoryOffers, sampled: float, folder: Path, number: int
+) -> np.ndarray:
     """Write the shard's counts, and return the validation log-likelihood [2, candidates] of each a and each b."""
-    shard, catalogue = panel.read_shards([number]), panel.catalogue
+    shard = panel.read_shards([number])
     rows = count_rows(shard, len(panel.items), len(panel.zones))
     write_household_file(folder, number, rows)
-    held_out, scores = shard.trips.in_split(VALIDATION), np.zeros(_CANDIDATES.shape)
-    for span in spans(len(held_out), len(panel.items)):
-        trips = held_out.take(span)
-        _, on_shelf, shelf = panel.market.shelves(trips.zone, trips.day)
-        available, (counts, purchases, occasions) = on_shelf[shelf], rule.own(rows.take(trips.household))
-        bought = trips.buyer, catalogue.category_of[trips.item]
-        own, everyone = (catalogue.by_category(weight * available)[bought] for weight in (counts, rule.share))
-        for n, (a, b) in enumerate(_CANDIDATES.T):
-            chosen = counts[trips.buyer, trips.item] + a * rule.share[trips.item]
-            buys = rule.buys(purchases, occasions, b) * catalogue.any_in_category(available)
-            outcome = 1 - buys
-            outcome[bought] = buys[bought]
-            scores[:, n] += np.log(chosen / (own + a * everyone)).sum(), np.log(outcome).sum()
+    held_out = shard.trips.in_split(VALIDATION)
+    chosen = pd.util.hash_array(shard.households.household_id.to_numpy()) / 2**64 <= sampled
+    some = held_out.take(chosen[held_out.household])
+    return np.stack([_score_items(panel, rule, offers, rows, held_out), _score_categories(rule, offers, rows, some)])
+
+
+def _score_items(panel: Panel, rule: _Rule, offers: CategoryOffers, rows: pa.Table, trips: Trips) -> np.ndarray:
+    """[candidates] Each purchase meets only what its household has bought in the category."""
+    category_of, (row, item, count) = rule.design.catalogue.category_of, rule.bought(rows)
+    zone, day, category = trips.zone[trips.buyer], trips.day[trips.buyer], category_of[trips.item]
+    pairs = row * len(rule.rate) + category_of[item], trips.household[trips.buyer] * len(rule.rate) + category
+    purchase, earlier = _matches(*pairs)
+    available = panel.market.at(zone[purchase], day[purchase], item[earlier])[1]
+    same, own = (
+        np.bincount(purchase, count[earlier] * counted, len(category))
+        for counted in (item[earlier] == trips.item[purchase], available)
+    )
+    share, everyone = rule.share[trips.item], offers.at(zone, day, category)
+    return np.array([np.log((same + a * share) / (own + a * everyone)).sum() for a in _CANDIDATES[0]])
+
+
+def _score_categories(rule: _Rule, offers: CategoryOffers, rows: pa.Table, trips: Trips) -> np.ndarray:
+    """[candidates]"""
+    scores = np.zeros(_CANDIDATES.shape[1])
+    for span in spans(len(trips), len(rule.rate)):
+        block = trips.take(span)
+        households, first, row = np.unique(block.household, return_index=True, return_inverse=True)
+        (zone, day), shelf = block.shelves()
+        on_offer = offers.at(zone[:, None], day[:, None], np.arange(len(rule.rate))) > 0
+        passed, own = np.add.reduceat(on_offer[shelf], first, dtype=float), rule.by_category(rows.take(households))
+        bought = row[block.buyer], rule.design.catalogue.category_of[block.item]
+        np.subtract.at(passed, bought, 1)
+        for n, b in enumerate(_CANDIDATES[1]):
+            buys = rule.buys(*own, b)
+            scores[n] += np.log(buys[bought]).sum() + np.vdot(passed, np.log(1 - buys))
     return scores
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.estimator import Probabilities
-from nf_spark.evaluation.basis import DECILES, Basis
+from nf_spark.evaluation.basis import DECILES, AisleBasis, Basis
 from nf_spark.evaluation.fit import safe_log
 from nf_spark.evaluation.sums import ByHousehold, Sums, ratio
 from nf_spark.panel.shard import Trips
@@ -14,12 +14,14 @@ from nf_spark.panel.shard import Trips
 _MEASURES = ("log_likelihood", "squared_error")
 
 
-def break_down(sums: Sums, basis: Basis, trips: Trips, found: Probabilities) -> np.ndarray:
-    """Add these trips to each category's scores, and return their own by item decile.
+def break_down(
+    by_category: np.ndarray, basis: AisleBasis, trips: Trips, weight: np.ndarray, found: Probabilities
+) -> np.ndarray:
+    """Add these trips, with their `weight`, to `by_category` [3, categories], and return their own by item decile.
 
     The result is [3, deciles, trips]: the Bernoulli log-likelihood, the squared error and the purchases.
     """
-    catalogue, purchases = basis.panel.catalogue, (trips.buyer, trips.item)
+    catalogue, purchases = basis.aisle.catalogue, (trips.buyer, trips.item)
     outcome, category = 1 - found.item, catalogue.category_of[trips.item]
     outcome[purchases] = found.item[purchases]
     errors, bought = (1 - outcome) ** 2, np.zeros((len(trips), DECILES))
@@ -27,8 +29,8 @@ def break_down(sums: Sums, basis: Basis, trips: Trips, found: Probabilities) -> 
 
     chosen = 1 - found.category
     chosen[trips.buyer, category] = outcome[purchases]
-    counts = np.bincount(category, minlength=chosen.shape[1])
-    sums.add(("categories",), np.stack([safe_log(chosen).sum(0), catalogue.by_category(errors.sum(0)), counts]))
+    counts = np.bincount(category, weight[trips.buyer], chosen.shape[1])
+    by_category[:, basis.aisle.categories] += weight @ safe_log(chosen), catalogue.by_category(weight @ errors), counts
     return np.stack([(safe_log(outcome) @ basis.item_deciles).T, (errors @ basis.item_deciles).T, bought.T])
 
 
@@ -63,7 +65,7 @@ def decile_rows(sums: Sums, kind: str) -> Iterator[dict[str, object]]:
 def category_table(sums: Sums, basis: Basis) -> pd.DataFrame:
     """Scores per purchase, for the categories that have any."""
     *totals, purchases = sums["categories",]
-    table = basis.panel.catalogue.categories[["category"]].assign(purchases=purchases.astype(int))
+    table = basis.panel.catalogue.categories[["category"]].assign(purchases=purchases.round().astype(int))
     return table.assign(**dict(zip(_MEASURES, totals / purchases.clip(min=1), strict=True)))[purchases > 0]
 
 

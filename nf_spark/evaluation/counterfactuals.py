@@ -1,7 +1,8 @@
 """The paper's counterfactual table: log-likelihoods on the pair of days, by event and by popularity."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ive
@@ -9,10 +10,52 @@ from scipy.special import ive
 from nf_spark.evaluation.events import EVENTS, find_events
 from nf_spark.evaluation.fit import LEAST_PROBABILITY, safe_log
 from nf_spark.evaluation.sums import ByHousehold, Key, Sums, ratio, ratio_sums
+from nf_spark.panel.aisle import Aisle
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Trips
 
 GROUPS = ("popular", "less_common", "all")
+
+
+@dataclass(frozen=True, eq=False)
+class PairDays:
+    """The `trips` of a block that fall on the pair of days, and their `rows` in it.
+
+    `side` and `week` are [trips]: the day of the pair, and a column of `weeks` [zone and first day, weeks]. `events`
+    is [events, weeks, items], and `members` [items, groups] is 1 or 0.
+    """
+
+    rows: np.ndarray
+    trips: Trips
+    side: np.ndarray
+    week: np.ndarray
+    weeks: np.ndarray
+    events: np.ndarray
+    members: np.ndarray
+
+    @cached_property
+    def _terms(self) -> np.ndarray:
+        return np.stack([within @ self.members for within in self.events])[:, self.week].transpose(0, 2, 1)
+
+    def scores(self, probability: np.ndarray) -> np.ndarray:
+        """[events, groups, 2, the block's trips] The sum of Bernoulli log-likelihoods, and the number of terms."""
+        scores, bought = np.zeros((len(EVENTS), len(GROUPS), 2, len(probability))), (self.trips.buyer, self.trips.item)
+        outcome = 1 - probability[self.rows]
+        outcome[bought] = probability[self.rows[bought[0]], bought[1]]
+        logs = safe_log(outcome)
+        scores[:, :, 0, self.rows] = [((logs * within[self.week]) @ self.members).T for within in self.events]
+        scores[:, :, 1, self.rows] = self._terms
+        return scores
+
+    def add_demand(self, sums: Sums, probability: np.ndarray) -> None:
+        """Add these trips to each week's predicted and actual sales."""
+        bought = np.zeros((len(self.rows), probability.shape[1]), bool)
+        bought[self.trips.buyer, self.trips.item] = True
+        for n, (zone, start) in enumerate(self.weeks.T.tolist()):
+            own = self.week == n
+            on_day = np.stack([self.side[own] == 0, self.side[own] == 1]).astype(float)
+            sums.add(("demand", zone, start), np.stack([on_day @ probability[self.rows[own]], on_day @ bought[own]]))
+            sums.add(("trips", zone, start), on_day.sum(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,34 +69,27 @@ class Counterfactuals:
     compared: np.ndarray
     popular: np.ndarray
     min_change: float
+    sampled: bool
 
-    @property
+    @cached_property
     def _members(self) -> np.ndarray:
         """[groups, items]"""
         return np.stack([self.popular, ~self.popular, np.ones_like(self.popular)]) & self.compared
 
-    def score_block(self, sums: Sums, trips: Trips, probability: np.ndarray) -> np.ndarray:
-        """Add these trips to each week's demand, and return their own scores.
-
-        The result is [events, groups, 2, trips]: the sum of Bernoulli log-likelihoods, and the number of terms.
-        """
-        scores = np.zeros((len(EVENTS), len(GROUPS), 2, len(trips)))
+    def pair_days(self, aisle: Aisle, trips: Trips) -> PairDays:
         side = self.panel.calendar.place_in_week(trips.day)
-        on_pair = np.flatnonzero(side <= 1)
-        weeks, week = np.unique(np.stack([trips.zone, trips.day - side])[:, on_pair], axis=1, return_inverse=True)
-        events = find_events(self.panel, weeks[0], weeks[1], self.min_change)
-        bought = np.zeros(probability.shape, bool)
-        bought[trips.buyer, trips.item] = True
-        for n, (zone, start) in enumerate(weeks.T.tolist()):
-            rows = on_pair[week.ravel() == n]
-            predicted, actual = probability[rows], bought[rows]
-            counted = (events[:, None, n] & self._members).astype(float)
-            scores[:, :, 0, rows] = counted @ safe_log(np.where(actual, predicted, 1 - predicted)).T
-            scores[:, :, 1, rows] = counted.sum(2, keepdims=True)
-            on_day = np.stack([side[rows] == 0, side[rows] == 1]).astype(float)
-            sums.add(("demand", zone, start), np.stack([on_day @ predicted, on_day @ actual]))
-            sums.add(("trips", zone, start), on_day.sum(1))
-        return scores
+        rows = np.flatnonzero(side <= 1)
+        on_pair = trips.take(rows)
+        weeks, week = replace(on_pair, day=on_pair.day - side[rows]).shelves()
+        events = find_events(aisle, weeks[0], weeks[1], self.min_change)
+        return PairDays(rows, on_pair, side[rows], week, weeks, events, self._members[:, aisle.items].T.astype(float))
+
+    def _note(self, event: str, level: str, count: int) -> str:
+        if event == "out_of_stock" and not self.panel.has_stockouts:
+            return "the data has no stock-out records"
+        if self.sampled and not count:
+            return "a sample does not give a day's sales" if level == "aggregate" else "no such weeks in the sample"
+        return "" if count else "no such weeks"
 
     def rows(self, sums: Sums, aggregates: dict[Key, np.ndarray]) -> Iterator[dict[str, object]]:
         """The table, from the individual sums over all shards and the aggregate scores."""
@@ -62,15 +98,13 @@ class Counterfactuals:
             for level, groups in (("individual", GROUPS), ("aggregate", GROUPS[:2])):
                 for group in groups:
                     mean, error, count = ratio(sums[level, event, group])
-                    no_records = event == "out_of_stock" and not self.panel.has_stockouts
-                    note = "the data has no stock-out records" if no_records else "" if count else "no such weeks"
                     place = {"event": event, "level": level, "items": group}
                     yield {
                         **place,
                         "log_likelihood": mean,
                         "standard_error": error,
                         "observations": count,
-                        "note": note,
+                        "note": self._note(event, level, count),
                     }
 
     def aggregate_scores(self, sums: Sums) -> dict[Key, np.ndarray]:
@@ -87,7 +121,7 @@ class Counterfactuals:
 
 
 def individual_scores(totals: np.ndarray) -> ByHousehold:
-    """From the results of `score_block`, summed to [events, groups, 2, households]."""
+    """From the results of `PairDays.scores`, summed to [events, groups, 2, households]."""
     return {
         ("individual", event, group): totals[e, g] for e, event in enumerate(EVENTS) for g, group in enumerate(GROUPS)
     }

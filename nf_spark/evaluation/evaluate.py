@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from nf_spark.csv_files import write_csv
-from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
 from nf_spark.estimator import Estimator
 from nf_spark.evaluation.basis import Basis
@@ -15,12 +14,14 @@ from nf_spark.evaluation.counterfactuals import Counterfactuals
 from nf_spark.evaluation.fit import MEASURES
 from nf_spark.evaluation.personalisation import Pairs
 from nf_spark.evaluation.predict import open_for, warn_of_unknown
+from nf_spark.evaluation.sample import Sample, cells, share_to_score
 from nf_spark.evaluation.scoring import Scoring
+from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables, build_tables
 from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.read import Panel, split_number
 from nf_spark.settings.load import SettingsLike, load_settings
-from nf_spark.settings.schema import Settings
+from nf_spark.settings.schema import EvaluateSettings, Settings
 from nf_spark.spark import session_if_useful
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 from nf_spark.tracking.runs import tracked
@@ -42,6 +43,7 @@ def evaluate(
     """Score one model or several, write the tables to `out` as CSV, and return them by name.
 
     All tables are of `split`. `fit` also has the splits before it, so a look at validation shows nothing of test.
+    On a large panel the scores are estimates from a sample, and the tables' column `scored` says so.
     """
     resolved, opened = load_settings(settings), Panel(panel)
     splits = [name for name in SPLITS[: split_number(split) + 1] if opened.total(f"{name}_purchases")]
@@ -55,13 +57,17 @@ def evaluate(
         if model.manifest["panel"]["fingerprint"] != opened.fingerprint:
             log.warning("%s was trained on another panel, so it may have seen these held-out trips.", name)
             warn_of_unknown(model, opened, splits)
-    long_work = opened.sizes["trips"] * len(opened.items) * len(estimators) > _WORTH_SPARK
+    share = share_to_score(opened, splits, resolved.evaluate)
+    long_work = opened.sizes["trips"] * len(opened.items) * len(estimators) * (share or 1) > _WORTH_SPARK
     with staged_folder(out, "evaluation") as folder:
         with session_if_useful(resolved.spark, 1, long_work):
-            tables = _score(estimators, opened, splits, resolved)
+            scoring = _plan(estimators, opened, splits, share, resolved.evaluate)
+            total = scoring.total()
+        record, tables = _record(scoring, total), build_tables(scoring, total)
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
-        write_manifest(folder, "evaluation", split=split, panel=opened.fingerprint, settings=dict(resolved.evaluate))
+        facts = {"split": split, "panel": opened.fingerprint, "settings": dict(resolved.evaluate)}
+        write_manifest(folder, "evaluation", **facts, **record)
         for name, model in estimators.items():
             _track(name, model, opened, tables, split, folder, resolved)
     return tables
@@ -78,17 +84,44 @@ def by_name(models: list[Estimator]) -> dict[str, Estimator]:
     return {str(Path(*model.path.parts[-depth:])): model for model in models}
 
 
-def _score(models: dict[str, Estimator], panel: Panel, splits: list[str], settings: Settings) -> Tables:
+def _plan(
+    models: dict[str, Estimator], panel: Panel, splits: list[str], share: float | None, settings: EvaluateSettings
+) -> Scoring:
     compared = np.ones(len(panel.items), bool)
-    if settings.evaluate.items == "auto":
+    if settings.items == "auto":
         compared = ~np.any([model.pooled for model in models.values()], axis=0)
     scope = "" if compared.all() else f", on the {compared.sum():,} items that no model pools"
     log.info("Scoring %s%s", ", ".join(models), scope)
+    size = f"the {cells(panel, splits):,} pairs of a trip and an item"
+    if share is None:
+        log.info("The scores are exact, from all of %s", size)
+    else:
+        log.info("The scores are estimates, from at most %.2g%% of %s. evaluate.sample=1 scores all", 100 * share, size)
     basis = Basis.of(panel, compared)
-    popular = basis.popular(settings.evaluate.popular_per_day)
-    events = Counterfactuals(panel, compared, popular, settings.evaluate.min_price_change)
-    scoring = Scoring(models, splits, basis, events, Pairs(basis))
-    return build_tables(scoring, sum_over_shards(scoring, list(panel.shards)))
+    sample = None if share is None else Sample(basis, splits, share, settings.seed)
+    popular = basis.popular(settings.popular_per_day)
+    events = Counterfactuals(panel, compared, popular, settings.min_price_change, sample is not None)
+    return Scoring(models, splits, basis, events, Pairs(basis), sample)
+
+
+def _record(scoring: Scoring, total: Sums) -> dict[str, object]:
+    """What the manifest says of how much was scored."""
+    if scoring.sample is None:
+        return {"scored": "all", "sample": None, "notes": []}
+    purchases, split = {split: total["scored", split] for split in scoring.splits}, scoring.splits[-1]
+    if not all(purchases.values()):
+        raise NFSparkError(
+            f"The sample has no {min(purchases, key=purchases.__getitem__)} purchases. Raise evaluate.sample above "
+            f"{scoring.sample.share:.2g}, or set it to 1 to score everything."
+        )
+    notes = [
+        f"The scores are estimates, from a weighted sample with {purchases[split]:,} of the "
+        f"{scoring.basis.panel.total(f'{split}_purchases'):,} {split} purchases. Standard errors include the sampling.",
+        "Aggregate scores, personalisation and never-buyers need every trip and item, so they are empty. "
+        "evaluate.sample=1 scores everything.",
+    ]
+    sample = {"share": scoring.sample.share, "seed": scoring.sample.seed, "purchases": purchases}
+    return {"scored": "sample", "sample": sample, "notes": notes}
 
 
 def _track(
@@ -104,6 +137,6 @@ def _track(
     own_panel = model.manifest["panel"]["fingerprint"] == panel.fingerprint
     with tracked(settings.tracking, f"evaluate {name}", model.manifest["mlflow_run"] if own_panel else None) as run:
         run.log_settings({"panel": {"fingerprint": panel.fingerprint}})
-        run.log_settings({"evaluate": dict(settings.evaluate)}, mutable=True)
+        run.log_settings({"evaluate": dict(settings.evaluate) | {"scored": fit.scored.iloc[0]}}, mutable=True)
         run.log_metrics(metrics)
         run.log_tables(folder, f"evaluation/{split}{suffix}")

@@ -5,28 +5,33 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import MARKED_PREDICTIONS, PREDICTIONS, Estimator
+from nf_spark.estimator import Estimator
 from nf_spark.loading import load_model
 from nf_spark.panel.read import Panel, split_number
+from nf_spark.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
+from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.storage import PathLike, local_path, part_name, staged_folder, write_manifest
 
 
 def open_for(model: PathLike, panel: Panel) -> Estimator:
     """Open a model, having checked that it has the panel's items and categories."""
     opened = model if isinstance(model, Estimator) else load_model(model)
-    ours, theirs = (set(zip(side.items.item_id, side.items.category, strict=True)) for side in (opened, panel))
-    if added := sorted(set(opened.manifest.get("added_items", [])) - set(panel.items.item_id)):
+    ours, theirs = (side.items[["item_id", "category"]] for side in (opened, panel))
+    if ours.equals(theirs):
+        return opened
+    if len(added := pd.Index(opened.manifest.get("added_items", []), object).difference(theirs.item_id)):
         raise NFSparkError(
             f"The model {opened.path} has added items, such as '{added[0]}', that the panel {panel.path} lacks. Use "
             "the model from before add_items, or launch them with a what-if."
         )
-    if ours != theirs:
-        item, category = min(ours ^ theirs)
+    if len(unmatched := pd.concat([ours, theirs]).drop_duplicates(keep=False)):
+        item, category = unmatched.sort_values(["item_id", "category"]).iloc[0]
         raise NFSparkError(
             f"The model {opened.path} was trained on other items than the panel {panel.path} has: "
             f"only one of them has the item '{item}' in the category '{category}'."
@@ -48,27 +53,44 @@ def _shoppers(panel: Panel, splits: Sequence[str], number: int) -> list[str]:
     return shard.households.household_id.iloc[np.unique(shard.trips.household[in_splits])].tolist()
 
 
-def predict(model: PathLike, panel: PathLike, out: PathLike, *, split: str = "test") -> Path:
+def predict(
+    model: PathLike,
+    panel: PathLike,
+    out: PathLike,
+    settings: SettingsLike = None,
+    *,
+    split: str = "test",
+    top_k: int | None = None,
+    items: ItemList | None = None,
+) -> Path:
     """Write the probability of every item on every trip of a split, as a folder of Parquet files.
 
-    An unknown household gets the population's prediction, and all files then have the column known_household.
+    `items` keeps only these: ids, or a table or file with item_id. `top_k` keeps each trip's likeliest, in falling
+    order. An unknown household gets the population's prediction, and all files then have the column known_household.
     """
     opened = Panel(panel)
     estimator, number = open_for(model, opened), split_number(split)
-    shards = opened.shards_with(split)
-    schema = MARKED_PREDICTIONS if warn_of_unknown(estimator, opened, [split]) else PREDICTIONS
+    shards, trips = opened.shards_with(split), opened.total(f"{split}_trips")
+    selection = Selection.of(estimator.catalogue, items, top_k, load_settings(settings).files)
     with staged_folder(out, "predictions") as folder:
-        rows = sum_over_shards(partial(_predict_shard, estimator, opened, number, schema, folder), shards)
-        write_manifest(folder, "predictions", split=split, rows=rows, panel=opened.fingerprint)
+        selection.require_disk(trips, folder)
+        schema = MARKED_PREDICTIONS if warn_of_unknown(estimator, opened, [split]) else PREDICTIONS
+        rows = sum_over_shards(partial(_predict_shard, estimator, selection, opened, number, schema, folder), shards)
+        asked = {"top_k": top_k and int(top_k), "items": len(selection.items)}
+        write_manifest(folder, "predictions", split=split, rows=rows, panel=opened.fingerprint, **asked)
     return local_path(out)
 
 
-def _predict_shard(model: Estimator, panel: Panel, split: int, schema: pa.Schema, folder: Path, number: int) -> int:
+def _predict_shard(
+    model: Estimator, selection: Selection, panel: Panel, split: int, schema: pa.Schema, folder: Path, number: int
+) -> int:
     shard = panel.read_shards([number])
     trips = shard.trips.in_split(split)
     # Without the Arrow schema, readers see the ids as plain text and not as dictionaries.
     options = {"store_schema": False, "use_dictionary": ["household_id", "date", "item_id"], "write_statistics": False}
     with pq.ParquetWriter(folder / part_name(number), schema, **options) as writer:
-        for batch in model.prediction_rows(shard.ids_of(trips), trips.day, trips.zone, panel.market, schema):
+        for batch in prediction_rows(
+            model, selection, shard.ids_of(trips), trips.day, trips.zone, panel.market, schema
+        ):
             writer.write_batch(batch)
-    return len(trips) * len(panel.items)
+    return len(trips) * selection.per_trip

@@ -1,27 +1,54 @@
-"""One shard's sums for all models. They meet in one task, so that differences can be taken by household."""
+"""Some shards' sums for all models. They meet in one task, so that differences can be taken by household."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
+from nf_spark.distributed.shards import sum_over_shards
+from nf_spark.distributed.tasks import active_context
 from nf_spark.estimator import Estimator
-from nf_spark.evaluation.basis import Basis
+from nf_spark.evaluation.basis import DECILES, AisleBasis, Basis
 from nf_spark.evaluation.breakdowns import break_down, by_frequency, by_popularity
-from nf_spark.evaluation.counterfactuals import Counterfactuals, individual_scores
-from nf_spark.evaluation.fit import fit_by_household, fit_by_trip
+from nf_spark.evaluation.counterfactuals import GROUPS, Counterfactuals, individual_scores
+from nf_spark.evaluation.events import EVENTS
+from nf_spark.evaluation.fit import MEASURES, fit_by_household, fit_by_trip
 from nf_spark.evaluation.personalisation import Pairs
+from nf_spark.evaluation.sample import Draw, Sample, everything
 from nf_spark.evaluation.sums import ByHousehold, Sums, clustered
 from nf_spark.panel.calendar import SPLITS
-from nf_spark.panel.shard import Shard, Trips, spans
+from nf_spark.panel.shard import Shard, spans
+
+# A task of a sample visits every aisle, so it takes shards of up to this many trips together.
+_TASK_TRIPS = 1_500_000
+
+
+class _Tally:
+    """One model's weighted totals. Those by household are [households, ...]."""
+
+    def __init__(self, splits: list[str], households: int, categories: int) -> None:
+        self.sums = Sums({("categories",): np.zeros((3, categories))})
+        self.fit = {split: np.zeros((households, len(MEASURES) + 1)) for split in splits}
+        self.events = np.zeros((households, len(EVENTS), len(GROUPS), 2))
+        self.popularity = np.zeros((households, 3, DECILES))
+
+    def scores(self, deciles: np.ndarray) -> ByHousehold:
+        scores: ByHousehold = {}
+        for split, totals in self.fit.items():
+            scores |= fit_by_household(split, totals.T[:-1], totals.T[-1])
+        events, popularity = (np.moveaxis(totals, 0, -1) for totals in (self.events, self.popularity))
+        return scores | by_frequency(scores, split, deciles) | individual_scores(events) | by_popularity(popularity)
 
 
 @dataclass(frozen=True)
 class Scoring:
-    """Fit is scored on all `splits`, and everything else on the last.
+    """Fit is scored on all `splits`, and everything else on the last. Without a `sample`, so is every trip and item.
 
-    The result holds sums under ("model", NAME) and ("versus", NAME, NAME). The pairs' matrices are under
-    ("predicted", SHARD) in a model's sums, and under ("observed", SHARD) for the data.
+    The result holds sums under ("model", NAME) and ("versus", NAME, NAME), and the number of purchases that were
+    scored under ("scored", SPLIT). The pairs' matrices, which a sample lacks, are under ("predicted", SHARD) in a
+    model's sums, and under ("observed", SHARD) for the data.
     """
 
     models: dict[str, Estimator]
@@ -29,40 +56,72 @@ class Scoring:
     basis: Basis
     events: Counterfactuals
     pairs: Pairs
+    sample: Sample | None
 
-    def __call__(self, number: int) -> Sums:
-        shard = self.basis.panel.read_shards([number])
-        sample, total = self.pairs.sample(number, len(shard.households)), Sums()
-        scores: dict[str, ByHousehold] = {}
-        for name, model in self.models.items():
-            sums, scores[name] = self._score(model, shard, number, sample)
-            total["model", name] = sums + clustered(scores[name])
+    def total(self) -> Sums:
+        groups = self._groups()
+        return sum_over_shards(partial(_task, self, groups), range(len(groups)))
+
+    def _groups(self) -> list[list[int]]:
+        panel, context = self.basis.panel, active_context()
+        shards, slots = list(panel.shards), context.defaultParallelism if context else 1
+        count = len(shards) if self.sample is None else slots * -(-panel.sizes["trips"] // (slots * _TASK_TRIPS))
+        return [shards[first::count] for first in range(min(count, len(shards)))]
+
+    def sums(self, numbers: list[int]) -> Sums:
+        panel, total = self.basis.panel, Sums({("scored", split): 0 for split in self.splits})
+        shard = panel.read_shards(numbers)
+        ids, paired = shard.households.household_id.to_numpy(), None
+        tallies = {name: _Tally(self.splits, len(ids), len(panel.catalogue.categories)) for name in self.models}
+        if self.sample is None:
+            paired = numbers[0], self.pairs.sample(numbers[0], len(ids))
+            total["observed", numbers[0]] = self._observed(shard, paired[1])
+        else:
+            for model in self.models.values():
+                model.hold(ids)
+        for categories, draws in self.sample.draws(shard) if self.sample else everything(panel, shard, self.splits):
+            basis = self.basis.within(categories)
+            models = [(model.within(categories), tallies[name]) for name, model in self.models.items()]
+            for draw in draws:
+                total["scored", draw.split] += len(draw.trips.item)
+                for block in _blocks(draw, len(basis.compared)):
+                    self._score(block, basis, models, ids, paired)
+        deciles = self.basis.household_deciles(shard)
+        scores = {name: tally.scores(deciles) for name, tally in tallies.items()}
+        for name, tally in tallies.items():
+            total["model", name] = tally.sums + clustered(scores[name])
         for first, second in combinations(scores, 2):
             total["versus", first, second] = clustered(scores[first], less=scores[second])
-        total["observed", number] = self._observed(shard, sample)
         return total
 
-    def _score(self, model: Estimator, shard: Shard, number: int, sample: np.ndarray) -> tuple[Sums, ByHousehold]:
-        panel, sums = self.basis.panel, Sums()
-        scores: ByHousehold = {}
-        for split in self.splits:
-            trips, totals = shard.trips.in_split(SPLITS.index(split)), Sums()
-            for rows, predicted in model.blocks(shard.ids_of(trips), trips.day, trips.zone, panel.market):
-                block, found = self.basis.pool(trips.take(rows), predicted)
-                by_trip = {"fit": fit_by_trip(block, found, panel.catalogue), "purchases": block.basket_size}
-                if split == self.splits[-1]:
-                    by_trip["events"] = self.events.score_block(sums, block, found.item)
-                    by_trip["popularity"] = break_down(sums, self.basis, block, found)
-                    expected = self.pairs.totals(sample, block, found.item, found.category)
-                    sums.add(("predicted", number), expected.astype(np.float32))
-                for key, values in by_trip.items():
-                    totals.add((key,), _by_household(values, block, len(shard.households)))
-            if totals:
-                scores |= fit_by_household(split, totals["fit",], totals["purchases",])
-            if totals and split == self.splits[-1]:
-                scores |= by_frequency(scores, split, self.basis.household_deciles(shard))
-                scores |= individual_scores(totals["events",]) | by_popularity(totals["popularity",])
-        return sums, scores
+    def _score(
+        self,
+        block: Draw,
+        basis: AisleBasis,
+        models: list[tuple[Estimator, _Tally]],
+        ids: np.ndarray,
+        paired: tuple[int, np.ndarray] | None,
+    ) -> None:
+        """`paired` is the shard's number and its rows that take part in the pairs, if everything is scored."""
+        trips, aisle = basis.pool_purchases(block.trips), basis.aisle
+        price, available, shelf = aisle.market.shelves(trips.zone, trips.day)
+        asked = ids[trips.household], trips.day, price[shelf], available[shelf]
+        pair_days = self.events.pair_days(aisle, trips) if block.split == self.splits[-1] else None
+        for model, tally in models:
+            found = basis.pool(model.probabilities_of_anyone(*asked))
+            _add(
+                tally.fit[block.split],
+                block,
+                np.vstack([fit_by_trip(trips, found, aisle.catalogue), trips.basket_size]),
+            )
+            if pair_days is None:
+                continue
+            _add(tally.events, block, pair_days.scores(found.item))
+            _add(tally.popularity, block, break_down(tally.sums["categories",], basis, trips, block.weight, found))
+            if paired is not None:
+                pair_days.add_demand(tally.sums, found.item)
+                expected = self.pairs.totals(paired[1], trips, found.item, found.category)
+                tally.sums.add(("predicted", paired[0]), expected.astype(np.float32))
 
     def _observed(self, shard: Shard, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sample's ids, and [3, sample, options]: held-out purchases, trips on offer, and training purchases.
@@ -82,9 +141,15 @@ class Scoring:
         return shard.households.household_id.to_numpy()[sample], matrices
 
 
-def _by_household(values: np.ndarray, trips: Trips, households: int) -> np.ndarray:
-    """Sum [..., trips] to [..., households]."""
-    present, first = np.unique(trips.household, return_index=True)
-    totals = np.zeros((*values.shape[:-1], households))
-    totals[..., present] = np.add.reduceat(values, first, axis=-1)
-    return totals
+def _task(scoring: Scoring, groups: list[list[int]], number: int) -> Sums:
+    return scoring.sums(groups[number])
+
+
+def _blocks(draw: Draw, width: int) -> Iterator[Draw]:
+    return (Draw(draw.split, draw.trips.take(rows), draw.weight[rows]) for rows in spans(len(draw.trips), width))
+
+
+def _add(totals: np.ndarray, block: Draw, values: np.ndarray) -> None:
+    """Add `values` [..., trips], with the trips' weights, to `totals` [households, ...]."""
+    present, first = np.unique(block.trips.household, return_index=True)
+    totals[present] += np.moveaxis(np.add.reduceat(values * block.weight, first, axis=-1), -1, 0)

@@ -42,4 +42,4 @@ def ratio(sums: np.ndarray) -> tuple[float, float, int]:
         return np.nan, np.nan, 0
     mean = total / count
     squares = max(total_squares - 2 * mean * products + mean**2 * count_squares, 0)
-    return mean, (squares * clusters / (clusters - 1)) ** 0.5 / count if clusters > 1 else np.nan, int(count)
+    return mean, (squares * clusters / (clusters - 1)) ** 0.5 / count if clusters > 1 else np.nan, round(count)

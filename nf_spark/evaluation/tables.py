@@ -19,28 +19,19 @@ _COLUMNS = {
         *("model", "versus", "event", "level", "items"),
         *("difference", "standard_error", "observations", "note"),
     ],
+    "personalisation": ["level", "households", "coefficient_of_variation", "slope", "slope_se"],
     "never_buyers": ["level", "decile", "pairs", "trips", "purchases", "purchase_rate", "predicted_rate"],
 }
 
 
 def build_tables(scoring: Scoring, total: Sums) -> Tables:
-    """Every table ends with what each model `predicts_from`, and with the items that are `compared`."""
-    shards = sorted(key[1] for key in total["model", next(iter(scoring.models))] if key[0] == "predicted")
-    ids, observed = zip(*(total["observed", shard] for shard in shards), strict=True)
-    # In order of id, so that the tables do not depend on the number of shards.
-    order = np.argsort(np.concatenate(ids))
-    actual, offered, before = np.concatenate(observed, axis=1)[:, order].astype(float)
-
+    """Every table ends with what each model `predicts_from`, the items that are `compared`, and what was `scored`."""
     by_model = {}
     for name in scoring.models:
-        sums = total["model", name]
-        predicted = np.concatenate([sums["predicted", shard] for shard in shards])[order].astype(float)
-        pairs = {
-            level: [values[:, options] for values in (predicted, actual, offered, before)]
-            for level, options in scoring.pairs.levels.items()
-        }
+        sums, pairs = total["model", name], {} if scoring.sample else _pairs(scoring, total, name)
+        fit = [fit_row(sums, split) for split in scoring.splits]
         rows = {
-            "fit": [fit_row(sums, split) for split in scoring.splits],
+            "fit": [row | {"purchases": scoring.basis.panel.total(f"{row['split']}_purchases")} for row in fit],
             "counterfactuals": scoring.events.rows(sums, scoring.events.aggregate_scores(sums)),
             "fit_by_category": category_table(sums, scoring.basis),
             "fit_by_item_popularity": decile_rows(sums, "popularity"),
@@ -57,8 +48,23 @@ def build_tables(scoring: Scoring, total: Sums) -> Tables:
     }
     tables |= {"ranks": rank_table(tables["fit_by_category"]), **_differences(scoring, total)}
     sources = {name: model.predicts_from for name, model in scoring.models.items()}
-    compared = "all" if scoring.basis.compared.all() else "top"
-    return {name: one.assign(predicts_from=one.model.map(sources), compared=compared) for name, one in tables.items()}
+    scope = {
+        "compared": "all" if scoring.basis.compared.all() else "top",
+        "scored": "sample" if scoring.sample else "all",
+    }
+    return {name: one.assign(predicts_from=one.model.map(sources), **scope) for name, one in tables.items()}
+
+
+def _pairs(scoring: Scoring, total: Sums, name: str) -> dict[str, list[np.ndarray]]:
+    """By level, [households, options]: predicted and actual purchases, trips on offer, and training purchases."""
+    sums = total["model", name]
+    shards = sorted(key[1] for key in sums if key[0] == "predicted")
+    ids, observed = zip(*(total["observed", shard] for shard in shards), strict=True)
+    # In order of id, so that the tables do not depend on the number of shards.
+    order = np.argsort(np.concatenate(ids))
+    predicted = np.concatenate([sums["predicted", shard] for shard in shards])[order].astype(float)
+    matrices = predicted, *np.concatenate(observed, axis=1)[:, order].astype(float)
+    return {level: [values[:, options] for values in matrices] for level, options in scoring.pairs.levels.items()}
 
 
 def _differences(scoring: Scoring, total: Sums) -> Tables:

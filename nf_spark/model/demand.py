@@ -15,39 +15,15 @@ from nf_spark.model.design import Design
 from nf_spark.model.expectations import gaussian_nodes
 from nf_spark.model.folder import Tensors
 from nf_spark.model.item_stage import ItemStage, appeal
+from nf_spark.model.restriction import COMMON, stage_within
 from nf_spark.model.stage import Households, Stage, Tastes
-from nf_spark.model.store import fill_stage, read_households
-from nf_spark.panel.market import Catalogue
-
-# The shared terms that belong to no item or category.
-_COMMON = ("slope_overall", "intercept_overall", "week_factor", "household_prior")
+from nf_spark.model.store import read_households
 
 
 def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: int) -> Demand:
     """For the households in these `rows` of the store. Both stages are built as if the shop had no other category."""
     items, own = design.catalogue.items_of(category), slice(category, category + 1)
-    reference = design.reference
-    alone = replace(
-        design,
-        catalogue=Catalogue(design.catalogue.items.iloc[items], design.catalogue.categories.iloc[own]),
-        reference=replace(
-            reference,
-            price=reference.price[items],
-            log_price=reference.log_price[items],
-            item_offered=reference.item_offered[:, items],
-            category_offered=reference.category_offered[:, own],
-        ),
-    )
-
-    def cut(name: str, values: np.ndarray) -> np.ndarray:
-        stage, term = name.split(".")[:2]
-        return values if term in _COMMON else values[items if stage == "item" and term != "slope_category" else own]
-
-    kept = {name: cut(name, values) for name, values in tensors.items() if not name.startswith("reference.")}
-    where = alone, torch.device("cpu"), torch.float64
-    first, second = ItemStage(*where), CategoryStage(*where)
-    fill_stage(first, kept)
-    fill_stage(second, kept)
+    first, second = stage_within(ItemStage, design, tensors, own), stage_within(CategoryStage, design, tensors, own)
     households = read_households(first, rows, items), read_households(second, rows, own)
     tastes = first.tastes(households[0]), second.tastes(households[1])
     return _NestedDemand(first, second, households, tastes, category, rows["household_id"][0].as_py())
@@ -98,7 +74,7 @@ class _NestedDemand(Demand):
             return mean.addcmul(std, torch.randn(mean.shape, generator=generator))
 
         for n in range(count):
-            shared = {name: draw(*one, n, name, name in _COMMON or self.category) for name, one in terms[0].items()}
+            shared = {name: draw(*one, n, name, name in COMMON or self.category) for name, one in terms[0].items()}
             own = {name: draw(*one, n, name, self.block) for name, one in terms[1].items()}
             level = stage.level(shared, own, households) + draw(mean, std, n, self.category, self.block)
             yield Tastes(level, torch.zeros_like(level), stage.link(stage.summed_slope(shared, own, households)))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
 from safetensors.numpy import load_file, save_file
 
 from nf_spark.errors import NFSparkError
@@ -18,8 +18,7 @@ from nf_spark.model.design import Design, Reference
 from nf_spark.panel.calendar import Calendar
 from nf_spark.panel.market import Catalogue
 from nf_spark.panel.read import read_parquet
-from nf_spark.panel.shard import spans
-from nf_spark.population import candidates, profile, representatives
+from nf_spark.population import candidates, profiles, representatives
 from nf_spark.settings.model import ModelSettings
 from nf_spark.storage import PathLike, local_path, part_name, read_manifest, require_unchanged
 
@@ -27,6 +26,9 @@ Tensors = dict[str, np.ndarray]
 
 # Where each baseline records a household's training trips.
 _TRIPS = {"counting": "counting.trips", "hpf": None, "logit": None}
+# Tensors of more bytes than this stay on disk, where all tasks of a machine share the pages that they use.
+_MAPPED_FROM = 2**26
+_NUMPY_TYPES = {"F32": "<f4", "F64": "<f8", "I32": "<i4", "I64": "<i8", "BOOL": "?"}
 
 
 class StoredEstimator(Estimator):
@@ -55,6 +57,11 @@ class StoredEstimator(Estimator):
     def knows(self, household_ids: np.ndarray) -> np.ndarray:
         return self.households.ids.get_indexer(household_ids) >= 0
 
+    def hold(self, household_ids: np.ndarray) -> None:
+        wanted = pd.unique(np.append(household_ids[self.knows(household_ids)], vars(self).get("population", [])))
+        if len(wanted):
+            self.households.keep(wanted)
+
     def _known_ids(self) -> pd.Index:
         return self.households.ids
 
@@ -62,14 +69,12 @@ class StoredEstimator(Estimator):
     def population(self) -> np.ndarray:
         """Chosen so that, at the reference, their mean prediction is that of the average training trip."""
         reference, ids, trips = self.design.reference, self.households.ids.to_numpy(), self.households.trips()
-        rows = candidates(ids, trips)
-        ids, trips, profiles, fitted = ids[rows], trips[rows], [], ~self.added
+        rows = candidates(ids, trips, len(self.items))
+        ids, trips = ids[rows], trips[rows]
         self.households.keep(ids)
-        for span in spans(len(ids), len(self.items)):
-            price = np.tile(reference.price, (len(ids[span]), 1))
-            found = self.probabilities(ids[span], np.full(len(price), reference.weeks[-1]), price, (price > 0) & fitted)
-            profiles.append(profile(found.category, found.item[:, fitted]))
-        chosen = np.sort(ids[representatives(np.vstack(profiles), trips)])
+        chosen = np.sort(
+            ids[representatives(profiles(self, ids, reference.weeks[-1], reference.price, ~self.added), trips)]
+        )
         self.households.keep(chosen)
         return chosen
 
@@ -91,7 +96,7 @@ def write_shared(folder: Path, design: Design, tensors: Tensors) -> None:
 
 def _read_shared(folder: Path) -> tuple[Design, Tensors]:
     try:
-        tensors = load_file(folder / "shared.safetensors")
+        tensors = _read_tensors(folder / "shared.safetensors")
         facts = json.loads((folder / "design.json").read_text(encoding="utf-8"))
     except (OSError, ValueError, SafetensorError) as error:
         raise NFSparkError(
@@ -109,6 +114,21 @@ def _read_shared(folder: Path) -> tuple[Design, Tensors]:
         price_unit=facts.get("price_unit") or float(np.median(tensors["reference.price"])),
     )
     return design, tensors
+
+
+def _read_tensors(path: Path) -> Tensors:
+    if path.stat().st_size < _MAPPED_FROM:
+        return load_file(path)
+    # Opening checks the header against the file's length.
+    with safe_open(path, "numpy") as file:
+        data = np.asarray(np.memmap(path, np.uint8, mode="c"))
+        start = 8 + int(data[:8].view("<u8")[0])
+        header, tensors = json.loads(data[8:start].tobytes()), {}
+        for name in file.keys():  # noqa: SIM118
+            entry, kind = header[name], _NUMPY_TYPES.get(header[name]["dtype"])
+            own = data[start:][slice(*entry["data_offsets"])]
+            tensors[name] = own.view(kind).reshape(entry["shape"]) if kind else file.get_tensor(name)
+    return tensors
 
 
 def under(prefix: str, tensors: Tensors) -> Tensors:

@@ -7,8 +7,8 @@ import numpy as np
 
 from nf_spark.panel.market import Catalogue, Market
 
-# The items in an aisle, for work that passes over all change points.
-_SWEEP_WIDTH = 2**15
+# The most items in an aisle, unless one category has more.
+WIDTH = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,13 @@ class Aisle:
         return Spells(self.catalogue, len(days), item[seen], first[seen], end[seen], price[seen])
 
 
+def aisles(catalogue: Catalogue) -> list[slice]:
+    """The categories of each."""
+    return catalogue.runs(WIDTH)
+
+
 def sweep(catalogue: Catalogue, market: Market) -> Iterator[Aisle]:
-    return (Aisle.of(catalogue, market, categories) for categories in catalogue.runs(_SWEEP_WIDTH))
+    return (Aisle.of(catalogue, market, categories) for categories in aisles(catalogue))
 
 
 @dataclass(frozen=True, eq=False)

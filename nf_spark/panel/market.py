@@ -40,6 +40,11 @@ class Catalogue:
         """[categories] The first item of each category."""
         return np.cumsum(self.widths) - self.widths
 
+    @property
+    def everything(self) -> slice:
+        """All categories."""
+        return slice(0, len(self.categories))
+
     def items_of(self, category: int) -> slice:
         return slice(int(self.starts[category]), int(self.starts[category] + self.widths[category]))
 
@@ -48,7 +53,7 @@ class Catalogue:
 
     def within(self, categories: slice) -> "Catalogue":
         """These adjacent categories alone."""
-        if categories == slice(0, len(self.categories)):
+        if categories == self.everything:
             return self
         return Catalogue(self.items.iloc[self.items_in(categories)], self.categories.iloc[categories])
 

@@ -25,6 +25,12 @@ class Results(Parts):
         reason = self.skipped.get(step)
         return Note(f"{text} Skipped: {reason.rstrip('.')}." if reason else text, self.command(step))
 
+    @property
+    def sample_note(self) -> str:
+        """Empty unless the scores are estimates from a sample."""
+        manifest = self.evaluation.manifest if self.evaluation else {}
+        return str(manifest["notes"][0]) if manifest.get("scored") == "sample" else ""
+
     def leads(self, table: str, **where: str) -> pd.DataFrame:
         """By rival: the main model's score less theirs, as `difference` and `standard_error`. Closest first."""
         rows, columns = self.scores(table), ["difference", "standard_error"]

@@ -64,6 +64,7 @@ def _fit(results: Results) -> Finding:
     if results.evaluation is None:
         return _absent(results.missing("evaluate", "No model has been scored."))
     main, leads = results.models[results.models.scored[0]].label, results.leads("fit_differences", measure="total_ll")
+    sampled = [("", results.sample_note)] if results.sample_note else []
     if leads.empty:
         note = results.missing("baselines", f"{main} was not compared with a baseline.")
         fit = results.scores("fit")
@@ -72,7 +73,7 @@ def _fit(results: Results) -> Finding:
             f"On held-out trips its log-likelihood is {estimate(own.total_ll, own.total_ll_se)} per purchase, "
             f"and it predicts {number(own.predicted_over_actual, '.0%')} of actual sales."
         )
-        return Finding("plain", note.text, [("", score)], command=note.command)
+        return Finding("plain", note.text, [("", score), *sampled], command=note.command)
 
     beaten, level, better = _sides(results, leads)
     tone: Tone = "bad" if better else "unclear" if level else "good"
@@ -99,7 +100,7 @@ def _fit(results: Results) -> Finding:
             if names
         ]
         points.append(("", f"In weeks when an item's price changed, it is {', and '.join(said)}."))
-    return Finding(tone, answer, points)
+    return Finding(tone, answer, [*points, *sampled])
 
 
 def _placebo(results: Results) -> Finding:

@@ -1,8 +1,9 @@
 """The whole configuration. docs/configuration.md describes every key."""
 
+from contextlib import suppress
 from typing import Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, field_validator
 
 from nf_spark.settings.base import Section
 from nf_spark.settings.decisions import (
@@ -25,6 +26,18 @@ class EvaluateSettings(Section):
     min_price_change: NonNegativeFloat = 0.10
     popular_per_day: NonNegativeFloat = 2.5
     items: Literal["auto", "all"] = "auto"
+    sample: Literal["auto"] | float = "auto"
+    seed: NonNegativeInt = 0
+
+    @field_validator("sample", mode="before")
+    @classmethod
+    def _a_share(cls, sample: object) -> object:
+        if sample == "auto":
+            return sample
+        with suppress(TypeError, ValueError):
+            if not isinstance(sample, bool) and 0 < (share := float(str(sample))) <= 1:
+                return share
+        raise ValueError("must be auto, or a share above 0 and up to 1, where 1 scores everything")
 
 
 class PlaceboSettings(Section):

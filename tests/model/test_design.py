@@ -15,7 +15,7 @@ PANEL = ROOT / "tests/formats/v1/panel"
 
 @pytest.mark.parametrize("width", [3, 100])
 def test_the_reference_is_the_mean_over_training_trips(small_panel, tables, width, monkeypatch):
-    monkeypatch.setattr(aisle, "_SWEEP_WIDTH", width)
+    monkeypatch.setattr(aisle, "WIDTH", width)
     found, ids = design_for(small_panel, nf.load_settings().model).reference, small_panel.items.item_id
     rows = shelves(tables).query("split == 'train'")
     prices = rows[rows.available].set_index("item_id").price

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from nf_spark.baselines.hpf.exposure import Exposure
 from nf_spark.baselines.hpf.factors import Factors, credit_weights, observables
-from nf_spark.estimator import Probabilities
+from nf_spark.estimator import Predictor, Probabilities
 from nf_spark.model.design import Design
 from nf_spark.model.features import encode
 from nf_spark.model.folder import StoredEstimator, Tensors, as_lists, as_matrix
@@ -78,8 +78,19 @@ class PoissonFactorization(StoredEstimator):
     def probabilities(
         self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
     ) -> Probabilities:
-        ids, household = np.unique(household_id, return_inverse=True)
-        rate = (self.rates.tastes(self.households.take(ids)) @ self.rates.attributes.T)[household] * available
-        total = self.catalogue.by_category(rate)
-        buys = np.tanh(total)
-        return Probabilities(buys, rate * (buys / np.where(total > 0, total, 1))[:, self.catalogue.category_of])
+        return self.predictor(self.catalogue.everything)(household_id, day, price, available)
+
+    def predictor(self, categories: slice) -> Predictor:
+        catalogue, attributes = (
+            self.catalogue.within(categories),
+            self.rates.attributes[self.catalogue.items_in(categories)],
+        )
+
+        def predict(household_id: np.ndarray, day: np.ndarray, price: np.ndarray, offered: np.ndarray) -> Probabilities:
+            ids, household = np.unique(household_id, return_inverse=True)
+            rate = (self.rates.tastes(self.households.take(ids)) @ attributes.T)[household] * offered
+            total = catalogue.by_category(rate)
+            buys = np.tanh(total)
+            return Probabilities(buys, rate * (buys / np.where(total > 0, total, 1))[:, catalogue.category_of])
+
+        return predict

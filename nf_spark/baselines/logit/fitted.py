@@ -13,7 +13,7 @@ from nf_spark.baselines.logit.fixed import APPETITE
 from nf_spark.csv_files import read_csv
 from nf_spark.demand import Demand, Visits
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Probabilities
+from nf_spark.estimator import Predictor, Probabilities
 from nf_spark.model.folder import StoredEstimator, as_matrix, under
 from nf_spark.storage import PathLike
 
@@ -48,13 +48,21 @@ class Logit(StoredEstimator):
     def probabilities(
         self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
     ) -> Probabilities:
-        ids, household = np.unique(household_id, return_inverse=True)
-        demand, item = self._demands(ids), np.empty(price.shape)
-        trips = household, day, np.ones(len(day)), np.arange(len(day))
-        for number, category in enumerate(self.categories):
-            items = category.alternatives.items
-            item[:, items] = demand(number).units(Visits(*trips, price[:, items], available[:, items]))
-        return Probabilities(self.catalogue.by_category(item), item)
+        return self.predictor(self.catalogue.everything)(household_id, day, price, available)
+
+    def predictor(self, categories: slice) -> Predictor:
+        catalogue = self.catalogue.within(categories)
+
+        def predict(household_id: np.ndarray, day: np.ndarray, price: np.ndarray, offered: np.ndarray) -> Probabilities:
+            ids, household = np.unique(household_id, return_inverse=True)
+            demand, item = self._demands(ids), np.empty(price.shape)
+            trips = household, day, np.ones(len(day)), np.arange(len(day))
+            for place, number in enumerate(range(categories.start, categories.stop)):
+                items = catalogue.items_of(place)
+                item[:, items] = demand(number).units(Visits(*trips, price[:, items], offered[:, items]))
+            return Probabilities(catalogue.by_category(item), item)
+
+        return predict
 
     def demands(self, household_id: np.ndarray) -> Callable[[int], Demand]:
         demand = self._demands(household_id)

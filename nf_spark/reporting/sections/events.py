@@ -25,6 +25,8 @@ def blocks(results: Results) -> Iterator[Block]:
     if results.evaluation is None or table.empty:
         yield results.missing("evaluate", "There are no scores for these weeks.")
         return
+    if results.sample_note:
+        yield Note("These scores are estimates from a sample, which gives no aggregate scores.")
     charts, rows, notes = [], list[Row](), []
     order = results.leads("fit_differences", measure="total_ll").index
     for event, title in _EVENTS.items():

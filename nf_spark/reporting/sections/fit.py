@@ -38,6 +38,8 @@ def blocks(results: Results) -> Iterator[Block]:
         yield results.missing("evaluate", "No model has been scored.")
         return
     models, source = results.models, results.evaluation.name
+    if results.sample_note:
+        yield Note(results.sample_note)
     if len(models.scored) == 1:
         yield results.missing("baselines", "There is no baseline to compare with.")
     if (results.scores("fit").get("compared", pd.Series()) == "top").any():
@@ -86,19 +88,23 @@ def _fit(results: Results, split: str, source: str) -> Table:
         results,
         held.index,
         score_cells(held.total_ll, ".3f", "max", held.total_ll_se),
-        *(score_cells(held[column], ".3f", "max") for column in ("item_ll", "category_ll")),
+        *(
+            score_cells(held[column], ".3f", "max", held[f"{column}_se"] if results.sample_note else None)
+            for column in ("item_ll", "category_ll")
+        ),
         score_cells(held.squared_error, ".4f", "min"),
         score_cells(held.predicted_over_actual, ".0%"),
         score_cells(train.total_ll, ".3f"),
         score_cells(train.squared_error, ".4f"),
     )
+    scores = "Estimated scores" if results.sample_note else "Scores"
     header = ["Model", "Log-likelihood", "Which item", "Whether to buy", "Squared error", "Predicted / actual sales"]
     caption = (
-        f"Scores per purchase on the {number(held.purchases.max())} purchases of the {split} split, with the best in "
+        f"{scores} per purchase on the {number(held.purchases.max())} purchases of the {split} split, with the best in "
         "bold. Log-likelihood is better nearer zero, and is the sum of the two columns after it."
     )
     header += ["Training log-likelihood", "Training squared error"]
-    return Table("Scores on held-out trips", caption, header, rows, source=f"{source}/fit.csv")
+    return Table(f"{scores} on held-out trips", caption, header, rows, source=f"{source}/fit.csv")
 
 
 def _ranks(results: Results, ranks: pd.DataFrame, source: str) -> Table:

@@ -18,6 +18,12 @@ _LEVELS = {"item": "Never bought the item", "category": "Never bought in the cat
 
 def blocks(results: Results) -> Iterator[Block]:
     table, models = results.scores("personalisation"), results.models
+    if results.sample_note:
+        yield Note(
+            "Personalisation is not scored on a sample, since it needs each household's rate for every item. "
+            "To score everything, set evaluate.sample to 1."
+        )
+        return
     if results.evaluation is None or table.empty:
         yield results.missing("evaluate", "There are no scores of personalisation.")
         return

@@ -1,0 +1,139 @@
+"""Which trips are scored on which categories: all on all, or a weighted sample where that would take too long.
+
+The catalogue is cut into aisles, and the unit of the sample is one household in one aisle and split. It is scored
+exactly, and counts 1 / its chance times, so every sum is estimated without bias (Horvitz and Thompson). Households
+are drawn independently, so errors that are clustered by household include the error of sampling.
+
+A unit's chance follows what it adds to the scores, over the root of what it costs:
+
+    chance ~ (purchases + expected purchases) / sqrt(trips * items)
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from nf_spark.evaluation.basis import Basis
+from nf_spark.panel.calendar import SPLITS, TRAIN
+from nf_spark.panel.read import Panel
+from nf_spark.panel.shard import Shard, Trips, ranges
+from nf_spark.settings.schema import EvaluateSettings
+
+# Trips times items: the most that are all scored, and how many a sample has.
+_MOST_CELLS = 5e9
+_SAMPLE_CELLS = 2e9
+# Weeks in a zone times items. Scoring everything keeps sums for each, for the aggregate scores.
+_MOST_ITEM_WEEKS = 2**25
+# An aisle has at most this part of the items, unless one category has more.
+_AISLES = 400
+# The part of the sample that goes to the splits before the chosen one.
+_EARLIER_SPLITS = 0.3
+# Expected purchases are a household's own rate, with this many trips at everyone's.
+_PSEUDO_TRIPS = 20
+# Everyone's rate has this part spread evenly over items, so that an aisle with few sales is not missed.
+_EVEN_PART = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """A split's `trips` with their `weight` [trips]. They hold one aisle's purchases, and number its items from 0."""
+
+    split: str
+    trips: Trips
+    weight: np.ndarray
+
+
+def cells(panel: Panel, splits: list[str]) -> int:
+    return len(panel.items) * sum(panel.total(f"{split}_trips") for split in splits)
+
+
+def share_to_score(panel: Panel, splits: list[str], settings: EvaluateSettings) -> float | None:
+    """The most of all trips times items that the sample may have, or None to score everything."""
+    if settings.sample != "auto":
+        return settings.sample if settings.sample < 1 else None
+    days = panel.days[(panel.days[splits[-1]] > 0) & (panel.calendar.place_in_week(panel.days.day) <= 1)]
+    weeks = len(days[["zone"]].assign(week=panel.calendar.week_start(days.day)).drop_duplicates())
+    if cells(panel, splits) <= _MOST_CELLS and weeks * len(panel.items) <= _MOST_ITEM_WEEKS:
+        return None
+    return min(1.0, _SAMPLE_CELLS / cells(panel, splits))
+
+
+def everything(panel: Panel, shard: Shard, splits: list[str]) -> Iterator[tuple[slice, list[Draw]]]:
+    by_split = {split: shard.trips.in_split(SPLITS.index(split)) for split in splits}
+    yield panel.catalogue.everything, [Draw(split, trips, np.ones(len(trips))) for split, trips in by_split.items()]
+
+
+class Sample:
+    """A household's part in it depends on its id, its trips and the seed, and not on shards, tasks or models."""
+
+    def __init__(self, basis: Basis, splits: list[str], share: float, seed: int) -> None:
+        panel, catalogue = basis.panel, basis.panel.catalogue
+        self.share, self.seed = share, seed
+        self._aisles = catalogue.runs(len(panel.items) // _AISLES)
+        self._edges = np.append(catalogue.starts[[aisle.start for aisle in self._aisles]], len(panel.items))
+        widths, purchases = np.diff(self._edges), np.add.reduceat(basis.purchases, self._edges[:-1])
+        even = purchases.sum() * widths / widths.sum()
+        self._rate = ((1 - _EVEN_PART) * purchases + _EVEN_PART * even) / panel.total("train_trips")
+        self._intensity = {}
+        for split in splits:
+            part = (
+                _EARLIER_SPLITS / (len(splits) - 1) if split != splits[-1] else 1 - _EARLIER_SPLITS * (len(splits) > 1)
+            )
+            budget = part * share * cells(panel, splits)
+            # Chance times trips times items, summed over all units. Purchases and expected ones count once each.
+            cost = 2 * basis.trip_moments[SPLITS.index(split)] * self._rate @ np.sqrt(widths)
+            self._intensity[split] = math.inf if budget >= cells(panel, [split]) else budget / cost
+
+    def draws(self, shard: Shard) -> Iterator[tuple[slice, list[Draw]]]:
+        """Each aisle's categories, and what is scored on them."""
+        hashes = pd.util.hash_array(shard.households.household_id.to_numpy())
+        by_split = {split: _Shopping(shard, SPLITS.index(split), self._edges) for split in self._intensity}
+        history = by_split.get(SPLITS[TRAIN]) or _Shopping(shard, TRAIN, self._edges)
+        for number, categories in enumerate(self._aisles):
+            items, draws = slice(*self._edges[number : number + 2]), []
+            rate = (history.purchases(number) + _PSEUDO_TRIPS * self._rate[number]) / (history.counts + _PSEUDO_TRIPS)
+            for split, own in by_split.items():
+                size = (own.purchases(number) + own.counts * rate)[own.shoppers]
+                chance = np.minimum(1, self._intensity[split] / math.sqrt(items.stop - items.start) * size / own.roots)
+                chosen = self._uniform(hashes[own.shoppers], split, number) < chance
+                if chosen.any():
+                    households = own.shoppers[chosen]
+                    draws.append(
+                        Draw(split, own.take(households, items), 1 / chance[chosen].repeat(own.counts[households]))
+                    )
+            if draws:
+                yield categories, draws
+
+    def _uniform(self, hashes: np.ndarray, split: str, aisle: int) -> np.ndarray:
+        """A random odd multiplier shuffles the hashes anew for each split and aisle."""
+        random = np.random.default_rng([self.seed, SPLITS.index(split), aisle])
+        multiplier, offset = random.integers(2**64, size=2, dtype=np.uint64)
+        return (hashes * (multiplier | np.uint64(1)) + offset) / 2.0**64
+
+
+class _Shopping:
+    """A shard's trips in one split. `counts` is [households], and `roots` has the root of it for the `shoppers`."""
+
+    def __init__(self, shard: Shard, split: int, edges: np.ndarray) -> None:
+        self._trips = trips = shard.trips.in_split(split)
+        self.counts = np.bincount(trips.household, minlength=len(shard.households))
+        self.shoppers, self._first = np.flatnonzero(self.counts), self.counts.cumsum() - self.counts
+        self.roots = np.sqrt(self.counts[self.shoppers])
+        places = np.searchsorted(edges, trips.item, side="right") - 1, trips.household[trips.buyer]
+        self._bought = sparse.csr_array(
+            (np.ones(len(trips.item), np.int32), places), (len(edges) - 1, len(self.counts))
+        )
+
+    def purchases(self, aisle: int) -> np.ndarray:
+        """[households]"""
+        return self._bought[aisle : aisle + 1].toarray()[0]
+
+    def take(self, households: np.ndarray, items: slice) -> Trips:
+        trips = self._trips.take(ranges(self._first[households], self.counts[households]))
+        kept = (trips.item >= items.start) & (trips.item < items.stop)
+        sizes = np.bincount(trips.buyer[kept], minlength=len(trips))
+        return replace(trips, basket_size=sizes, item=trips.item[kept] - items.start)
