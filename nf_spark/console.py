@@ -99,7 +99,9 @@ def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
 
 
 def _estimate(mean: float, error: float) -> str:
-    return "-" if mean != mean else f"{mean:.4f} ({error:.4f})"
+    # In a large catalogue, a score per item is tiny.
+    places = 7 if 0 < abs(mean) < 1e-3 else 4
+    return "-" if mean != mean else f"{mean:.{places}f} ({error:.{places}f})"
 
 
 def show_placebo(tests: "pd.DataFrame", level: float) -> None:

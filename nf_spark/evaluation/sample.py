@@ -25,7 +25,7 @@ from nf_spark.settings.schema import EvaluateSettings
 
 # Trips times items: the most that are all scored, and how many a sample has.
 _MOST_CELLS = 5e9
-_SAMPLE_CELLS = 2e9
+_SAMPLE_CELLS = 1e9
 # Weeks in a zone times items. Scoring everything keeps sums for each, for the aggregate scores.
 _MOST_ITEM_WEEKS = 2**25
 # An aisle has at most this part of the items, unless one category has more.

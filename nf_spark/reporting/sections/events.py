@@ -66,4 +66,6 @@ def _rows(results: Results, scores: pd.DataFrame) -> list[Row]:
         scores[(scores.level == level) & (scores["items"] == items)].set_index("model").reindex(names)
         for level, items in _CELLS
     )
-    return model_rows(results, names, *(score_cells(c.log_likelihood, ".4f", "max", c.standard_error) for c in cells))
+    # In a large catalogue, a score per item is tiny.
+    forms = ((c, ".7f" if c.log_likelihood.abs().max() < 1e-3 else ".4f") for c in cells)
+    return model_rows(results, names, *(score_cells(c.log_likelihood, f, "max", c.standard_error) for c, f in forms))
