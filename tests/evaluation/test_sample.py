@@ -5,6 +5,8 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import nf_spark as nf
@@ -61,9 +63,24 @@ def test_weighted_trips_and_purchases_are_unbiased():
     assert cells / 100 == pytest.approx(0.2 * 15 * panel.sizes["trips"], rel=0.15)
 
 
-def test_estimates_lie_within_their_standard_errors_of_the_exact_scores(shop_model, shop_panel, tmp_path):
-    counting = nf.train(shop_panel, tmp_path / "counting", {**UNTRACKED, "model": {"preset": "counting"}})
-    exact, found = (scores(tmp_path / "out", [shop_model, counting], shop_panel, sample=one) for one in (1, 0.05))
+def crowded(name, folder, copies=100):
+    """A stored panel or model with each household many times over."""
+    shutil.copytree(STORED / name, folder / name)
+    for path in (folder / name).glob("*/part-*.parquet"):
+        table = pq.read_table(path)
+        place, ids = table.column_names.index("household_id"), table["household_id"].to_pylist()
+        parts = (table.set_column(place, "household_id", [[f"{n}{one}" for one in ids]]) for n in range(copies))
+        pq.write_table(pa.concat_tables(parts), path)
+    manifest = json.loads((path := folder / name / "_nf-spark.json").read_text())
+    for sizes in manifest["shards"] if name == "panel" else ():
+        sizes |= {key: count * copies for key, count in sizes.items() if key != "shard"}
+    path.write_text(json.dumps(manifest))
+    return folder / name
+
+
+def test_estimates_lie_within_their_standard_errors_of_the_exact_scores(tmp_path):
+    *models, panel = (crowded(name, tmp_path) for name in ("model", "counting", "panel"))
+    exact, found = (scores(tmp_path / "out", models, panel, sample=share) for share in (1, 0.03))
     cells = [("fit", measure, f"{measure}_se") for measure in MEASURES]
     cells += [
         ("fit_differences", "difference", "standard_error"),
