@@ -77,6 +77,8 @@ class Scoring:
             paired = numbers[0], self.pairs.sample(numbers[0], len(ids))
             total["observed", numbers[0]] = self._observed(shard, paired[1])
         else:
+            # Reading the market takes much memory for a moment, so it comes first.
+            _ = panel.market
             for model in self.models.values():
                 model.hold(ids)
         for categories, draws in self.sample.draws(shard) if self.sample else everything(panel, shard, self.splits):

@@ -213,6 +213,8 @@ class HouseholdStore:
             by_part = self._places.loc[ids].groupby("part").row
             table = pa.concat_tables(self.read(part).take(rows.to_numpy()) for part, rows in by_part)
         self._kept = pd.Index(table["household_id"].to_pandas()), table.combine_chunks()
+        del table
+        pa.default_memory_pool().release_unused()
 
     def take(self, ids: np.ndarray) -> pa.Table:
         if self._kept is not None and (found := self._kept[0].get_indexer(ids)).min(initial=0) >= 0:

@@ -79,6 +79,12 @@ def positions(values: pa.Array | pa.ChunkedArray, known: list[str] | pd.Series |
     return found.fill_null(-1).to_numpy().astype(np.int64)
 
 
+def _positions_of_runs(values: pa.ChunkedArray, known: pd.Series) -> np.ndarray:
+    """As `positions`, with one look-up for each run of equal values."""
+    opens = np.append(len(values) > 0, pc.not_equal(values[1:], values[:-1]).to_numpy())[: len(values)]
+    return positions(values.filter(opens), known).repeat(np.diff(np.flatnonzero(opens), append=len(values)))
+
+
 class _Series:
     """A value per item and zone that holds until its next row, and is `initial` before the first."""
 
@@ -87,9 +93,9 @@ class _Series:
     ) -> None:
         self._zone_step = len(item_ids) if "zone" in table.column_names else 0
         zone = positions(table["zone"], zones) if self._zone_step else 0
-        keys = self._key(zone, day_numbers(table["date"]), positions(table["item_id"], item_ids))
+        keys = self._key(zone, day_numbers(table["date"]), _positions_of_runs(table["item_id"], item_ids))
         del zone
-        order = np.argsort(keys)
+        order = np.argsort(keys, kind="stable")
         # The first entry stands before every real key, so that each search finds something.
         self._keys = np.concatenate([[np.iinfo(np.int64).min], keys[order]])
         del keys
