@@ -1,4 +1,4 @@
-"""Elasticities, what-ifs and coupons on simulated shops, against the truth: errors, and how often intervals cover it."""
+"""Elasticities, what-ifs and coupons on simulated shops, against the truth: their errors and coverage."""
 
 import argparse
 import tempfile

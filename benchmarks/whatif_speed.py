@@ -16,11 +16,11 @@ def main() -> None:
     run = parser.parse_args().run
     model, panel = nf.load_model(run / "model"), nf.Panel(run / "panel")
     items, whatif = model.items.groupby("category").item_id.first(), nf.whatif
-    for name, change in {"20% off": {"price_factor": 0.8}, "removal": {"available": False}}.items():
+    for name, column, value in (("20% off", "price_factor", 0.8), ("removal", "available", False)):
         seconds = []
         for item in items:
             start = time.perf_counter()
-            whatif(model, panel, pd.DataFrame([{"item_id": item, **change}]))
+            whatif(model, panel, pd.DataFrame([{"item_id": item, column: value}]))
             seconds.append(time.perf_counter() - start)
         print(
             f"{name}, one item in each of {len(items)} categories: the first call {seconds[0]:.2f} s, "

@@ -57,7 +57,7 @@ class Study:
     catalogue: Catalogue
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Study, (self.panel, self.catalogue)
+        return Study, (self.panel, self.catalogue), {"groups": self.groups}
 
     @cached_property
     def market(self) -> Market:

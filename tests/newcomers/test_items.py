@@ -6,7 +6,7 @@ import pytest
 
 import nf_spark as nf
 from nf_spark.newcomers.items import add_items
-from tests.helpers import ROOT, UNTRACKED, day, files_in
+from tests.helpers import ROOT, UNTRACKED, day, files_in, small_tables
 
 STORED = ROOT / "tests/formats/v1"
 # They sort before, among and after the old items. Dairy has a pooled option in the logits, and salt has one item.
@@ -177,3 +177,16 @@ def test_features_decide_how_much_a_new_item_sells_and_to_whom(spark, tmp_path):
     assert described.mean(0) == pytest.approx(truth.mean(0), rel=0.2)
     assert np.corrcoef(described.ravel(), truth.ravel())[0, 1] > 0.85
     assert np.abs(described - truth).mean() < 0.5 * np.abs(bare - truth).mean()
+
+
+def test_a_what_if_launches_a_new_item(after):
+    panel, launch = nf.Panel(STORED / "panel"), pd.DataFrame({"item_id": ["0035"], "price": 2.2, "available": True})
+    result = nf.whatif(after, panel, launch)
+    items, total = result["items"].set_index("item_id"), result["total"].iloc[0]
+    tables = small_tables()
+    prices = pd.concat([tables["prices"], *(launch.assign(zone=zone, date=day(1)) for zone in ("north", "south"))])
+    expected = after.predict(tables["trips"], prices.drop(columns="available"), tables["availability"])
+    np.testing.assert_allclose(items.units_after, expected.groupby("item_id").probability.sum()[items.index], rtol=1e-6)
+    assert items.units_before["0035"] == 0 < items.units_after["0035"]
+    assert items.units_change_lower["0035"] <= items.units_change["0035"] <= items.units_change_upper["0035"]
+    assert total.surplus_change > 0

@@ -36,10 +36,17 @@ class FixedLogit:
         offers = (
             np.ascontiguousarray(np.moveaxis(one, -1, 0), float) for one in (occasions.covariates, occasions.on_offer)
         )
-        self._data, self._rows = (kind, occasions.household, *offers, occasions.chosen), (by_kind, by_date)
+        self._data = kind, occasions.household, next(offers), next(offers), occasions.chosen
+        self._rows = by_kind, by_date
         count, terms = len(occasions), len(layout.mean)
-        shapes = (count, occasions.alternatives), count, count, (len(kind), terms), (len(self._features), terms, terms)
-        self.point = Swept(*map(np.empty, (*shapes, *[(count, terms)] * 3)))
+        shapes = (
+            (count, occasions.alternatives),
+            (count,),
+            (count,),
+            (len(kind), terms),
+            (len(self._features), terms, terms),
+        )
+        self.point = Swept(*(np.empty(shape) for shape in (*shapes, *[(count, terms)] * 3)))
 
     def fit(self, start: np.ndarray | None = None) -> Maximum:
         return maximise(self, self._prior[0] if start is None else start, self._prior)
