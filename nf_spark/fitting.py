@@ -20,6 +20,7 @@ from nf_spark.spark import session_if_useful
 from nf_spark.storage import PathLike, staged_folder
 from nf_spark.tracking.runs import Run, tracked
 from nf_spark.training.curves import CURVES, following
+from nf_spark.training.memory import memory_for
 from nf_spark.training.plan import deal_shards, plan_for
 from nf_spark.training.records import mark_model, report_progress, run_settings
 from nf_spark.training.worker import Job
@@ -62,9 +63,15 @@ def _launch(job: Job | HPFJob, name: str, settings: Settings, run: Run) -> None:
 
 
 def _nested_factorization(panel: Panel, design: Design, settings: Settings, folder: Path, run: Run) -> None:
-    plan = plan_for(panel, settings.train.workers, settings.model.batch_trips)
+    plan = plan_for(panel, settings.model, settings.train)
+    memory = memory_for(panel, design, plan, settings)
+    log.info(memory.summary)
+    if plan.sampled_items:
+        log.info("Wide categories train on %d sampled items, and on those that were bought", plan.sampled_items)
+    if plan.sampled_categories:
+        log.info("A household trains on %d sampled categories, and on those that it bought", plan.sampled_categories)
     name = f"the {settings.model.preset} preset, in {plan.steps} steps per pass,"
-    _launch(Job(panel, design, plan, settings.train, folder), name, settings, run)
+    _launch(Job(panel, design, plan, memory, settings.train, folder), name, settings, run)
 
 
 def _hpf(panel: Panel, design: Design, settings: Settings, folder: Path, run: Run) -> None:

@@ -116,7 +116,7 @@ class CategoryStage(Stage):
         effect = _with_average_week(shared["week_factor"])[week] @ shared["week_loading"].T
         return effect + shared["weekday_effect"].T[weekday] if "weekday_effect" in shared else effect
 
-    def _time_variance(self, week: Tensor, weekday: Tensor) -> Tensor:
+    def time_variance(self, week: Tensor, weekday: Tensor) -> Tensor:
         means, variances = self.shared.means, self.shared.variances
         factor, spread = means["week_factor"], variances["week_factor"]
         # An unseen week could be any of those seen.
@@ -140,7 +140,7 @@ class CategoryStage(Stage):
         utility = self._utility(tastes.level, tastes.slope, self.shared.means, occasions)
         if not self.settings.predictive:
             return utility, None
-        in_time = self._time_variance(occasions.week, occasions.weekday)
+        in_time = self.time_variance(occasions.week, occasions.weekday)
         return utility, tastes.variance[occasions.household] + in_time[occasions.date]
 
     def probability(self, tastes: Tastes, occasions: Occasions) -> Tensor:

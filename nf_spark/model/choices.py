@@ -1,13 +1,11 @@
-"""The softmax likelihood of a block's purchases. This is where the item stage spends its time."""
+"""The softmax likelihood of a block's purchases."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from nf_spark.compiled import MAX_UTILITY
-from nf_spark.model.kernels import softmax_with_gradient
 
 
 @dataclass(frozen=True)
@@ -26,30 +24,7 @@ class Choices:
 
 def choice_log_likelihood(level: Tensor, sensitivity: Tensor, batch: list[Choices]) -> Tensor:
     """The sum over purchases, for utility = level - sensitivity * price. Both matrices are [households, items]."""
-    softmax = CompiledSoftmax.apply if level.is_cpu else plain_softmax
-    total: Tensor = softmax(level.view(-1), sensitivity.view(-1), batch)
-    return total
-
-
-class CompiledSoftmax(torch.autograd.Function):
-    """The path for CPUs. The gradient costs little more than the value, so it is found at once."""
-
-    @staticmethod
-    def forward(context: Any, level: Tensor, sensitivity: Tensor, batch: list[Choices]) -> Tensor:
-        context.gradients, total = (torch.zeros_like(level), torch.zeros_like(sensitivity)), 0.0
-        for part in batch:
-            tensors = level, sensitivity, part.first_cell, part.chosen, part.price, part.on_offer, *context.gradients
-            total += softmax_with_gradient(*(tensor.detach().numpy() for tensor in tensors))
-        return level.new_tensor(total)
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None]:
-        (by_level, by_sensitivity), (outer,) = context.gradients, gradients
-        return (by_level, by_sensitivity, None) if outer == 1 else (by_level * outer, by_sensitivity * outer, None)
-
-
-def plain_softmax(level: Tensor, sensitivity: Tensor, batch: list[Choices]) -> Tensor:
-    """The path for GPUs, and the reference."""
+    level, sensitivity = level.view(-1), sensitivity.view(-1)
     total = level.new_zeros(())
     for part in batch:
         places = torch.arange(part.price.shape[1], device=level.device)

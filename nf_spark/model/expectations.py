@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+WEIGHTS /= WEIGHTS.sum()
 
 
 def gaussian_mean(function: Callable[[Tensor], Tensor], mean: Tensor, variance: Tensor) -> Tensor:
     """E[function(x)] for x ~ N(mean, variance), elementwise, by Gauss-Hermite quadrature."""
     std, total = variance.sqrt(), torch.zeros_like(mean)
-    for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+    for node, weight in zip(NODES, WEIGHTS, strict=True):
         total.add_(function(torch.add(mean, std, alpha=float(node))), alpha=float(weight))
     return total
 
@@ -21,7 +22,7 @@ def gaussian_nodes(variance: Tensor | None, like: Tensor) -> tuple[Tensor, Tenso
     """The same rule, as offsets [nodes, ...] from the mean and their weights [nodes]. Without a variance it has one."""
     if variance is None:
         return like.new_zeros(1, *like.shape), like.new_ones(1)
-    return torch.tensordot(like.new_tensor(_NODES), variance.sqrt(), 0), like.new_tensor(_WEIGHTS / _WEIGHTS.sum())
+    return torch.tensordot(like.new_tensor(NODES), variance.sqrt(), 0), like.new_tensor(WEIGHTS)
 
 
 def product_variance(left: Tensor, left_variance: Tensor, right: Tensor, right_variance: Tensor) -> Tensor:

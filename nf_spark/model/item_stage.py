@@ -17,7 +17,7 @@ from nf_spark.panel.shard import Shard, Trips, ranges
 # The utility of an item that cannot be bought. It is finite, so that gradients are too.
 _OFF_SALE = -1e30
 # Keeps an item that no training trip could buy from having a log weight of minus infinity.
-_LEAST_OFFERED = 1e-6
+LEAST_OFFERED = 1e-6
 
 
 class ItemStage(Stage):
@@ -31,13 +31,13 @@ class ItemStage(Stage):
         return self.index(self.design.catalogue.category_of)
 
     @cached_property
-    def _log_offered(self) -> Tensor:
-        """[items] The log of an item's share of the trips on which its category was on offer, if there were any."""
+    def offered(self) -> Tensor:
+        """[items] An item's share of the trips on which its category was on offer, if there were any."""
         reference = self.design.reference
         category = (reference.zone_share @ reference.category_offered)[self.design.catalogue.category_of]
         item = reference.zone_share @ reference.item_offered
         share = np.divide(item, category, out=np.ones_like(item), where=category > 0)
-        return self.tensor(np.log(np.maximum(share, _LEAST_OFFERED)))
+        return self.tensor(np.maximum(share, LEAST_OFFERED))
 
     @cached_property
     def _width_classes(self) -> np.ndarray:
@@ -64,14 +64,14 @@ class ItemStage(Stage):
 
     def start(self, generator: torch.Generator, purchases: Tensor, trips: Tensor) -> None:
         self.shared.start(generator)
-        popularity = ((purchases + 1) / self._log_offered.exp().clamp(min=0.05)).log()
+        popularity = ((purchases + 1) / self.offered.clamp(min=0.05)).log()
         means = self.shared.means
         if self.settings.pooled_slope:
             means["slope_overall"].fill_(self._first_sensitivity)
         elif "slope_loading" in means:
             means["slope_loading"] += self._first_slope_factor
         if self.settings.pooled_slope or self.settings.slope == "household" or self.settings.slope_factors:
-            popularity += self._first_sensitivity * self._reference_price_term
+            popularity += self._first_sensitivity * self.reference_price_term
         typical = self._by_category(popularity[None])[0] / self.tensor(self.design.catalogue.widths)
         means["intercept"][:, 0] = popularity - typical[self.category_of]
 
@@ -94,7 +94,7 @@ class ItemStage(Stage):
         return (self._first_sensitivity / max(self.settings.slope_factors, 1)) ** 0.5
 
     @cached_property
-    def _reference_price_term(self) -> Tensor:
+    def reference_price_term(self) -> Tensor:
         reference, in_logs = self.design.reference, self.design.settings.item.price == "log"
         price = np.exp(reference.log_price) if in_logs else reference.price
         return self.price_term(price, price > 0)
@@ -171,7 +171,7 @@ class ItemStage(Stage):
         stored, by_zone = np.searchsorted(cell, bought), self.design.reference.item_offered
         offered = by_zone[history.zone[cell // self.options], cell % self.options]
         # An item may have been bought away from the household's usual zone.
-        anywhere = (self.design.reference.zone_share @ by_zone)[item].clip(_LEAST_OFFERED)
+        anywhere = (self.design.reference.zone_share @ by_zone)[item].clip(LEAST_OFFERED)
         offered[stored] = np.where(offered[stored] > 0, offered[stored], anywhere)
         return Exposed(
             cell=self.index(cell),
@@ -220,7 +220,7 @@ class ItemStage(Stage):
     def reference_value(self, tastes: Tastes) -> Tensor:
         """[households, categories] The inclusive value at reference prices, with items weighted by time on offer."""
         everyone = torch.arange(len(tastes.level), device=self.device)
-        return self.choose(tastes, everyone, self._reference_price_term, self._log_offered)[1]
+        return self.choose(tastes, everyone, self.reference_price_term, self.offered.log())[1]
 
 
 def appeal(tastes: Tastes) -> Tensor:

@@ -95,7 +95,7 @@ class Stage(ABC):
         self.settings: StageSettings = getattr(design.settings, self.name)
         table = design.catalogue.items if self.name == "item" else design.catalogue.categories
         self.options = len(table)
-        self._features = self.tensor(encode(table, design.encodings[f"{self.name}.features"]))
+        self.features = self.tensor(encode(table, design.encodings[f"{self.name}.features"]))
         self._household_encoding = design.encodings[f"{self.name}.household_features"]
         self.shared = Gaussians(self.shared_terms(), device, dtype)
         # The prior variance [columns] of each learned household term.
@@ -132,7 +132,7 @@ class Stage(ABC):
         factorised = Term(households, settings.slope_factors, is_factor=True)
         terms = {
             "taste": Term(households, settings.factors, is_factor=True),
-            "feature_taste": Term(households, self._features.shape[1], learned=learned),
+            "feature_taste": Term(households, self.features.shape[1], learned=learned),
             "slope_taste": factorised if settings.slope == "factorised" else Term(households, 1, learned=learned),
         }
         if settings.residuals:
@@ -163,7 +163,7 @@ class Stage(ABC):
         """Matrices [households, k] and [options, k] whose product is the level. For variances, `known` is 0."""
         left = [own["taste"], features * known, own["feature_taste"], features.new_full((len(features), 1), known)]
         intercept = shared["intercept"] + shared.get("intercept_overall", 0)
-        right = [shared["attributes"], shared["demographic_effect"], self._features * known, intercept]
+        right = [shared["attributes"], shared["demographic_effect"], self.features * known, intercept]
         if "intercept" in own:
             left.append(own["intercept"])
             right.append(torch.full_like(shared["intercept"], known))
@@ -203,7 +203,7 @@ class Stage(ABC):
 
     @property
     def residual_prior(self) -> Tensor:
-        return self.household_priors.get("residual", self._features.new_ones(1))
+        return self.household_priors.get("residual", self.features.new_ones(1))
 
     def determined_residuals(self, variance: Tensor, exposed: Exposed) -> Tensor:
         """How many of the residuals [exposed] the data has determined, each counting from 0 to 1."""

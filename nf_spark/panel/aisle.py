@@ -55,7 +55,11 @@ class Spells:
 
     def by_category(self, values: np.ndarray | None = None) -> np.ndarray:
         """[categories, days] Sum `values` [items] over the items on offer, or count those."""
+        return self.summed(None if values is None else values[self.item])
+
+    def summed(self, weights: np.ndarray | None) -> np.ndarray:
+        """The same, for `weights` [spells]."""
         shape = len(self.catalogue.categories), self.days + 1
-        row, weights = self.catalogue.category_of[self.item] * shape[1], None if values is None else values[self.item]
+        row = self.catalogue.category_of[self.item] * shape[1]
         opened, closed = (np.bincount(row + day, weights, shape[0] * shape[1]) for day in (self.first, self.end))
         return (opened - closed).reshape(shape).cumsum(1)[:, :-1]

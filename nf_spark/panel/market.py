@@ -155,6 +155,11 @@ class _Series:
         row = np.searchsorted(self._keys, keys, side="right") - 1
         return np.where(self._keys[row] // _DAY_SPAN == keys // _DAY_SPAN, self._values[row], self._initial)
 
+    def change_points(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+        """The zone step; and each row's series, zone * step + item, its day and its value, in that order."""
+        day = (self._keys[1:] % _DAY_SPAN).astype(np.int32) - _DAY_SPAN // 2
+        return self._zone_step, self._keys[1:] // _DAY_SPAN, day, self._values[1:]
+
     def since(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
         """The day of the row in force. It means nothing where there is none."""
         row = np.searchsorted(self._keys, self._key(zone, day, item), side="right") - 1
@@ -201,6 +206,11 @@ class Market:
         end = np.where(np.diff(item, append=-1) == 0, np.roll(first, -1), _DAY_SPAN // 2)
         price, available = self.at(np.array(zone), first, item)
         return item[available], first[available], end[available], price[available]
+
+    def change_points(self, stock: bool) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+        """Of the prices, or of availability."""
+        series = self._stock if stock else self._prices
+        return (0, np.zeros(0, int), np.zeros(0, np.int32), np.zeros(0)) if series is None else series.change_points()
 
     def withdrawn(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
         """Whether the item is off sale after having been on offer, and so is not waiting for its launch."""

@@ -1,8 +1,8 @@
 """The model's terms and hyperparameters, and the presets that name sets of them."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from nf_spark.errors import suggest
 from nf_spark.settings.base import FeatureChoice, Section, differences, merged
@@ -129,6 +129,9 @@ class ModelSettings(Section):
         return {"preset": self.preset, **differences(preset.model_dump(), self.model_dump())}
 
 
+SampleSize = Annotated[int, Field(ge=2)] | Literal["auto", "all"]
+
+
 class TrainSettings(Section):
     workers: PositiveInt = 1
     backend: Literal["auto", "horovod", "torch"] = "auto"
@@ -138,3 +141,7 @@ class TrainSettings(Section):
     check_every: PositiveInt = 3
     patience: PositiveInt | None = None
     cache_mb: NonNegativeInt = 2000
+    memory_mb: PositiveInt | None = None
+    kernels: Literal["auto", "fast", "reference"] = "auto"
+    sampled_items: SampleSize = "auto"
+    sampled_categories: SampleSize = "auto"

@@ -4,13 +4,14 @@ from collections.abc import Callable, Hashable
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 Value = TypeVar("Value")
 
 
 class Cache:
-    """Keeps tensors, or lists and dataclasses of them. What does not fit is built again each time."""
+    """Keeps arrays and tensors, or lists and dataclasses of them. What does not fit is built again each time."""
 
     def __init__(self, budget_mb: int) -> None:
         self._room = budget_mb * 2**20
@@ -31,6 +32,6 @@ class Cache:
 
 
 def _bytes(value: Any) -> int:
-    if isinstance(value, Tensor):
+    if isinstance(value, Tensor | np.ndarray):
         return value.nbytes
     return sum(map(_bytes, vars(value).values() if is_dataclass(value) else value))

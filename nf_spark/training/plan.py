@@ -1,6 +1,7 @@
-"""Dividing a panel: shards among workers, and a worker's households among the steps of a pass."""
+"""Dividing a panel: shards among workers, a worker's households among the steps of a pass, and options into samples."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,20 +10,37 @@ from nf_spark.errors import NFSparkError
 from nf_spark.panel.calendar import TRAIN
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import BLOCK_CELLS, Shard
+from nf_spark.settings.model import ModelSettings, SampleSize, TrainSettings
 
 # A small panel still takes several steps per pass, or the shared terms would hardly move.
 _MIN_STEPS = 8
+# Up to this many training trips times items, nothing is sampled unless the settings ask for it.
+_EXACT_CELLS = 4e9
+# Two short of a multiple of 16 leaves room in the kernels' vectors for the items that were bought.
+_SAMPLED_ITEMS, _SAMPLED_CATEGORIES = 30, 128
+# A worker reads its shards in bundles of about this many purchases.
+BUNDLE_PURCHASES = 2**21
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Every worker takes `steps` steps per pass, whatever it holds, or the collectives would hang."""
+    """Every worker takes `steps` steps per pass, whatever it holds, or the collectives would hang.
+
+    A sample's size is None where nothing is left out. Without `exact_values`, inclusive values come from an index.
+    """
 
     shards: list[list[int]]
     steps: int
+    sampled_items: int | None = None
+    sampled_categories: int | None = None
+    exact_values: bool = True
+
+    @property
+    def sampled(self) -> bool:
+        return bool(self.sampled_items or self.sampled_categories)
 
 
-def _load(panel: Panel, shards: list[int], count: str) -> int:
+def load_of(panel: Panel, shards: list[int], count: str) -> int:
     return sum(panel.shards[shard][count] for shard in shards)
 
 
@@ -35,17 +53,46 @@ def deal_shards(panel: Panel, workers: int) -> list[list[int]]:
         )
     shards: list[list[int]] = [[] for _ in range(workers)]
     for shard in sorted(panel.shards, key=lambda shard: -panel.shards[shard]["train_trips"]):
-        min(shards, key=lambda assigned: (_load(panel, assigned, "train_trips"), len(assigned))).append(shard)
+        min(shards, key=lambda assigned: (load_of(panel, assigned, "train_trips"), len(assigned))).append(shard)
     return [sorted(assigned) for assigned in shards]
 
 
-def plan_for(panel: Panel, workers: int, batch_trips: int) -> Plan:
-    shards, widths = deal_shards(panel, workers), {"households": panel.items, "train_trips": panel.catalogue.categories}
-    cells = max(
-        _load(panel, assigned, count) * len(options) for assigned in shards for count, options in widths.items()
-    )
-    steps = max(_MIN_STEPS, math.ceil(panel.total("train_trips") / batch_trips), math.ceil(cells / BLOCK_CELLS))
-    return Plan(shards, steps)
+def plan_for(panel: Panel, model: ModelSettings, train: TrainSettings) -> Plan:
+    shards, (items, categories) = deal_shards(panel, train.workers), _samples(panel, model, train)
+    exact_values = not (model.category.centre and (items or categories))
+    # A step that updates most of a large catalogue must have the purchases to repay that.
+    repaid = 2 * panel.total("train_purchases") / len(panel.items) if items or categories else math.inf
+    steps = max(_MIN_STEPS, math.ceil(min(panel.total("train_trips") / model.batch_trips, repaid)))
+    if exact_values:
+        widths = {"households": len(panel.items), "train_trips": len(panel.catalogue.categories)}
+        cells = max(load_of(panel, own, count) * width for own in shards for count, width in widths.items())
+        steps = max(steps, math.ceil(cells / BLOCK_CELLS))
+    return Plan(shards, steps, items, categories, exact_values)
+
+
+def _samples(panel: Panel, model: ModelSettings, train: TrainSettings) -> tuple[int | None, int | None]:
+    if train.kernels == "reference" and int in map(type, (train.sampled_items, train.sampled_categories)):
+        raise NFSparkError("The reference kernels do not sample. Leave out train.kernels, or the sizes of the samples.")
+    if isinstance(train.sampled_categories, int) and not model.category.centre:
+        raise NFSparkError("train.sampled_categories needs model.category.centre, which the default preset has.")
+    trips, widths = panel.total("train_trips"), panel.catalogue.widths
+    large = trips * len(panel.items) > _EXACT_CELLS and train.kernels != "reference"
+
+    def size(setting: SampleSize, usual: int, options: int) -> int | None:
+        if setting == "auto" and large:
+            setting = usual
+        return setting if isinstance(setting, int) and setting < options else None
+
+    items = size(train.sampled_items, _SAMPLED_ITEMS, widths.max())
+    categories = size(train.sampled_categories, _SAMPLED_CATEGORIES, len(widths))
+    return items, categories if model.category.centre else None
+
+
+def read_blocks(panel: Panel, shards: list[int], steps: int) -> Iterator[tuple[list[int], list[Shard]]]:
+    """Bundles of a worker's shards, each with the blocks into which it is dealt. There are `steps` blocks in all."""
+    count = min(math.ceil(load_of(panel, shards, "train_purchases") / BUNDLE_PURCHASES) or 1, len(shards), steps)
+    for bundle, own in zip(np.array_split(shards, count), np.array_split(range(steps), count), strict=True):
+        yield bundle.tolist(), deal_blocks(panel.read_shards(bundle.tolist()), len(own))
 
 
 def deal_blocks(shard: Shard, steps: int) -> list[Shard]:

@@ -1,11 +1,14 @@
 """What one worker does: read its shards, fit the stages, and write its part of the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 
 from nf_spark.distributed.group import Group
+from nf_spark.fast.fit import FastFit
+from nf_spark.fast.storage import Storage
+from nf_spark.fast.threads import Threads
 from nf_spark.model.category_stage import Baskets, CategoryStage
 from nf_spark.model.choices import Choices
 from nf_spark.model.design import Design
@@ -18,8 +21,11 @@ from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
 from nf_spark.training.curves import append_record
-from nf_spark.training.plan import Plan, deal_blocks
+from nf_spark.training.memory import Memory
+from nf_spark.training.plan import Plan, read_blocks
 from nf_spark.training.trainer import Trainer
+
+_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -32,35 +38,63 @@ class Job:
     panel: Panel
     design: Design
     plan: Plan
+    memory: Memory
     settings: TrainSettings
     folder: Path
     items_only: bool = False
     fitted_items: ItemChoice | None = None
 
     def __call__(self, group: Group) -> None:
-        shards = self.plan.shards[group.rank]
-        blocks = deal_blocks(self.panel.read_shards(shards), self.plan.steps)
+        storage, panel = Storage(self.memory.room), self.panel
+        settings = self.settings.model_copy(update={"cache_mb": self.memory.cache_mb})
+        bundles = [
+            (shards, [replace(block, trips=storage.keep_fields(block.trips)) for block in dealt])
+            for shards, dealt in read_blocks(panel, self.plan.shards[group.rank], self.plan.steps)
+        ]
+        blocks = [block for _, dealt in bundles for block in dealt]
+        fit: FastFit | _ReferenceFit = _ReferenceFit(panel, blocks, group, settings)
+        if settings.kernels == "fast" or (settings.kernels == "auto" and (group.device == _CPU or self.plan.sampled)):
+            fit = FastFit(panel, blocks, self.plan, group, settings, storage, Threads(torch.get_num_threads()))
 
         def report(record: dict[str, object]) -> None:
             if group.rank == 0:
                 append_record(self.folder, record)
 
-        items = ItemStage(self.design, group.device)
+        items = ItemStage(self.design, _CPU if isinstance(fit, FastFit) else group.device)
         fitted: dict[Stage, list[Households]] = {}
         if self.fitted_items is None:
-            fitted[items] = item_trainer(items, self.panel, blocks, group, self.settings).fit(report)
+            fitted[items] = fit.item_trainer(items).fit(report)
         else:
             fill_stage(items, self.fitted_items.tensors)
             fitted[items] = [_read_block(items, self.fitted_items, block) for block in blocks]
         if not self.items_only:
-            categories = category_trainer(items, fitted[items], self.panel, blocks, group, self.settings)
+            categories = fit.category_trainer(items, fitted[items])
             fitted[categories.stage] = categories.fit(report)
-
-        ids = [block.households.household_id.tolist() for block in blocks]
-        members = {shard: self.panel.household_table([shard])["household_id"] for shard in shards}
-        write_households(self.folder, ids, fitted, members)
+        self._write(bundles, fitted)
         if group.rank == 0:
             write_shared(self.folder, self.design, shared_tensors(list(fitted)))
+
+    def _write(self, bundles: list[tuple[list[int], list[Shard]]], fitted: dict[Stage, list[Households]]) -> None:
+        first = 0
+        for shards, dealt in bundles:
+            ids, own = [block.households.household_id.tolist() for block in dealt], slice(first, first + len(dealt))
+            members = {shard: self.panel.household_table([shard])["household_id"] for shard in shards}
+            write_households(self.folder, ids, {stage: blocks[own] for stage, blocks in fitted.items()}, members)
+            first = own.stop
+
+
+@dataclass(frozen=True)
+class _ReferenceFit:
+    panel: Panel
+    blocks: list[Shard]
+    group: Group
+    settings: TrainSettings
+
+    def item_trainer(self, stage: ItemStage) -> Trainer:
+        return item_trainer(stage, self.panel, self.blocks, self.group, self.settings)
+
+    def category_trainer(self, items: ItemStage, households: list[Households]) -> Trainer:
+        return category_trainer(items, households, self.panel, self.blocks, self.group, self.settings)
 
 
 def _read_block(stage: ItemStage, model: ItemChoice, block: Shard) -> Households:
@@ -69,9 +103,7 @@ def _read_block(stage: ItemStage, model: ItemChoice, block: Shard) -> Households
     return read_households(stage, model.households.take(block.households.household_id.to_numpy()))
 
 
-def item_trainer(
-    stage: ItemStage, panel: Panel, blocks: list[Shard], group: Group, settings: TrainSettings
-) -> Trainer[ItemStage]:
+def item_trainer(stage: ItemStage, panel: Panel, blocks: list[Shard], group: Group, settings: TrainSettings) -> Trainer:
     def build(block: int, split: int) -> list[Choices]:
         return stage.batch(blocks[block].trips.in_split(split), panel.market)
 
@@ -85,7 +117,7 @@ def category_trainer(
     blocks: list[Shard],
     group: Group,
     settings: TrainSettings,
-) -> Trainer[CategoryStage]:
+) -> Trainer:
     """The inclusive values come from the fitted item stage and its `households`, and stay fixed."""
     stage = CategoryStage(items.design, items.device, items.dtype)
 

@@ -24,6 +24,7 @@ from nf_spark.panel.shard import Trips, spans
 from nf_spark.settings.schema import Settings
 from nf_spark.storage import staged_folder
 from nf_spark.training.curves import read_records
+from nf_spark.training.memory import memory_for
 from nf_spark.training.plan import plan_for
 from nf_spark.training.records import mark_model
 from nf_spark.training.worker import Job
@@ -62,6 +63,11 @@ class Trial:
             [model.batch_trips, train.seed, train.max_passes, train.check_every, train.patience],
             self.settings.evaluate.min_price_change,
         ]
+        # Only a choice that was made counts, so that a search stored without these settings still resumes.
+        if chosen := train.model_dump(
+            include={"kernels", "sampled_items", "sampled_categories"}, exclude_defaults=True
+        ):
+            facts.append(chosen)
         return f"{self.stage}-{hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:12]}"
 
     @property
@@ -78,9 +84,10 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     panel, settings, started, items_only = trial.panel, trial.settings, time.monotonic(), trial.after is None
     try:
         with staged_folder(trial.model, "model") as folder:
-            plan = plan_for(panel, settings.train.workers, settings.model.batch_trips)
+            plan = plan_for(panel, settings.model, settings.train)
+            memory = memory_for(panel, trial.design, plan, settings)
             before = ItemChoice(trial.after.model) if trial.after else None
-            job = Job(panel, trial.design, plan, settings.train, folder, items_only, before)
+            job = Job(panel, trial.design, plan, memory, settings.train, folder, items_only, before)
             launch(job, settings.train, settings.spark, folder)
             mark_model(folder, panel, settings, "item-stage" if items_only else settings.model.estimator, None)
     except DivergedError as error:

@@ -27,6 +27,12 @@ def test_the_gradient_summed_over_uneven_shards_is_the_single_process_gradient(s
     for rank in (0, 1):
         torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)
 
+    # On the fast path they send only the rows that either used, and stay the same.
+    first, second = (np.load(tmp_path / f"{rank}.npz") for rank in (0, 1))
+    np.testing.assert_array_equal(first["parameters"], second["parameters"])
+    assert set(first["used"]) != set(first["sent"]) == {*first["used"], *second["used"]}
+    assert first["listed"].tolist() == second["listed"].tolist() == [3, 5, 7, 900]
+
 
 @both_backends
 def test_two_workers_score_as_one_does(shop_panel, shop_model, tmp_path, backend):

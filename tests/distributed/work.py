@@ -1,13 +1,35 @@
 """What the tests' workers run. It has a module of its own so that they can import it."""
 
+from unittest.mock import patch
+
+import numpy as np
 import torch
 
 from nf_spark import NFSparkError
+from nf_spark.fast import trainer
+from tests.fast.twins import fresh_item_trainer
 from tests.training.trainers import shared_gradients
 
 
 def save_gradients(panel, rows, folder, group):
     torch.save(shared_gradients(panel, rows[group.rank], group), folder / f"{group.rank}.pt")
+    np.savez(folder / f"{group.rank}.npz", **lazy_step(panel, rows[group.rank], group))
+
+
+def lazy_step(panel, rows, group):
+    """The items' parameters after a sampled step of one household, the rows that it used, and those that were sent."""
+    block = panel.read_shards(list(panel.shards)).take(rows[:1])
+    with patch.object(trainer, "LAZY_FROM", 0):
+        fast = fresh_item_trainer(panel, [block], group, sampled_items=2)
+    with patch.object(fast, "exchange", wraps=fast.exchange) as exchange:
+        fast.step(0)
+    cells = fast.batch(0, 0, 0).cells
+    return {
+        "parameters": fast.engine.options.parameters,
+        "used": cells.option[cells.weight > 0],
+        "sent": exchange.call_args.args[0],
+        "listed": group.union(np.array([[3, 900], [3, 5, 7]][group.rank]), 1000),
+    }
 
 
 def fail_on_second_worker(group):

@@ -11,7 +11,7 @@ from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.store import read_households
 from nf_spark.panel.shard import Shard
 from nf_spark.training.curves import read_records
-from nf_spark.training.plan import deal_blocks, plan_for
+from nf_spark.training.plan import deal_blocks, deal_shards
 from nf_spark.training.stopping import Plateaus
 from nf_spark.training.worker import item_trainer
 from tests.helpers import QUICK, TRIP, UNTRACKED, day, files_in, shelves
@@ -34,9 +34,11 @@ def test_the_steps_of_a_pass_add_up_to_the_full_gradient_with_the_prior_once(sma
     torch.testing.assert_close(summed(30), summed(1))
 
 
-def test_the_saved_model_is_the_one_with_the_best_validation_score(small_panel, tmp_path):
+@pytest.mark.parametrize("kernels", ["fast", "reference"])
+def test_the_saved_model_is_the_one_with_the_best_validation_score(small_panel, tmp_path, kernels):
     # The choices are random, so a flexible model soon overfits.
-    settings = nf.load_settings(UNTRACKED, ["model.preset=paper", "model.item.household_learning_rate=0.1"])
+    flexible = ["model.preset=paper", "model.item.household_learning_rate=0.1"]
+    settings = nf.load_settings(UNTRACKED, [*flexible, f"train.kernels={kernels}"])
     model = nf.train(small_panel, tmp_path / "model", settings)
     scores = nf.evaluate(model, small_panel, tmp_path / "scores", settings, split="validation")["fit"].iloc[-1]
     for stage in ("item", "category"):
@@ -70,9 +72,9 @@ def test_steps_shrink_on_each_plateau_until_training_stops():
 
 
 def test_workers_share_out_the_shards_and_there_must_be_enough(small_panel):
-    assert sorted(shard for shards in plan_for(small_panel, 2, 100).shards for shard in shards) == [0, 1, 2]
+    assert sorted(shard for shards in deal_shards(small_panel, 2) for shard in shards) == [0, 1, 2]
     with pytest.raises(nf.NFSparkError, match="3 shards, too few for 4 workers"):
-        plan_for(small_panel, 4, 100)
+        deal_shards(small_panel, 4)
 
 
 def test_every_tensor_follows_the_stage_to_its_device(small_panel):

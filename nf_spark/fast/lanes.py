@@ -1,0 +1,206 @@
+"""A Numba type for 16 single-precision numbers that are worked on at once.
+
+A category or a row of factors is too short for the compiler's own vectoriser, which spends most of such a loop on its
+remainder. LLVM maps this type to whatever registers the processor has. The functions here exist only inside kernels.
+"""
+
+import math
+import operator
+import zlib
+from collections.abc import Callable
+from importlib import resources
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+Lanes = Any
+
+# Kernels allocate nothing, so they do without reference counts. They release the GIL, and run on Python's threads.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+inlined: Callable[[Any], Any] = numba.njit(forceinline=True, **_OPTIONS | {"no_cpython_wrapper": True})
+
+# Numba renews a cached kernel when its own file changes, but not when one that it inlines does. So its name has this.
+_SOURCES = sorted(file.read_bytes() for file in resources.files(__package__).iterdir() if file.name.endswith(".py"))
+_VERSION = zlib.crc32(b"".join(_SOURCES))
+
+_INT = ir.IntType(32)
+_FLOATS, _INTS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INT, WIDTH)
+_PLACES = ir.Constant(_INTS, list(range(WIDTH)))
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES = _LanesType("Lanes")
+
+
+@register_model(_LanesType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+def kernel(function: Any) -> Any:
+    function.__qualname__ += f"_{_VERSION:x}"
+    return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+
+
+def padded(count: Any) -> Any:
+    """The next multiple of `WIDTH`."""
+    return (count + WIDTH - 1) // WIDTH * WIDTH
+
+
+def zeros(*shape: int, dtype: Any = np.float32) -> np.ndarray:
+    """Aligned to a cache line, which a load would otherwise straddle."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.__array_interface__["data"][0] % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _repeated(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, WIDTH), None)
+    return builder.shuffle_vector(builder.insert_element(empty, value, _INT(0)), empty, ir.Constant(_INTS, None))
+
+
+def _ints(value: int) -> Any:
+    return ir.Constant(_INTS, [value] * WIDTH)
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    return value if kind == _LANES else _repeated(builder, context.cast(builder, value, kind, types.float32))
+
+
+def _builtin(result: Any = _LANES, raw: bool = False) -> Callable[[Any], Any]:
+    """Make a function that emits LLVM callable from kernels. It gets numbers as lanes, unless they are `raw`."""
+
+    def register(emit: Any) -> Any:
+        count = emit.__code__.co_argcount - 1
+        typers = [lambda a: result, lambda a, b: result, lambda a, b, c: result, lambda a, b, c, d: result]
+        type_callable(emit)(lambda context: typers[count - 1])
+
+        @lower_builtin(emit, *[types.Any] * count)
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            convert = _as_raw if raw else _as_lanes
+            found = emit(
+                builder, *(convert(context, builder, *one) for one in zip(values, signature.args, strict=True))
+            )
+            return context.get_dummy_value() if result == types.none else found
+
+        return emit
+
+    return register
+
+
+def _as_raw(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """An array becomes its address, and an integer has 64 bits."""
+    if isinstance(kind, types.Array):
+        if kind.dtype != types.float32 or kind.layout != "C":
+            raise TypeError(f"Lanes need a contiguous float32 array, not {kind}")
+        return context.make_array(kind)(context, builder, value).data
+    return context.cast(builder, value, kind, types.int64) if isinstance(kind, types.Integer) else value
+
+
+def _register_arithmetic(function: Any, instruction: str) -> None:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sides = (_as_lanes(context, builder, *one) for one in zip(values, signature.args, strict=True))
+        return getattr(builder, instruction)(*sides, flags=["contract"])
+
+    type_callable(function)(lambda context: lambda left, right: _LANES if _LANES in (left, right) else None)
+    for sides in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+        lower_builtin(function, *sides)(lower)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _register_arithmetic(getattr(operator, _name), _instruction)
+    _register_arithmetic(getattr(operator, f"i{_name}"), _instruction)
+
+
+def _llvm(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32"), values, **options)
+
+
+@_builtin(raw=True)
+def load(builder: Any, array: Any, index: Any) -> Any:
+    """`index` is into the flattened array, and is not checked."""
+    return builder.load(builder.bitcast(builder.gep(array, [index]), _FLOATS.as_pointer()), align=4, typ=_FLOATS)
+
+
+@_builtin(types.none, raw=True)
+def store(builder: Any, array: Any, index: Any, lanes: Any) -> None:
+    builder.store(lanes, builder.bitcast(builder.gep(array, [index]), _FLOATS.as_pointer()), align=4)
+
+
+@_builtin()
+def filled(builder: Any, number: Any) -> Any:
+    return number
+
+
+@_builtin(raw=True)
+def one_at(builder: Any, place: Any) -> Any:
+    """1 in that lane, if there is one, and 0 in the others."""
+    return builder.uitofp(builder.icmp_signed("==", _PLACES, _repeated(builder, builder.trunc(place, _INT))), _FLOATS)
+
+
+@_builtin(types.float32)
+def total(builder: Any, lanes: Any) -> Any:
+    return _llvm(builder, "vector.reduce.fadd", ir.FloatType(), ir.FloatType()(-0.0), lanes, fastmath=["reassoc"])
+
+
+@_builtin(types.none, raw=True)
+def store_totals(builder: Any, array: Any, index: Any, plus: Any, four: Any) -> None:
+    """Store the totals of four sets of lanes, each `plus` a float32. Summing them together takes far fewer steps."""
+
+    def halved(left: Any, right: Any, run: int) -> Any:
+        """Add each run of lanes to the next one. The result has those of `left`, and then those of `right`."""
+        places = [place for place in range(2 * WIDTH) if not place // run % 2]
+        parts = ([place + shift for place in places] for shift in (0, run))
+        return builder.fadd(*(builder.shuffle_vector(left, right, ir.Constant(_INTS, part)) for part in parts))
+
+    a, b, c, d = (builder.extract_value(four, n) for n in range(4))
+    sums = halved(halved(a, b, 8), halved(c, d, 8), 4)
+    for run in (2, 1):
+        sums = halved(sums, sums, run)
+    sums = builder.fadd(sums, _repeated(builder, plus))
+    first = builder.shuffle_vector(sums, sums, ir.Constant(ir.VectorType(_INT, 4), [0, 1, 2, 3]))
+    builder.store(first, builder.bitcast(builder.gep(array, [index]), first.type.as_pointer()), align=4)
+
+
+@_builtin()
+def if_less(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+
+@_builtin()
+def if_nan(builder: Any, lanes: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_unordered("uno", lanes, lanes), then, otherwise)
+
+
+@_builtin()
+def sqrt(builder: Any, lanes: Any) -> Any:
+    return _llvm(builder, "sqrt", _FLOATS, lanes)
+
+
+@_builtin()
+def rounded(builder: Any, lanes: Any) -> Any:
+    return _llvm(builder, "rint", _FLOATS, lanes)
+
+
+@_builtin()
+def two_to_the(builder: Any, whole: Any) -> Any:
+    """For whole numbers from -126 to 127. Adding 2**23 moves one into the low bits, from where it is shifted up."""
+    low_bits = builder.bitcast(builder.fadd(whole, ir.Constant(_FLOATS, [2.0**23 + 127] * WIDTH)), _INTS)
+    return builder.bitcast(builder.shl(low_bits, _ints(23)), _FLOATS)
+
+
+@_builtin()
+def exponent(builder: Any, positive: Any) -> Any:
+    """The whole part of the logarithm to base 2."""
+    return builder.sitofp(builder.sub(builder.lshr(builder.bitcast(positive, _INTS), _ints(23)), _ints(127)), _FLOATS)

@@ -1,0 +1,38 @@
+"""A worker's threads. Work is dealt in a fixed order, so that sums, and so fits, can be repeated."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+
+# Fewer numbers than this are not worth waking a thread for.
+_LEAST_SHARED = 2**15
+
+
+class Threads:
+    def __init__(self, count: int) -> None:
+        self.count, self._pool = count, ThreadPoolExecutor(max(count - 1, 1))
+
+    def each(self, work: Callable[[Item, int], None], items: Sequence[Item]) -> None:
+        """Call `work` with each item and the number of its thread. The caller is thread 0."""
+
+        def share(thread: int) -> None:
+            for item in items[thread :: self.count]:
+                work(item, thread)
+
+        others = [self._pool.submit(share, thread) for thread in range(1, min(self.count, len(items)))]
+        try:
+            share(0)
+        finally:
+            wait(others)
+        for other in others:
+            other.result()
+
+    def over_rows(self, work: Callable[[np.ndarray], None], rows: np.ndarray, width: int) -> None:
+        if self.count == 1 or len(rows) * width < _LEAST_SHARED:
+            work(rows)
+        else:
+            self.each(lambda part, _: work(part), np.array_split(rows, self.count))

@@ -1,0 +1,108 @@
+"""How much memory a worker will need, worked out before it starts. The bytes per thing are measured, and rounded up."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import pyarrow.parquet as pq
+
+from nf_spark.distributed.tasks import active_context
+from nf_spark.errors import NFSparkError
+from nf_spark.model.design import Design
+from nf_spark.panel.calendar import SPLITS
+from nf_spark.panel.read import Panel
+from nf_spark.settings.schema import Settings
+from nf_spark.training.plan import BUNDLE_PURCHASES, Plan, load_of
+
+_MB = 2**20
+# Python with its libraries, and one step's scratch.
+_PROCESS = 800 * _MB
+_PER_ITEM, _PER_CHANGE_POINT, _PER_HOUSEHOLD, _PER_PURCHASE_READ = 300, 40, 200, 100
+_PER_TRIP, _PER_PURCHASE = 60, 170
+# Four bytes each: a mean and a spread, with their average, their best and Adam's four; a draw and a gradient.
+_PER_NUMBER = 4 * 12
+# And for an item's: the stage's own copy with its prior, and two that validation derives.
+_PER_SHARED_NUMBER = _PER_NUMBER + 4 * 5
+# The share of this machine's memory that its workers may plan for.
+_SHARE = 0.8
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Bytes on the worker that needs most. `resident` must fit. `households` are streamed from disk past `room`.
+
+    `cache` is what the kept batches are expected to take, and `cache_mb` is their limit.
+    """
+
+    resident: int
+    cache: int
+    cache_mb: int
+    households: int
+    room: float
+
+    @property
+    def summary(self) -> str:
+        held, streamed = min(self.households, self.room), max(self.households - self.room, 0)
+        text = f"Each worker needs about {_size(self.resident + self.cache + held)} of memory"
+        return f"{text}, and streams {_size(streamed)} of households from disk" if streamed else text
+
+
+def memory_for(panel: Panel, design: Design, plan: Plan, settings: Settings) -> Memory:
+    """Refuses a fit whose items alone exceed the budget."""
+
+    def most(*counts: str) -> int:
+        return max(sum(load_of(panel, own, count) for count in counts) for own in plan.shards)
+
+    items, purchases, widths = len(panel.items), most("train_purchases"), panel.catalogue.widths
+    points = sum(pq.read_metadata(panel.path / f"{name}.parquet").num_rows for name in ("prices", "availability"))
+    by_item, by_category = (_row_width(design, stage) for stage in ("item", "category"))
+    shared = _PER_SHARED_NUMBER * (items * by_item + len(widths) * by_category)
+    shelves = _PER_CHANGE_POINT * points + (_PER_ITEM + 28 * len(panel.zones)) * items
+    reading = _PER_PURCHASE_READ * min(purchases, BUNDLE_PURCHASES) + _PER_HOUSEHOLD * most("households")
+    resident, budget = _PROCESS + shared + shelves + reading, _budget(settings)
+    if resident > budget:
+        limit = "train.memory_mb" if settings.train.memory_mb else "its share of this machine"
+        raise NFSparkError(
+            f"A worker needs {_size(resident)} of memory however few households it holds, and {limit} is "
+            f"{_size(budget)}. The {items:,} items take {_size(shared)}, and their prices {_size(shelves)}. "
+            "Lower model.item.factors, prepare with a higher panel.min_item_purchases, put fewer workers on one "
+            "machine, or raise train.memory_mb."
+        )
+    trips = most(*(f"{split}_trips" for split in SPLITS))
+    households = _PER_NUMBER * max(by_item, by_category) * most("households")
+    households += _PER_TRIP * trips + _PER_PURCHASE * purchases
+    # Only batches that are the same in every pass are worth keeping. A category is bought about as often as it is wide.
+    batches = (
+        0 if plan.sampled_items else 12 * purchases * int(widths @ widths / items + 16),
+        0 if plan.sampled_categories else 4 * (trips + 6 * most("households")) * (len(widths) + 16),
+    )
+    cache = int(min(settings.train.cache_mb * _MB, (budget - resident) / 2))
+    expected = min(cache, max(batches))
+    return Memory(resident, expected, cache // _MB, households, budget - resident - expected)
+
+
+def _row_width(design: Design, stage: str) -> int:
+    """The numbers in a household's or an option's row, which has two parts that are each padded to 16."""
+    own, features = getattr(design.settings, stage), (f"{stage}.features", f"{stage}.household_features")
+    level = own.factors + sum(len(design.encodings[name]) for name in features) + 2
+    return 16 * (math.ceil(level / 16) + math.ceil((own.slope_factors + 1) / 16))
+
+
+def _budget(settings: Settings) -> float:
+    """The driver does not know the size of a cluster's machines."""
+    if settings.train.memory_mb:
+        return settings.train.memory_mb * _MB
+    master = context.master if (context := active_context()) else settings.spark.master or "local"
+    if settings.train.workers > 1 and not master.startswith("local"):
+        return math.inf
+    total = psutil.virtual_memory().total
+    # A container's limit, if it has one.
+    with suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text(encoding="ascii")))
+    return float(_SHARE * total / settings.train.workers)
+
+
+def _size(size: float) -> str:
+    return f"{size / 2**30:.1f} GB" if size >= 2**30 else f"{size / _MB:.0f} MB"

@@ -1,0 +1,189 @@
+"""Sampled options, lazy rows and streaming."""
+
+import logging
+import tempfile
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import nf_spark as nf
+from nf_spark.fast import storage, trainer
+from nf_spark.fast.strata import stratify
+from nf_spark.fast.tables import Table
+from nf_spark.model.store import read_households
+from nf_spark.panel.calendar import TRAIN
+from nf_spark.training import memory, plan
+from nf_spark.training.plan import deal_blocks, plan_for
+from tests.fast.twins import fast_fit, fast_step, fresh_item_trainer, twins
+from tests.helpers import QUICK, UNTRACKED, files_in
+
+
+@pytest.fixture(scope="module")
+def everyone(wide_panel):
+    return wide_panel.read_shards(list(wide_panel.shards))
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.lists(st.integers(0, 10**6), min_size=1, max_size=40), min_size=1, max_size=4), st.integers(2, 20))
+def test_strata_divide_each_family_into_as_many_as_were_asked_for(families, most):
+    widths = np.array(list(map(len, families)))
+    strata = stratify(np.concatenate(families).astype(float), widths, most)
+    np.testing.assert_array_equal(np.diff(strata.first), widths.clip(max=most))
+    np.testing.assert_array_equal(
+        strata.of[strata.order], np.arange(len(strata.edges) - 1).repeat(np.diff(strata.edges))
+    )
+    for own, options in zip(
+        *(np.split(one, widths.cumsum()) for one in (strata.order, np.arange(widths.sum()))), strict=True
+    ):
+        assert sorted(own) == list(options)
+
+
+def test_sampled_categories_give_an_unbiased_gradient(wide_panel, everyone):
+    (reference, (exposed, _, noise), exact) = list(twins(wide_panel, everyone))[1]
+    expected = fast_step(exact, reference, exposed, noise)
+    values = exact.engine._values
+
+    def exact_values(groups, cells, run):
+        whole = exact.engine.batch(groups, exact.engine.training, 0, run).cells
+        x = values(groups, whole, run).reshape(len(groups.day), -1)
+        trips = np.split(x, groups.edges[1:-1])
+        options = np.split(np.where(cells.weight > 0, cells.option, -1), cells.start[1:-1])
+        return np.concatenate([rows[:, own].ravel() for rows, own in zip(trips, options, strict=True)])
+
+    sampled, draws = list(twins(wide_panel, everyone, sampled_categories=4))[1][2], []
+    sampled.engine._values = exact_values
+    for sampled._step in range(300):
+        draws.append(fast_step(sampled, reference, exposed, noise))
+    for side, name in ((1, "intercept"), (1, "slope_own"), (1, "week_factor"), (2, "intercept")):
+        found = np.array([draw[side][name] for draw in draws], float)
+        error = found.std(0) / len(draws) ** 0.5
+        assert error.max() > 1e-3
+        assert (np.abs(found.mean(0) - expected[side][name]) < 4.5 * error + 1e-3).all(), name
+
+
+def test_a_sampled_softmax_is_the_true_chance_of_the_choice_given_its_set(wide_panel, everyone):
+    """So the score has mean zero at the true utilities, where a softmax without the correction is far off."""
+    engine = fresh_item_trainer(wide_panel, [everyone], sampled_items=3).engine
+    random, count, width = np.random.default_rng(0), 40_000, engine.widths[0]
+    _, available = wide_panel.market.at(np.array(0), everyone.trips.day.max(), np.arange(width))
+    utility = random.normal(0, 1.5, width)
+    item = (np.where(available, utility, -np.inf) + random.gumbel(size=(count, width))).argmax(1)
+    same = np.zeros(count, int)
+    trips = type(everyone.trips)(np.arange(count), same + everyone.trips.day.max(), same, same, same + 1, item)
+    shoppers = type(everyone)(everyone.households.iloc[same], trips)
+    groups = engine.groups(trips, engine.stage.households_of(shoppers, None).history)
+
+    def mean_score(strata):
+        batch = engine.batch(groups, strata, 1, 0)
+        level, by = utility[batch.cells.option].astype(np.float32), np.zeros((2, len(batch.cells.option)), np.float32)
+        engine._likelihood(batch, level, 0 * level, by, None)
+        return by[0] @ level / count
+
+    assert abs(mean_score(engine.training)) < 0.015
+    assert abs(mean_score(engine.training._replace())) > 0.1
+
+
+def test_a_lazy_step_touches_only_the_rows_that_it_uses(wide_panel, everyone, monkeypatch):
+    monkeypatch.setattr(trainer, "LAZY_FROM", 0)
+    blocks = [everyone.take(np.array([row])) for row in (3, 20)]
+    fast = fresh_item_trainer(wide_panel, blocks, sampled_items=3)
+    before = fast.engine.options.parameters.copy()
+    fast.step(0)
+    moved = (fast.engine.options.parameters != before).any((0, 2))
+    cells = [fast.batch(0, TRAIN, run).cells for run in range(len(fast.blocks[0].runs[TRAIN]))]
+    assert set(np.flatnonzero(moved)) == {option for one in cells for option in one.option[one.weight > 0]}
+    assert set(blocks[0].trips.in_split(TRAIN).item) < set(np.flatnonzero(moved))
+    assert moved.mean() < 0.5
+    assert not fast.engine.options.gradient.any()
+
+
+@pytest.mark.parametrize("every", [1, 3, 10])
+def test_a_row_finds_the_same_posterior_however_seldom_it_is_updated(every):
+    """In every step, or for all those since its turn, it sees data of precision 0.3 around 2. A pass has ten steps."""
+    table, rows = Table(1, 256, {"term": slice(0, 256)}), np.zeros(1, int)
+    for step in range(every, 6000, every):
+        table.sample(rows, step)
+        table.gradient[:] = every * 0.3 * (2 - table.draw)
+        table.update(rows, step, 10, 0.003, 0.9)
+    assert table.parameters[0].mean() == pytest.approx(2 * 3 / 4, abs=0.02)
+    assert table.variances().mean() == pytest.approx(1 / 4, abs=0.02)
+
+
+def test_sampled_and_lazy_training_scores_as_exact_training_does(shop_panel, shop_model, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(trainer, "LAZY_FROM", 0)
+    with caplog.at_level(logging.INFO, "nf_spark"):
+        sampled = {**UNTRACKED, "train": {"sampled_items": 4, "sampled_categories": 3}}
+        model = nf.train(shop_panel, tmp_path / "sampled", sampled)
+    assert "4 sampled items" in caplog.text
+    assert "3 sampled categories" in caplog.text
+    fit = nf.evaluate([shop_model, model], shop_panel, tmp_path / "scores", UNTRACKED)["fit"].query("split == 'test'")
+    np.testing.assert_allclose(*fit[["item_ll", "category_ll", "total_ll"]].to_numpy(), atol=0.01)
+
+
+def test_indexed_inclusive_values_follow_the_exact_ones(shop_panel, shop_model):
+    blocks, items = deal_blocks(shop_panel.read_shards(list(shop_panel.shards)), 1), shop_model.item_stage
+    households = [read_households(items, shop_model.households.take(blocks[0].households.household_id.to_numpy()))]
+    exact, indexed = (
+        fast_fit(shop_panel, blocks, exact_values=one).category_trainer(items, households).batch(0, TRAIN, 0).x
+        for one in (True, False)
+    )
+    np.testing.assert_array_equal(np.isnan(indexed), np.isnan(exact))
+    assert np.nanstd(indexed - exact) < 0.15 * np.nanstd(exact)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_blocks_may_be_empty(wide_panel, tmp_path, monkeypatch, preset):
+    """There are 40 steps for 24 households."""
+    monkeypatch.setattr(trainer, "LAZY_FROM", 0)
+    monkeypatch.setattr(plan, "_MIN_STEPS", 40)
+    model = nf.train(
+        wide_panel, tmp_path / "model", nf.load_settings(QUICK, [f"model.preset={preset}", "train.sampled_items=5"])
+    )
+    fit = nf.evaluate(model, wide_panel, tmp_path / "scores", UNTRACKED)["fit"].iloc[0]
+    assert fit.predicted_over_actual == pytest.approx(1, abs=0.2)
+
+
+def test_a_large_panel_is_sampled_without_being_asked(wide_panel, monkeypatch):
+    def samples(*overrides):
+        resolved = nf.load_settings(None, overrides)
+        found = plan_for(wide_panel, resolved.model, resolved.train)
+        return found.sampled_items, found.sampled_categories, found.exact_values
+
+    assert samples() == (None, None, True)
+    monkeypatch.setattr(plan, "_EXACT_CELLS", 0)
+    assert samples() == (30, None, False)
+    assert samples("train.sampled_items=all") == samples("train.kernels=reference") == (None, None, True)
+    assert samples("model.preset=paper") == (30, None, True)
+    with pytest.raises(nf.NFSparkError, match=r"needs model\.category\.centre"):
+        samples("model.preset=paper", "train.sampled_categories=5")
+    with pytest.raises(nf.NFSparkError, match="reference kernels do not sample"):
+        samples("train.kernels=reference", "train.sampled_items=5")
+
+
+def test_households_past_the_budget_are_streamed_to_the_same_model(shop_panel, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(plan, "BUNDLE_PURCHASES", 1000)
+    held = nf.train(shop_panel, tmp_path / "held", QUICK)
+    monkeypatch.setattr(memory, "_PROCESS", 0)
+    opened, scratch = [], storage._scratch
+    monkeypatch.setattr(storage, "_scratch", lambda size: opened.append(size) or scratch(size))
+    tight = nf.load_settings(QUICK, ["train.memory_mb=10"])
+    with caplog.at_level(logging.INFO, "nf_spark"):
+        streamed = nf.train(shop_panel, tmp_path / "streamed", tight)
+    assert opened
+    assert "of households from disk" in caplog.text
+    assert len(streamed.households.ids) == shop_panel.sizes["households"]
+    first, second = ({k: v for k, v in files_in(one.path).items() if "json" not in k} for one in (held, streamed))
+    assert first == second
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    with pytest.raises(nf.NFSparkError, match="Set TMPDIR"):
+        nf.train(shop_panel, tmp_path / "failed", tight)
+
+
+def test_a_fit_that_cannot_fit_is_refused_with_advice(small_panel, tmp_path):
+    for override in ("train.memory_mb=100", "model.item.factors=1000000000"):
+        with pytest.raises(nf.NFSparkError, match=r"A worker needs .* Lower model\.item\.factors"):
+            nf.train(small_panel, tmp_path / "model", nf.load_settings(QUICK, [override]))
+    assert list(tmp_path.iterdir()) == []
