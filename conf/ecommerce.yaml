@@ -42,6 +42,17 @@ panel:
     min_price_change_week_share: 0
     drop_seasonal_share: 0
 
+# Sampling needs no settings: train and evaluate choose it from the panel's size, and say so.
+model:
+  # A handful of purchases cannot place an item in the usual 40 dimensions. This halves the items' memory.
+  item: {factors: 14, slope_factors: 4}
+  category: {factors: 12}
+
+train:
+  # With millions of purchases the validation score has little noise, so one check without progress is a plateau.
+  check_every: 2
+  patience: 1
+
 # The steps that are off go through every category's items. Run them on their own, for the categories that you need.
 run:
   baselines: [counting]
