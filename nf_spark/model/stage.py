@@ -30,6 +30,10 @@ from nf_spark.settings.model import StageSettings
 
 Sides = tuple[Tensor, Tensor]
 
+# Where a factor's learned prior starts. The spread of a rare option drifts toward it with every step of the warm-up,
+# and comes back only slowly, so from 1 a fit would be the worse the more steps a pass has.
+_FIRST_LEARNED_STD = 0.2
+
 
 @dataclass(frozen=True)
 class History:
@@ -113,13 +117,14 @@ class Stage(ABC):
 
     def shared_terms(self) -> dict[str, Term]:
         settings, learned = self.settings, self.settings.learn_priors
+        first = _FIRST_LEARNED_STD if learned else 1.0
         terms = {
             "intercept": Term(self.options, 1, learned=learned),
-            "attributes": Term(self.options, settings.factors, learned=learned, is_factor=True),
+            "attributes": Term(self.options, settings.factors, first, learned=learned, is_factor=True),
             "demographic_effect": Term(self.options, len(self._household_encoding), learned=learned),
         }
         if settings.slope == "factorised":
-            terms["slope_loading"] = Term(self.options, settings.slope_factors, learned=learned, is_factor=True)
+            terms["slope_loading"] = Term(self.options, settings.slope_factors, first, learned=learned, is_factor=True)
         if settings.pooled_slope:
             terms["slope_overall"] = Term(1, 1, prior_std=3.0)
         if settings.pooled_slope and settings.slope == "factorised":
