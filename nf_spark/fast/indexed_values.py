@@ -18,8 +18,8 @@ from nf_spark.panel.calendar import TRAIN
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard
 
-# A household never rules the rest of a category out.
-_MOST_SHARE = 0.999
+# The least market share by which the rest of a category is divided.
+_LEAST_REST = 1e-3
 
 
 class IndexedValues:
@@ -54,12 +54,13 @@ class IndexedValues:
     ) -> tuple[int, np.ndarray, np.ndarray]:
         """The first day, the shelf [zones, days] of each day with trips, and the index [shelves, categories]."""
         stage, days, category_of = engine.stage, panel.days.sort_values(["zone", "day"]), self._category_of
-        first, share = int(days.day.min()), purchases + 1.0
+        first, share = int(days.day.min()), purchases + self._offered.astype(float)
         share /= panel.catalogue.by_category(share)[category_of]
         sensitivity = zeros(padded(stage.options))
         sensitivity[: stage.options] = engine.options.parameters[0, :, slice(*engine.sides.slope)] @ typical
         sensitivity[: stage.options] += engine.slope_offsets()[category_of]
         apply_link(sensitivity, engine.link, np.empty_like(sensitivity))
+        self._share, self._sensitivity = share, sensitivity
         shelf = np.zeros((len(panel.zones), int(days.day.max()) - first + 1), np.int32)
         shelf[days.zone, days.day - first] = np.arange(len(days))
         index = storage.zeros(len(days), len(engine.widths))
@@ -86,8 +87,14 @@ class IndexedValues:
         first, last = (np.searchsorted(bought, (groups.household.astype(np.int64) + n) * options) for n in (0, 1))
         own = slice(first[0], last[-1])
         item, (share, sensitivity) = bought[own] % options, self._own[block][:, own]
+        # The index less the own items' part in it is the rest, which `scale` brings to the household's share of it.
+        pair = np.unique(bought[own] - item + self._category_of[item], return_inverse=True)[1]
+        market, offered = self._share[item], self._offered[item]
+        count, mine, theirs = (np.bincount(pair, values)[pair] for values in (None, share, market))
+        scale = (1 - mine).clip(min=0) / (1 - theirs).clip(min=_LEAST_REST)
         # The lift at the reference price is one over the share of time on offer.
-        facts = np.stack([share, share / self._offered[item], sensitivity, self._reference[item]], 1)
+        parts = share / offered, sensitivity, scale * market / offered, self._sensitivity[item]
+        facts = np.stack([*parts, self._reference[item], (scale - 1) / count], 1).astype(float)
         with self._lock:
             found = self._storage.zeros(int(np.diff(groups.edges).astype(np.int64) @ np.diff(groups.known_edges)))
         edges = first - first[0], last - first[0]
@@ -109,7 +116,7 @@ def _own_items(engine: ItemEngine, households: Households, block: Shard, threads
         weight = np.exp(utility - np.maximum.reduceat(utility, cells.start[:-1]).repeat(widths))
         weight *= cells.weight * offered[cells.option]
         total = np.add.reduceat(weight, cells.start[:-1]).repeat(widths)[batch.stored]
-        found[:, batch.pair] = _MOST_SHARE * weight[batch.stored] / total, slope[batch.stored]
+        found[:, batch.pair] = weight[batch.stored] / total, slope[batch.stored]
 
     groups = engine.groups(block.trips.in_split(TRAIN), households.history)
     threads.each(fill, list(runs_of(groups, engine.training, whole_families=False)))
@@ -129,7 +136,7 @@ def _depart(
     facts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """A group's own items run from `first` to `last`. `facts` [own, 4] are as the caller stacks them."""
+    """A group's own items run from `first` to `last`. `facts` [own, 6] are as the caller stacks them."""
     at = 0
     for g in range(len(groups.family)):
         for trip in range(groups.edges[g], groups.edges[g + 1]):
@@ -137,9 +144,12 @@ def _depart(
             for own in range(first[g], last[g]):
                 while groups.known[groups.known_edges[g] + place] != category[own]:
                     place += 1
-                moved = price_term(offers, groups.zone[trip], groups.day[trip], item[own]) - facts[own, 3]
-                lifted = 0.0 if np.isnan(moved) else facts[own, 1] * np.exp(min(-facts[own, 2] * moved, 20))
-                out[at + place] += lifted - facts[own, 0] * index[shelf[trip], category[own]]
+                moved = price_term(offers, groups.zone[trip], groups.day[trip], item[own]) - facts[own, 4]
+                found = facts[own, 5] * index[shelf[trip], category[own]]
+                if not np.isnan(moved):
+                    found += facts[own, 0] * np.exp(min(-facts[own, 1] * moved, 20))
+                    found -= facts[own, 2] * np.exp(min(-facts[own, 3] * moved, 20))
+                out[at + place] += found
             at += groups.known_edges[g + 1] - groups.known_edges[g]
 
 

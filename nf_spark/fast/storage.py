@@ -15,6 +15,7 @@ import numpy as np
 from nf_spark.errors import NFSparkError
 from nf_spark.fast.lanes import zeros
 
+# The size of the first files. Later ones are larger, since each holds a file descriptor.
 _FILE_BYTES = 2**26
 
 
@@ -30,7 +31,7 @@ class Storage:
             weakref.finalize(held.base, self._release, size).atexit = False
             return held
         if size > len(self._free):
-            self._free = _scratch(max(size, _FILE_BYTES))
+            self._free = _scratch(max(size, _FILE_BYTES, self.on_disk // 8))
         self.on_disk += size
         memory, self._free = self._free[:size], self._free[-(-size // 64) * 64 :]
         return memory.view(dtype).reshape(shape)

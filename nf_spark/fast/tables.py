@@ -143,8 +143,9 @@ def _update(
         waited, updated[row] = step - updated[row], step
         lacking[row, 0] *= momentum
         lacking[row, 1] *= _SECOND_MOMENT
-        # Dense Adam would move a row whose gradient is zero in all but one of n steps sqrt(n) times as far.
-        length = size * math.sqrt(waited * (1 - lacking[row, 1])) / (1 - lacking[row, 0])
+        # Dense Adam would move a row whose gradient is zero in all but one of n steps sqrt(n) times as far, for as
+        # long as its second moment remembers.
+        length = size * math.sqrt(min(waited, 1 / (1 - _SECOND_MOMENT)) * (1 - lacking[row, 1])) / (1 - lacking[row, 0])
         weight = waited / steps_per_pass
         for column in range(0, width, WIDTH):
             at, pull = row * width + column, weight * load(precision, column)

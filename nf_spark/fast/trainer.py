@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -79,7 +79,7 @@ class FastTrainer(Loop):
         strata, groups = self.engine.training if split == TRAIN else self.engine.scoring, self.blocks[block].runs[split]
         key = self._key("sample", self.group.rank, block, run, self._step if split == TRAIN else None)
         build = partial(self.engine.batch, groups[run], strata, key, Run(block, split, run))
-        return self._cache.get((block, split, run), build) if strata.exact else build()
+        return self._cache.get((block, split, run), build) if self.engine.training.exact else build()
 
     def run_pass(self, learn_priors: bool) -> float:
         elbo, evidence, sums = 0.0, np.zeros(2), np.zeros((3, self.engine.sides.width))
@@ -236,7 +236,8 @@ class FastTrainer(Loop):
         finished = []
         while self.blocks:
             block = self.blocks.pop(0)
-            finished.append(self.stage.households(block.history))
+            households = self.stage.households(block.history)
+            finished.append(replace(households, features=torch.from_numpy(block.history.features)))
             posterior = finished[-1].posterior
             for table in block.tables:
                 table.write(posterior)

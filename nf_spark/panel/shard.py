@@ -1,7 +1,7 @@
 """Some households and their trips, as arrays."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,7 +60,8 @@ class Trips:
         return np.stack([self.zone[first], self.day[first]]), shelf
 
     def in_split(self, split: int) -> "Trips":
-        return self.take(self.split == split)
+        """By way of a copy, so that trips that are kept for long do not also keep what `take` derives."""
+        return replace(self).take(self.split == split)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from nf_spark.model.design import Design
 from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.read import Panel
 from nf_spark.settings.schema import Settings
+from nf_spark.spark import usable_cores
 from nf_spark.training.plan import BUNDLE_PURCHASES, Plan, load_of
 
 _MB = 2**20
@@ -31,16 +32,16 @@ _SHARE = 0.8
 
 @dataclass(frozen=True)
 class Memory:
-    """Bytes on the worker that needs most. `resident` must fit. `households` are streamed from disk past `room`.
-
-    `cache` is what the kept batches are expected to take, and `cache_mb` is their limit.
-    """
+    """Bytes on the worker that needs most. `resident` must fit. `households` are streamed from disk past `room`."""
 
     resident: int
     cache: int
-    cache_mb: int
     households: int
     room: float
+
+    @property
+    def cache_mb(self) -> int:
+        return self.cache // _MB
 
     @property
     def summary(self) -> str:
@@ -61,7 +62,9 @@ def memory_for(panel: Panel, design: Design, plan: Plan, settings: Settings) -> 
     shared = _PER_SHARED_NUMBER * (items * by_item + len(widths) * by_category)
     shelves = _PER_CHANGE_POINT * points + (_PER_ITEM + 28 * len(panel.zones)) * items
     reading = _PER_PURCHASE_READ * min(purchases, BUNDLE_PURCHASES) + _PER_HOUSEHOLD * most("households")
-    resident, budget = _PROCESS + shared + shelves + reading, _budget(settings)
+    # The time effects, their gradient on each thread, and their variance.
+    in_time = 4 * 7 * (len(design.reference.weeks) + 1) * len(widths) * (usable_cores() + 4)
+    resident, budget = _PROCESS + shared + shelves + reading + in_time, _budget(settings)
     if resident > budget:
         limit = "train.memory_mb" if settings.train.memory_mb else "its share of this machine"
         raise NFSparkError(
@@ -73,14 +76,18 @@ def memory_for(panel: Panel, design: Design, plan: Plan, settings: Settings) -> 
     trips = most(*(f"{split}_trips" for split in SPLITS))
     households = _PER_NUMBER * max(by_item, by_category) * most("households")
     households += _PER_TRIP * trips + _PER_PURCHASE * purchases
+    if not plan.exact_values:
+        # The index of inclusive values, and how each trip departs from it in the household's own categories.
+        known = min(purchases // max(most("households"), 1), len(widths))
+        households += 4 * (len(panel.days) * len(widths) + trips * known)
     # Only batches that are the same in every pass are worth keeping. A category is bought about as often as it is wide.
     batches = (
         0 if plan.sampled_items else 12 * purchases * int(widths @ widths / items + 16),
         0 if plan.sampled_categories else 4 * (trips + 6 * most("households")) * (len(widths) + 16),
     )
-    cache = int(min(settings.train.cache_mb * _MB, (budget - resident) / 2))
-    expected = min(cache, max(batches))
-    return Memory(resident, expected, cache // _MB, households, budget - resident - expected)
+    cache = int(min(settings.train.cache_mb * _MB, (budget - resident) / 2, 2 * max(batches) + _MB))
+    room = math.inf if settings.train.kernels == "reference" else budget - resident - cache
+    return Memory(resident, cache, households, room)
 
 
 def _row_width(design: Design, stage: str) -> int:

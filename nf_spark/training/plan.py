@@ -1,5 +1,6 @@
 """Dividing a panel: shards among workers, a worker's households among the steps of a pass, and options into samples."""
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,8 +13,11 @@ from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import BLOCK_CELLS, Shard
 from nf_spark.settings.model import ModelSettings, SampleSize, TrainSettings
 
+log = logging.getLogger(__name__)
+
 # A small panel still takes several steps per pass, or the shared terms would hardly move.
 _MIN_STEPS = 8
+_SLOW_STEPS = 1000
 # Up to this many training trips times items, nothing is sampled unless the settings ask for it.
 _EXACT_CELLS = 4e9
 # Two short of a multiple of 16 leaves room in the kernels' vectors for the items that were bought.
@@ -67,6 +71,11 @@ def plan_for(panel: Panel, model: ModelSettings, train: TrainSettings) -> Plan:
         widths = {"households": len(panel.items), "train_trips": len(panel.catalogue.categories)}
         cells = max(load_of(panel, own, count) * width for own in shards for count, width in widths.items())
         steps = max(steps, math.ceil(cells / BLOCK_CELLS))
+        if items and steps > _SLOW_STEPS:
+            log.warning("Without model.category.centre a pass takes %d steps. Prefer the default preset.", steps)
+    elif items is None:
+        widest = max(load_of(panel, own, "households") for own in shards) * int(panel.catalogue.widths.max())
+        steps = max(steps, math.ceil(widest / BLOCK_CELLS))
     return Plan(shards, steps, items, categories, exact_values)
 
 

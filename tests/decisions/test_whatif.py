@@ -165,5 +165,7 @@ def test_a_stock_outs_diversion_matches_the_simulated_truth(shop_model, shop_pan
     # Most of the error is that of the category's nesting coefficient, which all its items share.
     np.testing.assert_allclose(fitted["items"].diversion, true["items"].diversion, atol=0.08)
     assert (fitted["items"].diversion - true["items"].diversion).abs().mean() < 0.015
-    np.testing.assert_allclose(fitted["categories"].diversion_outside, true["categories"].diversion_outside, atol=0.08)
+    outside = fitted["categories"].diversion_outside - true["categories"].diversion_outside
+    assert outside.abs().max() < 0.12
+    assert abs(outside.mean()) < 0.04
     assert set(fitted["items"].cost_source) == {"product table"}

@@ -131,6 +131,9 @@ def test_indexed_inclusive_values_follow_the_exact_ones(shop_panel, shop_model):
     )
     np.testing.assert_array_equal(np.isnan(indexed), np.isnan(exact))
     assert np.nanstd(indexed - exact) < 0.15 * np.nanstd(exact)
+    # Also where the household's favourite has run out.
+    low = exact < np.nanquantile(exact, 0.001)
+    assert indexed[low].mean() == pytest.approx(exact[low].mean(), rel=0.1)
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
