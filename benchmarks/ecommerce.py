@@ -14,7 +14,10 @@ SIZES = {"households": 200_000, "items": 1_000_000, "categories": 5000, "lines":
 
 def measure(folder: Path, scale: float) -> float:
     """Print one shop's figures, and return the seconds of prepare, train and evaluate."""
-    command("simulate", *(f"--{name}={round(scale * size)}" for name, size in SIZES.items()), "--out", folder / "shop")
+    if not (folder / "shop").exists():
+        command(
+            "simulate", *(f"--{name}={round(scale * size)}" for name, size in SIZES.items()), "--out", folder / "shop"
+        )
     conf, panel = ("--conf", folder / "shop/conf.yaml"), ("--panel", folder / "panel")
     models = "--model", folder / "default", "--model", folder / "counting"
     steps = {
@@ -36,7 +39,7 @@ def measure(folder: Path, scale: float) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scales", type=float, nargs="+", default=[0.1, 1])
-    parser.add_argument("--out", type=Path, help="a folder in which to keep the shops and models")
+    parser.add_argument("--out", type=Path, help="a folder in which to keep the shops and models, or to find the shops")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         seconds = [measure(Path(arguments.out or scratch, f"{scale:g}"), scale) for scale in arguments.scales]

@@ -41,7 +41,7 @@ SIGNATURE = ModelSignature(
     ),
 )
 # Never nf-spark itself: it is not on PyPI, where anyone could take the name.
-_REQUIREMENTS = ("mlflow", "numpy", "pandas", "pyarrow", "pydantic", "pyyaml", "safetensors", "scipy")
+_REQUIREMENTS = ("mlflow", "numpy", "pandas", "psutil", "pyarrow", "pydantic", "pyyaml", "safetensors", "scipy")
 _FURTHER_REQUIREMENTS = {"nested-factorization": ("numba", "torch")}
 
 

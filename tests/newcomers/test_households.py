@@ -85,8 +85,10 @@ def test_a_household_is_expected_to_buy_what_it_bought(preset, tmp_path):
     model = fold_in(model, PANEL, receipts, tmp_path / "model")
     first, second = (predicted(model, f"buys {item}") for item in ("002", "005"))
     assert first[2] / first[5] > second[2] / second[5]
-    assert first[:7].sum() > predicted(model, "h20")[:7].sum()
-    assert first[7:].sum() < predicted(model, "h20")[7:].sum()
+    # With `paper` a newcomer can differ only as the trained households do, and these all buy at the same rates.
+    if preset == "default":
+        assert first[:7].sum() > predicted(model, "h20")[:7].sum()
+        assert first[7:].sum() < predicted(model, "h20")[7:].sum()
 
 
 def test_lines_become_trips_by_the_panels_rules(tmp_path, caplog):
