@@ -8,9 +8,15 @@ from functools import cached_property
 import numpy as np
 
 # Blocks of this many cells stay in the processor's cache.
-_BLOCK_CELLS = 2**18
+_BLOCK_CELLS = 2**17
 # The change in log price for a finite difference.
 _STEP = 1e-6
+
+
+def distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values of some row numbers, and the place of each among those: `np.unique` without its sort."""
+    present = np.bincount(numbers) > 0
+    return np.flatnonzero(present), (present.cumsum() - 1)[numbers]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +38,7 @@ class Visits:
         return len(self.day)
 
     def take(self, rows: np.ndarray | slice) -> "Visits":
-        seen, shelf = np.unique(self.shelf[rows], return_inverse=True)
+        seen, shelf = distinct(self.shelf[rows])
         return Visits(
             self.household[rows], self.day[rows], self.weight[rows], shelf, self.price[seen], self.available[seen]
         )

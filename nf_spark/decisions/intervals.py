@@ -6,7 +6,7 @@ from scipy.special import stdtrit
 from nf_spark.demand import Visits
 
 # Every household has trips in the sample, and there are at least about this many in all.
-_SAMPLED_TRIPS = 2000
+_SAMPLED_TRIPS = 1500
 # And this many for each item, where the panel has them.
 _LEAST_PER_ITEM = 20
 # Draws that vanish in the tail of a softmax would otherwise give an interval without an end.

@@ -35,10 +35,10 @@ def surplus_change(curve: Curve, before: Visits, after: Visits, cap: float, roug
     start = np.where(before.available, before.price, np.where(on_offer, cap * after.price, 1))
     span = np.log(np.where(after.available, after.price, np.where(on_offer, np.inf, 1)) / start).clip(max=np.log(cap))
     count = _LEAST_NODES + (0 if rough else int(np.ceil(_NODES_PER_LOG * np.abs(span).max(initial=0))))
-    total = np.zeros((len(before), span.shape[1]))
+    total, scratch = np.zeros((2, len(before), span.shape[1]))
     for node, weight in zip(*_nodes(min(count, _MOST_NODES)), strict=True):
         price = start * np.exp(span * (node + 1) / 2)
         units = curve(price, on_offer)
-        units *= (price * span * weight / 2).take(before.shelf, 0)
+        units *= (price * span * weight / 2).take(before.shelf, 0, scratch, "clip")
         total -= units
     return total

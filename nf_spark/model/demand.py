@@ -9,7 +9,7 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from nf_spark.demand import Curve, Demand, Response, Visits, nested_response
+from nf_spark.demand import Curve, Demand, Response, Visits, distinct, nested_response
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.design import Design
 from nf_spark.model.expectations import gaussian_nodes
@@ -85,7 +85,7 @@ class _Trips:
 
     def __init__(self, demand: _NestedDemand, visits: Visits) -> None:
         self._items, categories, (for_items, for_category) = demand.items, demand.categories, demand.tastes
-        present, household = np.unique(visits.household, return_inverse=True)
+        present, household = distinct(visits.household)
         rows, everyone = self._items.index(household), self._items.index(visits.household)
         own = Tastes(*(part.index_select(0, self._items.index(present)) for part in vars(for_items).values()))
         self.shelf = self._items.index(visits.shelf)

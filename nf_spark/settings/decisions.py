@@ -9,7 +9,7 @@ from nf_spark.settings.model import PRESETS
 
 class IntervalSettings(Section):
     level: float = Field(default=0.95, gt=0, lt=1)
-    draws: int = Field(default=32, ge=2)
+    draws: int = Field(default=20, ge=2)
 
 
 class ElasticitySettings(Section):
