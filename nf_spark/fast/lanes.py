@@ -22,7 +22,8 @@ Lanes = Any
 
 # Kernels allocate nothing, so they do without reference counts. They release the GIL, and run on Python's threads.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-inlined: Callable[[Any], Any] = numba.njit(forceinline=True, **_OPTIONS | {"no_cpython_wrapper": True})
+_INLINING: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
+inlined: Callable[[Any], Any] = numba.njit(**_OPTIONS, **_INLINING)
 
 # Numba renews a cached kernel when its own file changes, but not when one that it inlines does. So its name has this.
 _SOURCES = sorted(file.read_bytes() for file in resources.files(__package__).iterdir() if file.name.endswith(".py"))
