@@ -9,7 +9,7 @@ import numpy as np
 from nf_spark.fast import residuals
 from nf_spark.fast.functions import UNBOUNDED, apply_expected_link, apply_link
 from nf_spark.fast.groups import Cells, Groups, Run
-from nf_spark.fast.lanes import zeros
+from nf_spark.fast.lanes import WIDTH, zeros
 from nf_spark.fast.products import add_gradients, products
 from nf_spark.fast.sides import Sides
 from nf_spark.fast.strata import Strata, stratify
@@ -74,12 +74,14 @@ class Engine(ABC):
         self.options, self.others = self.sides.shared()
         self.link = self.bound if stage.settings.bounded_slope else UNBOUNDED
         # The prior variance of the residuals, which their tables share.
-        self.residual_prior = zeros(16) + stage.residual_prior.item()
+        self.residual_prior = zeros(WIDTH) + stage.residual_prior.item()
         self.training = stratify(purchases, self.widths, sampled)
         self.scoring = stratify(purchases, self.widths, sampled and _SCORING_FACTOR * sampled)
         self.draws: Terms = {}
         self.means: Terms = {}
         self.variances: Terms = {}
+        # While scoring: the options' side of `product_variance`.
+        self._spread: tuple[np.ndarray, ...] = ()
 
     @abstractmethod
     def groups(self, trips: Trips, history: History) -> Groups:
@@ -114,7 +116,7 @@ class Engine(ABC):
             self._spread = self.options.variances(), np.square(self.options.parameters[0])
 
     def end_scoring(self) -> None:
-        vars(self).pop("_spread", None)
+        self._spread = ()
 
     def _offsets(self, terms: Terms, groups: Groups) -> np.ndarray:
         """[2, groups] The part of the level and of the slope that is in no product."""

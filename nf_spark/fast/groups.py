@@ -124,7 +124,7 @@ class Cells(NamedTuple):
     """Group g has `size[g]` cells from `start[g]`, and then padding up to `start[g + 1]`. The first are its strata's.
 
     `option`, the `weight` of what it stands for, and its share of time `offered` in the household's zone are [cells].
-    `of_known` [known] holds cells. `like_next` [groups] says whether the next group has the same options.
+    `of_known` [known] holds cells. `teams` [teams + 1] cuts the groups into those with the same options.
     """
 
     household: np.ndarray
@@ -134,7 +134,7 @@ class Cells(NamedTuple):
     weight: np.ndarray
     offered: np.ndarray
     of_known: np.ndarray
-    like_next: np.ndarray
+    teams: np.ndarray
 
 
 def cells_of(groups: Groups, strata: Strata, offered: np.ndarray, key: int) -> Cells:
@@ -145,8 +145,8 @@ def cells_of(groups: Groups, strata: Strata, offered: np.ndarray, key: int) -> C
     start = np.append(0, padded(count).cumsum())
     by_cell = np.zeros(start[-1], np.int32), zeros(start[-1]), zeros(start[-1])
     whole = strata.edges[last] - strata.edges[first] == last - first
-    like_next = whole & (np.diff(groups.family, append=-1) == 0)
-    cells = Cells(groups.household, start, count, *by_cell, np.empty(len(groups.known), np.int64), like_next)
+    teams = np.flatnonzero(np.append(~whole | (np.diff(groups.family, prepend=-1) != 0), True))
+    cells = Cells(groups.household, start, count, *by_cell, np.empty(len(groups.known), np.int64), teams)
     _draw(groups, strata, offered, key, cells)
     return cells
 

@@ -1,5 +1,7 @@
 """The item stage on the fast path."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nf_spark.fast.engine import Batch, Engine, Sums, empty_x, stored_cells
@@ -47,10 +49,11 @@ class ItemEngine(Engine):
         # An item may have been bought away from the household's usual zone.
         away = stored[cells.offered[stored] == 0]
         cells.offered[away] = self._anywhere[cells.option[away]]
-        return Batch(groups, cells, empty_x(groups, cells), stored, pair, zeros(len(groups.day)) + 1)
+        return Batch(groups, cells, zeros(0), stored, pair, zeros(len(groups.day)) + 1)
 
     def batch(self, groups: Groups, strata: Strata, key: int, run: Run) -> Batch:
         batch = self.unpriced(groups, strata, key)
+        batch = replace(batch, x=empty_x(groups, batch.cells))
         _fill_prices(groups, batch.cells, self.offers, batch.x)
         if strata is self.training and not strata.exact:
             _correct(groups, batch.cells, strata, np.bincount(groups.bought), batch.x, batch.extra)

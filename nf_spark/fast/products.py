@@ -1,12 +1,17 @@
 """Households' rows times options' rows, for the cells of some groups alone, and the gradient of that.
 
-Memory is the limit, so two groups with the same options go through together, as a `pair`, and share each load.
+Loads are the limit. So a team of groups with the same options goes through as a matrix product, in tiles of four groups
+and four cells that stay in registers. A tile that overhangs the team repeats its last group.
 """
+
+from typing import Any
 
 import numpy as np
 
 from nf_spark.fast.groups import Cells
-from nf_spark.fast.lanes import WIDTH, filled, inlined, kernel, load, store, store_totals, total, zeros
+from nf_spark.fast.lanes import WIDTH, Lanes, filled, inlined, kernel, load, store, store_totals, total, zeros
+
+Four = tuple[Any, Any, Any, Any]
 
 
 def products(
@@ -19,78 +24,152 @@ def products(
 
 
 @inlined
-def _forward(
-    cells: Cells,
-    g: int,
-    pair: bool,
-    left: np.ndarray,
-    right: np.ndarray,
-    low: int,
-    high: int,
-    offset: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    width, option, start = left.shape[1], cells.option, cells.start[g]
-    own, other = cells.household[g] * width, cells.household[g + pair] * width
-    # Four cells at a time. Any that are too many fall in the padding.
-    for cell in range(start, start + cells.size[g], 4):
-        first, second = option[np.uint64(cell)] * width, option[np.uint64(cell + 1)] * width
-        third, fourth = option[np.uint64(cell + 2)] * width, option[np.uint64(cell + 3)] * width
-        mine = theirs = filled(0.0), filled(0.0), filled(0.0), filled(0.0)
+def _nothing() -> Four:
+    return filled(0.0), filled(0.0), filled(0.0), filled(0.0)
+
+
+@inlined
+def _plus(sums: Four, factor: Lanes, four: Four) -> Four:
+    return (
+        sums[0] + factor * four[0],
+        sums[1] + factor * four[1],
+        sums[2] + factor * four[2],
+        sums[3] + factor * four[3],
+    )
+
+
+@inlined
+def _loaded(array: np.ndarray, at: Four, column: int) -> Four:
+    return (
+        load(array, at[0] + column),
+        load(array, at[1] + column),
+        load(array, at[2] + column),
+        load(array, at[3] + column),
+    )
+
+
+@inlined
+def _picked(values: np.ndarray, at: Four, factor: int) -> Four:
+    first, second, third, fourth = np.uint64(at[0]), np.uint64(at[1]), np.uint64(at[2]), np.uint64(at[3])
+    return values[first] * factor, values[second] * factor, values[third] * factor, values[fourth] * factor
+
+
+@inlined
+def _four_from(first: int, end: int) -> Four:
+    return first, min(first + 1, end - 1), min(first + 2, end - 1), min(first + 3, end - 1)
+
+
+@inlined
+def _forward(cells: Cells, four: Four, alone: bool, low: int, high: int, arrays: tuple[np.ndarray, ...]) -> None:
+    """For `four` groups, or for the first `alone`. Cells that are too many fall in the padding."""
+    left, right, offset, out = arrays
+    own, start, plus = (
+        _picked(cells.household, four, left.shape[1]),
+        _picked(cells.start, four, 1),
+        _picked(offset, four, np.float32(1)),
+    )
+    for place in range(0, cells.size[four[0]], 4):
+        cell = start[0] + place
+        rows = _picked(cells.option, (cell, cell + 1, cell + 2, cell + 3), left.shape[1])
+        a = b = c = d = _nothing()
         for column in range(low, high, WIDTH):
-            a, b = load(right, first + column), load(right, second + column)
-            c, d = load(right, third + column), load(right, fourth + column)
-            taste = load(left, own + column)
-            mine = mine[0] + taste * a, mine[1] + taste * b, mine[2] + taste * c, mine[3] + taste * d
-            if pair:
-                taste = load(left, other + column)
-                theirs = theirs[0] + taste * a, theirs[1] + taste * b, theirs[2] + taste * c, theirs[3] + taste * d
-        store_totals(out, cell, offset[g], mine)
-        if pair:
-            store_totals(out, cell - start + cells.start[g + 1], offset[g + 1], theirs)
+            options = _loaded(right, rows, column)
+            a = _plus(a, load(left, own[0] + column), options)
+            if not alone:
+                b = _plus(b, load(left, own[1] + column), options)
+                c = _plus(c, load(left, own[2] + column), options)
+                d = _plus(d, load(left, own[3] + column), options)
+        store_totals(out, cell, plus[0], a)
+        if not alone:
+            store_totals(out, start[1] + place, plus[1], b)
+            store_totals(out, start[2] + place, plus[2], c)
+            store_totals(out, start[3] + place, plus[3], d)
 
 
 @kernel
 def _products(
     cells: Cells, left: np.ndarray, right: np.ndarray, low: int, high: int, offset: np.ndarray, out: np.ndarray
 ) -> None:
-    g = 0
-    while g < len(cells.size):
-        if cells.like_next[g]:
-            _forward(cells, g, True, left, right, low, high, offset, out)
-        else:
-            _forward(cells, g, False, left, right, low, high, offset, out)
-        g += 1 + cells.like_next[g]
+    for team in range(len(cells.teams) - 1):
+        end = cells.teams[team + 1]
+        for g in range(cells.teams[team], end, 4):
+            if g + 1 == end:
+                _forward(cells, (g, g, g, g), True, low, high, (left, right, offset, out))
+            else:
+                _forward(cells, _four_from(g, end), False, low, high, (left, right, offset, out))
 
 
 @inlined
-def _backward(cells: Cells, g: int, pair: bool, column: int, two: bool, arrays: tuple[np.ndarray, ...]) -> None:
-    """For one vector of columns, or for `two`."""
+def _add(out: np.ndarray, at: Four, count: int, column: int, sums: Four) -> None:
+    """To the first `count` of the four rows."""
+    store(out, at[0] + column, load(out, at[0] + column) + sums[0])
+    if count > 1:
+        store(out, at[1] + column, load(out, at[1] + column) + sums[1])
+    if count > 2:
+        store(out, at[2] + column, load(out, at[2] + column) + sums[2])
+    if count > 3:
+        store(out, at[3] + column, load(out, at[3] + column) + sums[3])
+
+
+@inlined
+def _tile(target: tuple, weights: tuple, source: tuple, column: int, two: bool) -> None:
+    """Add weighted sums of rows to four rows, for one vector of columns or for `two`.
+
+    `target` is as `_add` takes it. `weights` are an array, the four rows' first places in it, and the step to their
+    next. `source` is an array, and a list of its rows with the places at which to begin and end.
+    """
+    (out, at, count), (by_cell, cell, step), (values, rows, begin, end) = target, weights, source
+    near = far = _nothing()
+    for n in range(begin, end):
+        row, shift = rows[np.uint64(n)] * values.shape[1] + column, (n - begin) * step
+        each = _picked(by_cell, (cell[0] + shift, cell[1] + shift, cell[2] + shift, cell[3] + shift), np.float32(1))
+        near = _plus(near, load(values, row), each)
+        if two:
+            far = _plus(far, load(values, row + WIDTH), each)
+    _add(out, at, count, column, near)
+    if two:
+        _add(out, at, count, column + WIDTH, far)
+
+
+@inlined
+def _tiles(target: tuple, weights: tuple, source: tuple, low: int, high: int) -> None:
+    for column in range(low, high - WIDTH, 2 * WIDTH):
+        _tile(target, weights, source, column, True)
+    if (high - low) % (2 * WIDTH):
+        _tile(target, weights, source, high - WIDTH, False)
+
+
+@inlined
+def _backward_team(cells: Cells, first: int, end: int, low: int, high: int, arrays: tuple[np.ndarray, ...]) -> None:
     by_cell, left, right, by_left, by_right = arrays
-    width, start, gap = left.shape[1], cells.start[g], np.uint64(cells.start[g + 1] - cells.start[g])
-    own, other, beside = cells.household[g] * width + column, cells.household[g + pair] * width + column, WIDTH * two
-    taste, next_taste = load(left, own), load(left, own + beside)
-    theirs, next_theirs = load(left, other), load(left, other + beside)
-    a = b = c = d = filled(0.0)
+    width, start, last = left.shape[1], cells.start[first], cells.start[first] + cells.size[first]
+    for g in range(first, end, 4):
+        four = _four_from(g, end)
+        target, weights = (
+            (by_left, _picked(cells.household, four, width), end - g),
+            (by_cell, _picked(cells.start, four, 1), 1),
+        )
+        _tiles(target, weights, (right, cells.option, start, last), low, high)
+    for cell in range(start, last, 4):
+        four = _four_from(cell, last)
+        target, weights = (
+            (by_right, _picked(cells.option, four, width), last - cell),
+            (by_cell, four, cells.start[first + 1] - start),
+        )
+        _tiles(target, weights, (left, cells.household, first, end), low, high)
+
+
+@inlined
+def _backward_alone(cells: Cells, g: int, column: int, arrays: tuple[np.ndarray, ...]) -> None:
+    by_cell, left, right, by_left, by_right = arrays
+    width, start = left.shape[1], cells.start[g]
+    own = cells.household[g] * width + column
+    taste, sums = load(left, own), filled(0.0)
     for cell in range(np.uint64(start), np.uint64(start + cells.size[g])):
         at, slope = cells.option[cell] * width + column, filled(by_cell[cell])
-        row, next_row = load(right, at), load(right, at + beside)
-        found, next_found = load(by_right, at) + slope * taste, load(by_right, at + beside) + slope * next_taste
-        a, b = a + slope * row, b + slope * next_row
-        if pair:
-            slope = filled(by_cell[cell + gap])
-            found, next_found = found + slope * theirs, next_found + slope * next_theirs
-            c, d = c + slope * row, d + slope * next_row
-        store(by_right, at, found)
-        if two:
-            store(by_right, at + WIDTH, next_found)
-    store(by_left, own, load(by_left, own) + a)
-    if two:
-        store(by_left, own + WIDTH, load(by_left, own + WIDTH) + b)
-    if pair:
-        store(by_left, other, load(by_left, other) + c)
-    if pair and two:
-        store(by_left, other + WIDTH, load(by_left, other + WIDTH) + d)
+        sums += slope * load(right, at)
+        store(by_right, at, load(by_right, at) + slope * taste)
+    store(by_left, own, load(by_left, own) + sums)
 
 
 @kernel
@@ -110,15 +189,11 @@ def add_gradients(
         for cell in range(cells.start[g], cells.start[g + 1], WIDTH):
             sums += load(by_cell, cell)
         by_offset[g] = total(sums)
-    g, arrays, odd = 0, (by_cell, left, right, by_left, by_right), (high - low) % (2 * WIDTH)
-    while g < len(cells.size):
-        for column in range(low, high - odd, 2 * WIDTH):
-            if cells.like_next[g]:
-                _backward(cells, g, True, column, True, arrays)
-            else:
-                _backward(cells, g, False, column, True, arrays)
-        if odd and cells.like_next[g]:
-            _backward(cells, g, True, high - WIDTH, False, arrays)
-        elif odd:
-            _backward(cells, g, False, high - WIDTH, False, arrays)
-        g += 1 + cells.like_next[g]
+    arrays = by_cell, left, right, by_left, by_right
+    for team in range(len(cells.teams) - 1):
+        first, end = cells.teams[team], cells.teams[team + 1]
+        if end - first > 1:
+            _backward_team(cells, first, end, low, high, arrays)
+        else:
+            for column in range(low, high, WIDTH):
+                _backward_alone(cells, first, column, arrays)
