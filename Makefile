@@ -12,12 +12,13 @@ export DONT_SET_MARCH := 1
 .PHONY: demo setup test lint benchmark comparison
 
 demo: setup
-	@$(BIN)/nf-spark run --conf conf/demo.yaml --out runs/demo
+	@$(BIN)/nf-spark demo
 
 setup: .venv/ready
 
+# Two processes share the cores, so idle threads must not spin.
 test: setup
-	$(BIN)/python -m pytest
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: setup
 	$(BIN)/ruff check .
@@ -42,14 +43,14 @@ $(COMPARED)/%-population: $(COMPARED)/panel
 $(COMPARED)/%: $(COMPARED)/panel
 	$(BIN)/nf-spark train --panel $< --preset $* --out $@
 
-.venv/ready: pyproject.toml constraints.txt scripts/build_horovod.py
+.venv/ready: pyproject.toml constraints.txt
 	@command -v $(PYTHON) >/dev/null || { echo "Python 3.11 or newer is needed: get it from python.org." >&2; exit 1; }
 	@$(PYTHON) scripts/check_prerequisites.py
 	@echo "Installing into .venv"
 	@$(PYTHON) -m venv .venv
 	@$(PIP) install --constraint constraints.txt --upgrade pip setuptools wheel
-	@$(PIP) install --constraint constraints.txt --editable '.[demo,dev,horovod-build]'
-	@$(BIN)/python scripts/build_horovod.py
+	@$(PIP) install --constraint constraints.txt --editable '.[dev,horovod-build]'
+	@$(BIN)/nf-spark build-horovod
 	@touch $@
 
 # BEMB is installed without its dependencies, which pull in a torchvision that it never uses.

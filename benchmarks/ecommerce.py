@@ -18,7 +18,7 @@ def measure(folder: Path, scale: float) -> float:
         command(
             "simulate", *(f"--{name}={round(scale * size)}" for name, size in SIZES.items()), "--out", folder / "shop"
         )
-    conf, panel = ("--conf", folder / "shop/conf.yaml"), ("--panel", folder / "panel")
+    conf, panel = ("--conf", folder / "shop/conf.yaml", "--force"), ("--panel", folder / "panel")
     models = "--model", folder / "default", "--model", folder / "counting"
     steps = {
         "prepare": command("prepare", *conf, "--out", folder / "panel"),
@@ -31,8 +31,8 @@ def measure(folder: Path, scale: float) -> float:
     steps["all"] = sum(seconds for seconds, _ in steps.values()), max(memory for _, memory in steps.values())
     for name, (seconds, memory) in steps.items():
         print(f"{name:16}{seconds / 60:6.1f} min{memory:6.1f} GB")
-    for table in ("fit", "differences"):
-        print(pd.read_csv(folder / "scores" / f"{table}.csv").query("split == 'test'").to_string(), flush=True)
+    for table in ("fit", "fit_differences"):
+        print(pd.read_csv(folder / "scores" / f"{table}.csv").to_string(), flush=True)
     return steps["all"][0]
 
 

@@ -77,7 +77,10 @@ def main() -> None:
         panel, os.environ["MLFLOW_TRACKING_URI"] = nf_spark.Panel(path), f"sqlite:///{scratch}/mlflow.db"
         write_purchases(panel, scratch / "purchases.npz")
         purchases = panel.total("train_purchases")
-        steps, train = math.ceil(purchases / BATCH_PURCHASES), ("train", "--panel", path, "--out", scratch / "model")
+        steps, train = (
+            math.ceil(purchases / BATCH_PURCHASES),
+            ("train", "--panel", path, "--out", scratch / "model", "--force"),
+        )
         use_one_core()
         # This compiles the kernels, and makes MLflow's database.
         command(*train, "--set", "train.max_passes=1")

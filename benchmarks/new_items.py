@@ -29,7 +29,7 @@ def held_out(panel: Panel) -> np.ndarray:
 
 def without(panel: Panel, item_ids: pd.Series, folder: Path) -> Path:
     if not (folder / "panel").exists():
-        tables = nf_spark.export(panel, folder / "tables")
+        tables = Path(nf_spark.export(panel, folder / "tables"))
         for name in ("items", "prices", "availability", "choices"):
             for path in [
                 path for path in tables.rglob("*.parquet") if path.is_file() and f"{name}.parquet" in path.parts
@@ -93,7 +93,7 @@ def main() -> None:
     new = held_out(panel)
     reduced = without(panel, panel.items.item_id[new], out)
     for preset in arguments.presets:
-        full, base = trained(panel.path, preset, out / preset), trained(reduced, preset, out / f"{preset}-without")
+        full, base = trained(Path(panel), preset, out / preset), trained(reduced, preset, out / f"{preset}-without")
         items = panel.items.assign(price=design_for(panel, nf_spark.load_settings().model).reference.price)[new]
         described = {
             "category and price": items[["item_id", "category", "price"]],

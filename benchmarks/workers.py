@@ -36,7 +36,7 @@ class Measured:
         start = time.perf_counter()
         self.job(replace(group, reduce_in_place=counted))
         facts = {"seconds": time.perf_counter() - start, "bytes": sum(sent)}
-        (self.job.folder / f"{group.rank}.json").write_text(json.dumps(facts), encoding="utf-8")
+        (self.job.folder / f"{group.rank}.json").write_bytes(json.dumps(facts).encode())
 
 
 def measure(panel: nf_spark.Panel, workers: int, passes: int, one_in: int = 1) -> tuple[float, float, float]:
@@ -49,7 +49,7 @@ def measure(panel: nf_spark.Panel, workers: int, passes: int, one_in: int = 1) -
         job = Job(panel, design, plan, memory_for(panel, design, plan, settings), settings.train, Path(scratch))
         start = time.perf_counter()
         launch(Measured(job), settings.train, settings.spark, job.folder)
-        seconds, facts = time.perf_counter() - start, json.loads((job.folder / "0.json").read_text(encoding="utf-8"))
+        seconds, facts = time.perf_counter() - start, json.loads((job.folder / "0.json").read_bytes())
     return facts["seconds"], seconds, facts["bytes"] / (passes * plan.steps)
 
 
@@ -60,7 +60,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if not arguments.panel:
-            sizes = "--households=20000", "--items=30000", "--categories=500", "--lines=2000000"
+            sizes = "--households=20000", "--items=5000", "--categories=200", "--lines=2000000"
             command("simulate", *sizes, "--out", f"{scratch}/shop")
             command("prepare", "--conf", f"{scratch}/shop/conf.yaml", "--out", f"{scratch}/panel")
         panel = nf_spark.Panel(arguments.panel or f"{scratch}/panel")

@@ -1,10 +1,12 @@
 """The CSV files that we write. People open them in spreadsheets, which run a cell that looks like a formula."""
 
+import io
 import re
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from nf_spark.storage import Place
 
 # Earlier apostrophes are matched too, so that the one we add can always be told from the user's own.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
@@ -30,11 +32,12 @@ def csv_text(table: pd.DataFrame) -> str:
     return str(_map_text(table, _guarded).to_csv(index=False, lineterminator="\r\n"))
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    path.write_text(csv_text(table), encoding="utf-8", newline="")
+def write_csv(table: pd.DataFrame, path: Place) -> None:
+    path.write_bytes(csv_text(table).encode())
 
 
-def read_csv(path: Path) -> pd.DataFrame:
+def read_csv(path: Place) -> pd.DataFrame:
     """Read back what `write_csv` wrote. Ids and names stay text, and only an empty cell is missing."""
-    table = pd.read_csv(path, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
+    data = io.BytesIO(path.read_bytes())
+    table = pd.read_csv(data, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
     return _map_text(table, _restored)

@@ -2,11 +2,11 @@
 
 import hashlib
 import logging
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from nf_spark.panel.frames import read_scenario
 from nf_spark.panel.market import Catalogue, Market
 from nf_spark.panel.shard import BLOCK_CELLS, spans
 from nf_spark.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
-from nf_spark.storage import require_unchanged
+from nf_spark.storage import Place, require_unchanged
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ Predictor = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], Probabili
 class Estimator(ABC):
     """A fitted model in a folder. `path`, `items`, `predict`, `knows` and `population` are public."""
 
-    path: Path
+    path: Place
     manifest: dict[str, Any]
     catalogue: Catalogue
     # Whether a household's own purchases shape its predictions, as the evaluation's tables say it.
@@ -165,7 +165,7 @@ class Estimator(ABC):
         return lambda number: SlicedDemand(predict, household_id, self.catalogue.items_of(number), len(self.items))
 
     def __fspath__(self) -> str:
-        return str(self.path)
+        return os.fspath(self.path)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({str(self.path)!r})"
@@ -234,6 +234,6 @@ class _Restricted(Estimator):
         return self._model.population
 
 
-def _reopen(kind: Callable[[Path], Estimator], path: Path, manifest: dict[str, Any]) -> Estimator:
+def _reopen(kind: Callable[[Place], Estimator], path: Place, manifest: dict[str, Any]) -> Estimator:
     require_unchanged(path, manifest)
     return kind(path)

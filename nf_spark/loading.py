@@ -4,7 +4,7 @@ from importlib import import_module
 
 from nf_spark.errors import NFSparkError
 from nf_spark.estimator import Estimator
-from nf_spark.storage import PathLike, local_path, read_manifest
+from nf_spark.storage import PathLike, locate, read_manifest
 
 # Each is imported when it is needed, so that a baseline opens without waiting for PyTorch.
 _CLASSES = {
@@ -17,7 +17,7 @@ _CLASSES = {
 
 def load_model(path: PathLike) -> Estimator:
     """Open a model folder. No JVM is needed, however many workers trained it."""
-    folder = local_path(path)
+    folder = locate(path)
     estimator = read_manifest(folder, "model").get("estimator")
     if estimator not in _CLASSES:
         raise NFSparkError(f"{folder} holds a '{estimator}' model, which this release cannot open. Upgrade nf-spark.")

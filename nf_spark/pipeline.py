@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from nf_spark.decisions.elasticities import elasticities
 from nf_spark.decisions.target import target
@@ -14,43 +13,48 @@ from nf_spark.estimator import Estimator
 from nf_spark.evaluation.evaluate import evaluate
 from nf_spark.evaluation.placebo import placebo
 from nf_spark.evaluation.tables import Tables
-from nf_spark.fitting import train
-from nf_spark.panel.prepare import prepare
+from nf_spark.fitting import checkpoints_for, fit_model, train
+from nf_spark.panel.prepare import prepare_logs
 from nf_spark.panel.read import Panel
 from nf_spark.reporting.page import log_report, write_report
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.model import ModelSettings
 from nf_spark.settings.schema import Settings
 from nf_spark.spark import spark_session
-from nf_spark.storage import PathLike, local_path, staged_folder, write_manifest
+from nf_spark.storage import PathLike, Place, locate, place_of, staged_folder, write_manifest
+from nf_spark.storage.staging import remove_unfinished
 
 log = logging.getLogger(__name__)
 
 
-def run(settings: SettingsLike, out: PathLike) -> Tables:
+def run(settings: SettingsLike, out: PathLike, *, resume: bool = False) -> Tables:
     """Prepare, train and evaluate into `out`, add the steps that the settings' run section asks for, and write
     `out`/report.html. Returns the main model's scores.
 
     All parts appear together, so a failure never pairs a new panel with an old model. A later step that fails
-    is left out with a warning, and costs no fit.
+    is left out with a warning, and costs no fit. With `resume`, the main model goes on from its checkpoint.
     """
     resolved = load_settings(settings)
     # Mistakes that would otherwise show only after the panel is made.
     choose_backend(resolved.train)
     if resolved.panel.split.test == 0:
         raise NFSparkError("run scores the model on test trips, so panel.split.test must be above 0.")
+    if resume:
+        remove_unfinished(out)
     with staged_folder(out, "run") as folder:
         with spark_session(resolved.spark, resolved.train.workers):
-            panel = prepare(resolved, folder / "panel")
-            model = train(panel, folder / "model", _for_main_model(resolved))
+            panel, main = prepare_logs(resolved, folder / "panel", {}, rejects_beside=out), _for_main_model(resolved)
+            checkpoints = checkpoints_for(panel, main, out, resume)
+            model = fit_model(panel, folder / "model", main, checkpoints)
             tables = evaluate(model, panel, folder / "evaluation", resolved)
             further = _FurtherSteps(resolved, panel, model, folder)
             further.take()
         with further.optional("report"):
-            write_report(folder, local_path(out).name, further.skipped)
+            write_report(folder, place_of(out).name, further.skipped)
         write_manifest(folder, "run", skipped=further.skipped)
+    checkpoints.remove()
     if "report" not in further.skipped:
-        log_report(local_path(out), resolved)
+        log_report(locate(out), resolved)
     return tables
 
 
@@ -69,7 +73,7 @@ class _FurtherSteps:
     settings: Settings
     panel: Panel
     model: Estimator
-    folder: Path
+    folder: Place
     skipped: dict[str, str] = field(default_factory=dict)
 
     def take(self) -> None:
@@ -91,7 +95,9 @@ class _FurtherSteps:
                 elasticities(model, panel, folder / "elasticities", settings)
             for baseline in priced:
                 with self.optional(f"baselines/{baseline.path.name}-elasticities"):
-                    elasticities(baseline, panel, f"{baseline.path}-elasticities", settings)
+                    elasticities(
+                        baseline, panel, baseline.path.with_name(f"{baseline.path.name}-elasticities"), settings
+                    )
         if "target" in wanted:
             with self.optional("target"):
                 target([model, *priced], panel, folder / "target", settings)

@@ -20,7 +20,7 @@ from nf_spark.panel.frames import ids_as_text
 from nf_spark.panel.market import Catalogue, Market
 from nf_spark.panel.shard import spans
 from nf_spark.settings.sources import FileSettings
-from nf_spark.storage import home_expanded
+from nf_spark.storage import Place, home_expanded
 
 if TYPE_CHECKING:
     from nf_spark.estimator import Estimator
@@ -63,9 +63,10 @@ class Selection:
     def per_trip(self) -> int:
         return min(len(self.items), int(self.top_k or len(self.items)))
 
-    def require_disk(self, trips: int, folder: Path) -> None:
-        room = shutil.disk_usage(folder).free
-        self._require(trips, _BYTES_ON_DISK, room, f"the disk of {folder.parent} has", "--items FILE or --top-k N")
+    def require_disk(self, trips: int, folder: Place) -> None:
+        if isinstance(folder, Path):
+            room = shutil.disk_usage(folder).free
+            self._require(trips, _BYTES_ON_DISK, room, f"the disk of {folder.parent} has", "--items FILE or --top-k N")
 
     def require_memory(self, trips: int) -> None:
         room = psutil.virtual_memory().total
@@ -92,7 +93,7 @@ class Selection:
 def _listed(catalogue: Catalogue, items: ItemList, files: FileSettings) -> np.ndarray:
     """Text is an id if the model has it, and otherwise a path if there is such a file."""
     known, table = pd.Index(catalogue.items.item_id), None
-    is_file = isinstance(items, str) and items not in known and os.path.exists(home_expanded(items))  # noqa: PTH110
+    is_file = isinstance(items, str) and items not in known and ("://" in items or os.path.exists(home_expanded(items)))  # noqa: PTH110
     if is_file or isinstance(items, pd.DataFrame | os.PathLike) or hasattr(items, "toPandas"):
         table = SmallTable(items, "items", ["item_id"], ["item_id"], files)
         ids = table.ids("item_id", required=True).to_numpy()

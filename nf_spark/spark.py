@@ -6,12 +6,11 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from pathlib import Path
 
 import psutil
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkRuntimeError
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.schema import SparkSettings
@@ -70,17 +69,6 @@ def release_memory(spark: SparkSession) -> None:
     """Have a JVM of our own making hand back its idle heap, since it may live on beside a fit."""
     if _SHRINKING_HEAP in (spark.conf.get("spark.driver.extraJavaOptions", None) or ""):
         spark.sparkContext._gateway.jvm.System.gc()  # type: ignore[union-attr]
-
-
-def spark_path(path: Path) -> str:
-    """A local path in the form that Spark reads literally, whatever its default file system."""
-    return "file://" + "".join(f"\\{letter}" if letter in "\\*?[]{}" else letter for letter in str(path))
-
-
-def materialise(table: DataFrame, folder: Path) -> DataFrame:
-    """Compute a table once. Unlike a cache this shortens later plans, and it survives a lost executor."""
-    table.write.option("maxRecordsPerFile", 0).parquet(f"file://{folder}")
-    return table.sparkSession.read.schema(table.schema).parquet(spark_path(folder))
 
 
 def _start(settings: SparkSettings, slots: int) -> SparkSession:

@@ -1,6 +1,7 @@
 import os
 
 import pytest
+from filelock import FileLock
 
 import nf_spark as nf
 from nf_spark.ingest.files import READER_CONF
@@ -8,6 +9,7 @@ from nf_spark.ingest.reader import Reader
 from nf_spark.settings.schema import SparkSettings
 from nf_spark.spark import session_conf, spark_session
 from tests.helpers import BASELINES, QUICK, ROOT, UNTRACKED, small_tables
+from tests.servers import s3_server
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,6 +18,7 @@ def _own_environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path_factory.mktemp('mlflow')}/mlflow.db")
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         patch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
         yield
 
@@ -31,6 +34,12 @@ def spark():
         yield session
 
 
+@pytest.fixture(scope="session")
+def s3():
+    with s3_server() as uri:
+        yield uri
+
+
 @pytest.fixture
 def reader(spark, tmp_path):
     (tmp_path / "scratch").mkdir()
@@ -39,14 +48,29 @@ def reader(spark, tmp_path):
 
 
 @pytest.fixture(scope="session")
+def once(tmp_path_factory):
+    """Gives the path of a folder that the first process to ask for it writes, and all test processes then share."""
+    home = tmp_path_factory.getbasetemp()
+    home = home.parent if "PYTEST_XDIST_WORKER" in os.environ else home
+
+    def written(name, write):
+        with FileLock(home / f"{name.replace('/', '-')}.lock"):
+            if not (home / name).exists():
+                write(home / name)
+        return home / name
+
+    return written
+
+
+@pytest.fixture(scope="session")
 def tables():
     return small_tables()
 
 
 @pytest.fixture(scope="session")
-def small_panel(spark, tables, tmp_path_factory):
+def small_panel(spark, tables, once):
     # The brackets and the space are there to catch a path that is read as a pattern.
-    return nf.prepare_tables(tables, tmp_path_factory.mktemp("small") / "panel [1]", {"panel": {"shards": 3}})
+    return nf.Panel(once("small/panel [1]", lambda out: nf.prepare_tables(tables, out, {"panel": {"shards": 3}})))
 
 
 @pytest.fixture(scope="session")
@@ -65,18 +89,16 @@ def small_baselines(small_panel, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def shop(tmp_path_factory):
+def shop(once):
     """The folder of a simulated shop."""
-    folder = tmp_path_factory.mktemp("shop") / "logs"
-    nf.simulate(folder, households=600, items=36, categories=6, lines=150_000)
-    return folder
+    return once("shop/logs", lambda out: nf.simulate(out, households=600, items=36, categories=6, lines=150_000))
 
 
 @pytest.fixture(scope="session")
-def shop_panel(spark, shop):
-    return nf.prepare(shop / "conf.yaml", shop.parent / "panel")
+def shop_panel(spark, shop, once):
+    return nf.Panel(once("shop/panel", lambda out: nf.prepare(shop / "conf.yaml", out)))
 
 
 @pytest.fixture(scope="session")
-def shop_model(shop_panel):
-    return nf.train(shop_panel, shop_panel.path.parent / "model", UNTRACKED)
+def shop_model(shop_panel, once):
+    return nf.load_model(once("shop/model", lambda out: nf.train(shop_panel, out, UNTRACKED)))

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 from chispa import assert_df_equality
 
+from nf_spark.storage import MANIFEST
+from nf_spark.storage.files import files_under
+
 ROOT = Path(__file__).parent.parent
 TRIP = ["household_id", "date"]
 UNTRACKED = {"tracking": {"enabled": False}}
@@ -36,6 +39,11 @@ def clustered(totals, counts):
 
 def files_in(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def fitted_files(model):
+    """All of a model's folder but its manifest, which gives each fit an id."""
+    return {name: (model / name).read_bytes() for name in files_under(model) if name != MANIFEST}
 
 
 def small_tables():

@@ -15,11 +15,11 @@ from mlflow import MlflowClient
 
 import nf_spark as nf
 from nf_spark.cli import main
+from nf_spark.cli.receipts import Receipt
 from tests.helpers import ROOT
 
 BIN = Path(sys.executable).parent
 SHORT = ["--set", "train.max_passes=6", "--set", "train.workers=2"]
-SPARK = ["--master", "local[2]", "--conf", "spark.ui.enabled=false", "--conf", "spark.sql.shuffle.partitions=3"]
 
 
 def call(*command, cwd):
@@ -104,21 +104,6 @@ def test_run_shows_progress_then_scores_and_no_log_noise(finished):
     assert done.stdout.splitlines()[-1].endswith(f"mlflow ui --backend-store-uri sqlite:///{folder}/mlflow.db")
 
 
-def test_the_spark_submit_jobs_do_the_same_work(finished):
-    folder, _ = finished
-    for job, *arguments in (
-        ("prepare", "--conf", "shop/conf.yaml", "--out", "panel"),
-        ("train", "--panel", "panel", "--out", "model", *SHORT),
-        ("evaluate", "--model", "model", "--panel", "panel", "--out", "evaluation"),
-    ):
-        done = call(BIN / "spark-submit", *SPARK, ROOT / "jobs" / f"{job}.py", *arguments, cwd=folder)
-        assert done.returncode == 0, done.stdout + done.stderr[-3000:]
-    assert nf.Panel(folder / "panel").fingerprint == nf.Panel(folder / "run/panel").fingerprint
-    for table in ("fit.csv", "counterfactuals.csv"):
-        found, expected = (pd.read_csv(folder / place / table) for place in ("evaluation", "run/evaluation"))
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
-
-
 def test_run_compares_with_baselines_and_ends_with_a_report_in_mlflow(finished):
     folder, done = finished
     parts = {"panel", "model", "evaluation", "baselines", "comparison", "placebo", "elasticities", "target"}
@@ -160,13 +145,29 @@ def test_whatif_names_an_unknown_item_and_writes_nothing(command):
     assert not Path("out").exists()
 
 
-def test_the_whatif_job_gives_the_units_of_predict(finished, replay, tmp_path):
-    (tmp_path / "changes.csv").write_text(f"item_id,price_factor\n{replay.item},1.25\n")
-    parts = ["--model", finished[0] / "run/model", "--panel", finished[0] / "run/panel", "--changes", "changes.csv"]
-    done = call(BIN / "spark-submit", *SPARK, ROOT / "jobs/whatif.py", *parts, "--out", "out", cwd=tmp_path)
-    assert done.returncode == 0, done.stdout + done.stderr[-3000:]
-    found = pd.read_parquet(tmp_path / "out/items.parquet").units_after
-    np.testing.assert_allclose(found, replay.units(1.25)[replay.rivals], rtol=1e-4)
+def test_a_finished_step_is_skipped_until_an_input_a_setting_or_its_output_changes(command):
+    def worked(options=""):
+        return "is up to date" not in command(f"whatif --model model --panel panel --changes c.csv --out out {options}")
+
+    Path("c.csv").write_text("item_id,price_factor\n00000001,0.8\n")
+    assert [worked(), worked(), worked("--force"), worked()] == [True, False, True, False]
+    Path("c.csv").write_text("item_id,price_factor\n00000001,0.9\n")
+    assert [worked(), worked()] == [True, False]
+    Path("out/items.parquet").write_bytes(b"")
+    assert [worked(), worked()] == [True, False]
+    retrain = "train --panel panel --out model --set train.max_passes=1"
+    command(retrain)
+    assert [worked(), worked("--set intervals.level=0.5")] == [True, True]
+    assert "is up to date" in command(retrain)
+
+
+def test_a_finished_run_is_skipped_until_its_log_changes(finished):
+    folder, given = finished[0], {"out": str(finished[0] / "run")}
+    again = call(BIN / "nf-spark", "run", "--conf", "shop/conf.yaml", "--out", "run", *SHORT, cwd=folder)
+    assert (again.returncode, again.stdout[:17], again.stderr) == (0, "run is up to date", "")
+    before = Receipt.of("run", given, settings := nf.load_settings(folder / "shop/conf.yaml"))
+    (folder / "shop/products.csv").touch()
+    assert before != Receipt.of("run", given, settings)
 
 
 def test_target_lists_the_share_that_was_asked_for_and_is_scored_by_the_truth(command, finished, replay):

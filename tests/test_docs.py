@@ -1,10 +1,15 @@
+import json
+import os
 import re
+import subprocess
 
 import pandas as pd
+import typer
 import yaml
 from pydantic import BaseModel
 
 import nf_spark as nf
+from nf_spark.cli import app
 from nf_spark.settings.schema import Settings
 from tests.helpers import ROOT
 
@@ -45,3 +50,30 @@ def test_every_setting_and_public_name_is_documented():
 
     assert set(keys(Settings)) - words("configuration.md", "data.md") == set()
     assert {name for name in nf.__all__ if getattr(nf, name)} - words("usage.md") == set()
+
+
+def test_every_documented_command_parses():
+    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")))
+    text = "".join(re.findall(r"```sh\n(.*?)```", manual, re.DOTALL)).replace("\\\n", "")
+    lines = re.findall(r"^(?:nf-spark |spark-submit .*jobs/)([\w-]+)(?:\.py)?([^#&\n]*)", text, re.MULTILINE)
+    commands = typer.main.get_command(app).commands
+    assert {name for name, _ in lines} >= commands.keys()
+    for name, arguments in lines:
+        known = {flag for parameter in commands[name.replace("_", "-")].params for flag in parameter.opts}
+        assert set(re.findall(r"--[\w-]+", arguments)) <= known
+        nf.load_settings(None, re.findall(r"--set (\w+\.[\w.]+=[\w.]+)", arguments))
+
+
+def test_the_databricks_job_has_only_fields_that_its_sdk_knows():
+    from databricks.sdk.service.jobs import JobSettings
+
+    job = json.loads((ROOT / "conf/clusters/databricks.json").read_text(encoding="utf-8"))
+    assert JobSettings.from_dict(job).as_dict() == job
+
+
+def test_the_discovery_script_lists_gpus_as_spark_expects(tmp_path):
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 0; echo 1\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    path = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    printed = subprocess.check_output(ROOT / "conf/clusters/find-gpus.sh", env=path)
+    assert json.loads(printed) == {"name": "gpu", "addresses": ["0", "1"]}

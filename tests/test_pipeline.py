@@ -15,7 +15,9 @@ from tests.helpers import UNTRACKED
 @pytest.fixture
 def run(small_panel, tmp_path, monkeypatch):
     """Runs on the small panel, into `tmp_path`/run, and returns what the manifest says was skipped."""
-    monkeypatch.setattr(pipeline, "prepare", lambda _, out: nf.Panel(shutil.copytree(small_panel.path, out)))
+    monkeypatch.setattr(
+        pipeline, "prepare_logs", lambda _, out, *__, **___: nf.Panel(shutil.copytree(small_panel.path, out))
+    )
 
     def skipped(model, steps, **sections):
         nf.run({**UNTRACKED, "model": model, "run": {"placebo": False, **steps}, **sections}, tmp_path / "run")

@@ -9,7 +9,6 @@ Trips with the category on offer are its trips in each zone, times the share of 
 import logging
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -32,6 +31,7 @@ from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.offers import CategoryOffers
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard, Trips, ranges, spans
+from nf_spark.storage import Place
 
 log = logging.getLogger(__name__)
 
@@ -103,7 +103,7 @@ def _matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.arange(len(wanted)).repeat(end - first), ranges(first, end - first)
 
 
-def fit_counting(panel: Panel, design: Design, folder: Path) -> None:
+def fit_counting(panel: Panel, design: Design, folder: Place) -> None:
     catalogue, reference, settings = design.catalogue, design.reference, design.settings.counting
     purchases, rates = purchase_rates(panel, design)
     occasions = panel.total("train_trips") * reference.zone_share @ reference.category_offered
@@ -121,7 +121,7 @@ def fit_counting(panel: Panel, design: Design, folder: Path) -> None:
 
 
 def _count_shard(
-    panel: Panel, rule: _Rule, offers: CategoryOffers, sampled: float, folder: Path, number: int
+    panel: Panel, rule: _Rule, offers: CategoryOffers, sampled: float, folder: Place, number: int
 ) -> np.ndarray:
     """Write the shard's counts, and return the validation log-likelihood [2, candidates] of each a and each b."""
     shard = panel.read_shards([number])

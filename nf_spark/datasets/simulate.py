@@ -1,7 +1,6 @@
 """The `simulate` step: a shop's raw files, settings that read them, and the truth."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from nf_spark.datasets.large_shop import LargeShop
 from nf_spark.datasets.shop import Shop, Visits
 from nf_spark.datasets.small_shop import SmallShop
 from nf_spark.errors import NFSparkError
-from nf_spark.storage import PathLike, local_path, staged_folder, write_manifest
+from nf_spark.storage import PathLike, Place, locate, staged_folder, write_manifest
+from nf_spark.storage.files import uploading
 
 # A shop is large from this many items, or beyond this many pairs of a trip and an item.
 _LARGE_ITEMS = 10_000
@@ -66,7 +66,7 @@ def simulate(
     lines: int = 100_000,
     zones: int = 2,
     seed: int = 0,
-) -> Path:
+) -> Place:
     """Write about `lines` receipt lines from a known nested model, and return the path of their conf.yaml."""
     if not (1 <= categories <= items and 1 <= zones <= households <= lines / 2 and seed >= 0):
         raise NFSparkError(
@@ -86,11 +86,12 @@ def simulate(
     visits = _visits(households, trips_each, days, random)
     shop.calibrate(visits, min(max(lines / len(visits.day) - 1, 0.1), 0.9 * categories))
     with staged_folder(out, "simulation") as folder:
-        write_shop(folder, shop, visits, random)
-        (folder / "conf.yaml").write_text(_CONF + _LARGE_CONF if large else _CONF, encoding="utf-8")
+        with uploading(folder) as local:
+            write_shop(local, shop, visits, random)
+            (local / "conf.yaml").write_text(_CONF + _LARGE_CONF if large else _CONF, encoding="utf-8")
         sizes = {"households": households, "items": items, "categories": categories, "lines": lines, "zones": zones}
         write_manifest(folder, "simulation", **sizes, seed=seed)
-    return local_path(out) / "conf.yaml"
+    return locate(out) / "conf.yaml"
 
 
 def _visits(households: int, trips_each: float, days: int, random: np.random.Generator) -> Visits:

@@ -1,6 +1,7 @@
 """The simulated shop's true demand as an estimator, against which tests and benchmarks judge a fit."""
 
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy.special import expit, logsumexp
 from nf_spark.datasets.shop import FIRST_DAY
 from nf_spark.estimator import Estimator, Probabilities
 from nf_spark.panel.market import Catalogue
-from nf_spark.storage import PathLike, local_path
+from nf_spark.storage import PathLike
 
 
 class TrueDemand(Estimator):
@@ -18,7 +19,7 @@ class TrueDemand(Estimator):
     has_price_term = True
 
     def __init__(self, path: PathLike) -> None:
-        self.path = local_path(path)
+        self.path = Path(path).resolve()
         self.manifest = {"id": "truth", "estimator": "truth", "panel": {"fingerprint": None}, "mlflow_run": None}
         self._households, self._items, self._categories = (
             pd.read_parquet(self.path / f"{name}.parquet") for name in ("households", "items", "categories")

@@ -3,11 +3,9 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from nf_spark.decisions import elasticity_tables as tabulate
 from nf_spark.decisions.intervals import divided, sample_of
@@ -22,7 +20,8 @@ from nf_spark.evaluation.tables import Tables
 from nf_spark.panel.frames import ids_as_text
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.spark import session_if_useful
-from nf_spark.storage import PathLike, staged_folder, write_manifest
+from nf_spark.storage import PathLike, Place, staged_folder, write_manifest
+from nf_spark.storage.parquet import parquet_writer
 
 log = logging.getLogger(__name__)
 
@@ -91,13 +90,13 @@ class _Work:
     model: Estimator
     named: np.ndarray
     draws: int
-    folder: Path
+    folder: Place
 
     def __call__(self, group: int, categories: list[int]) -> Sums:
         crowd, sums = self.study.crowd(group), Sums()
         demands, known, pooled = crowd.demands(self.model), self.model.knows(crowd.ids), self.model.pooled
         path = self.folder / f"part-{group:05d}-{categories[0]:06d}.parquet"
-        with pq.ParquetWriter(path, _BY_HOUSEHOLD) as writer:
+        with parquet_writer(path, _BY_HOUSEHOLD) as writer:
             for category in categories:
                 items, demand = self.study.catalogue.items_of(category), demands(category)
                 visits = crowd.visits(category)

@@ -1,21 +1,22 @@
 """Writing a decision's tables, and recording them in MLflow."""
 
 from collections.abc import Collection, Mapping
-from pathlib import Path
 
 from nf_spark.csv_files import write_csv
 from nf_spark.estimator import Estimator
 from nf_spark.evaluation.tables import Tables
 from nf_spark.panel.read import Panel
 from nf_spark.settings.schema import TrackingSettings
+from nf_spark.storage import Place
+from nf_spark.storage.parquet import write_parquet
 from nf_spark.tracking.runs import tracked
 
 
-def write_tables(folder: Path, tables: Tables, exact: Collection[str], sheets: Collection[str]) -> None:
+def write_tables(folder: Place, tables: Tables, exact: Collection[str], sheets: Collection[str]) -> None:
     """The `exact` tables go to Parquet, which keeps ids as they are. The others, and the `sheets` too, go to CSV."""
     for name, table in tables.items():
         if name in exact:
-            table.to_parquet(folder / f"{name}.parquet", index=False)
+            write_parquet(table, folder / f"{name}.parquet")
         if name in sheets or name not in exact:
             write_csv(table, folder / f"{name}.csv")
 
@@ -27,7 +28,7 @@ def described(model: Estimator) -> dict[str, object]:
 
 
 def track(
-    settings: TrackingSettings, step: str, model: Estimator, panel: Panel, metrics: Mapping[str, float], folder: Path
+    settings: TrackingSettings, step: str, model: Estimator, panel: Panel, metrics: Mapping[str, float], folder: Place
 ) -> None:
     """The results join the run that trained the model, unless they are for another panel."""
     own_panel = model.manifest["panel"]["fingerprint"] == panel.fingerprint

@@ -23,7 +23,7 @@ from nf_spark.panel.read import Panel, split_number
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import EvaluateSettings, Settings
 from nf_spark.spark import session_if_useful
-from nf_spark.storage import PathLike, staged_folder, write_manifest
+from nf_spark.storage import PathLike, Place, staged_folder, write_manifest
 from nf_spark.tracking.runs import tracked
 
 log = logging.getLogger(__name__)
@@ -125,7 +125,7 @@ def _record(scoring: Scoring, total: Sums) -> dict[str, object]:
 
 
 def _track(
-    name: str, model: Estimator, panel: Panel, tables: Tables, split: str, folder: Path, settings: Settings
+    name: str, model: Estimator, panel: Panel, tables: Tables, split: str, folder: Place, settings: Settings
 ) -> None:
     """Scores join the run that trained the model, unless they are for another panel."""
     fit, events = (tables[table][tables[table].model == name] for table in ("fit", "counterfactuals"))

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
@@ -16,7 +14,8 @@ from nf_spark.loading import load_model
 from nf_spark.panel.read import Panel, split_number
 from nf_spark.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
 from nf_spark.settings.load import SettingsLike, load_settings
-from nf_spark.storage import PathLike, local_path, part_name, staged_folder, write_manifest
+from nf_spark.storage import PathLike, Place, locate, part_name, staged_folder, write_manifest
+from nf_spark.storage.parquet import parquet_writer
 
 
 def open_for(model: PathLike, panel: Panel) -> Estimator:
@@ -62,7 +61,7 @@ def predict(
     split: str = "test",
     top_k: int | None = None,
     items: ItemList | None = None,
-) -> Path:
+) -> Place:
     """Write the probability of every item on every trip of a split, as a folder of Parquet files.
 
     `items` keeps only these: ids, or a table or file with item_id. `top_k` keeps each trip's likeliest, in falling
@@ -78,17 +77,17 @@ def predict(
         rows = sum_over_shards(partial(_predict_shard, estimator, selection, opened, number, schema, folder), shards)
         asked = {"top_k": top_k and int(top_k), "items": len(selection.items)}
         write_manifest(folder, "predictions", split=split, rows=rows, panel=opened.fingerprint, **asked)
-    return local_path(out)
+    return locate(out)
 
 
 def _predict_shard(
-    model: Estimator, selection: Selection, panel: Panel, split: int, schema: pa.Schema, folder: Path, number: int
+    model: Estimator, selection: Selection, panel: Panel, split: int, schema: pa.Schema, folder: Place, number: int
 ) -> int:
     shard = panel.read_shards([number])
     trips = shard.trips.in_split(split)
     # Without the Arrow schema, readers see the ids as plain text and not as dictionaries.
     options = {"store_schema": False, "use_dictionary": ["household_id", "date", "item_id"], "write_statistics": False}
-    with pq.ParquetWriter(folder / part_name(number), schema, **options) as writer:
+    with parquet_writer(folder / part_name(number), schema, **options) as writer:
         for batch in prediction_rows(
             model, selection, shard.ids_of(trips), trips.day, trips.zone, panel.market, schema
         ):

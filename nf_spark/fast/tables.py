@@ -65,6 +65,18 @@ class Table:
             *state, self.draw, self.gradient, 1 / self.prior, self._free, rows, step, steps_per_pass, size, momentum
         )
 
+    @property
+    def optimiser(self) -> list[np.ndarray]:
+        """Adam's moments as [4, rows, width], and then its counters."""
+        return [self._moments.swapaxes(0, 1), self._lacking, self.updated]
+
+    def count_updates(self, updates: int, momentum: float) -> None:
+        """Set the counters as if every row had been updated so often, with the same rounding."""
+        lacking = np.ones(2, np.float32)
+        for _ in range(updates):
+            lacking[:] = lacking * np.array([momentum, _SECOND_MOMENT])
+        self.updated[:], self._lacking[:] = updates, lacking
+
     def variances(self) -> np.ndarray:
         found = np.multiply(self.parameters[1], 2, out=zeros(len(self), self.width))
         return np.multiply(np.exp(found, out=found), self._free, out=found)

@@ -23,6 +23,7 @@ from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
 from nf_spark.training.loop import HOUSEHOLD_MOMENTUM, SHARED_MOMENTUM, Loop
 from nf_spark.training.priors import household_prior, shared_prior
+from nf_spark.training.state import Rows, State
 
 # Up to this many numbers, it costs less to update and send all of the items' rows than to find those in use.
 LAZY_FROM = 2**19
@@ -39,6 +40,8 @@ class Block:
 
 class FastTrainer(Loop):
     """All noise is a function of the seed and the step, so there is no random state to keep or to send."""
+
+    kernels = "fast"
 
     def __init__(
         self,
@@ -215,10 +218,27 @@ class FastTrainer(Loop):
         self._threads.each(score, range(len(scores)))
         return float(scores.sum())
 
-    def _state(self) -> list[Tensor]:
-        tables = [*self.shared, *(table for block in self.blocks for table in block.tables)]
-        arrays = [*(table.parameters for table in tables), *(table.prior for table in self.shared), *self._priors]
-        return [torch.from_numpy(values) for values in arrays]
+    def _state(self) -> State:
+        shared = [*(values for table in self.shared for values in (table.parameters, table.prior)), *self._priors]
+        own = [[torch.from_numpy(table.parameters) for table in block.tables] for block in self.blocks]
+        return State(list(map(torch.from_numpy, shared)), own)
+
+    def _optimiser(self) -> State:
+        own = [[torch.from_numpy(table.optimiser[0]) for table in block.tables] for block in self.blocks]
+        return State([torch.from_numpy(values) for table in self.shared for values in table.optimiser], own)
+
+    def _history(self, block: int) -> History:
+        return self.blocks[block].history
+
+    def _rows(self, block: int, tensors: list[Tensor]) -> list[Rows]:
+        return [Rows(tensor, by_pair=n > 0) for n, tensor in enumerate(tensors)]
+
+    def _resume_at(self, passes: int, steps_before: int) -> None:
+        self._step = passes * len(self.blocks)
+        for table in self.shared:
+            table.updated += self._step - passes * steps_before
+        for table in (table for block in self.blocks for table in block.tables):
+            table.count_updates(passes, HOUSEHOLD_MOMENTUM)
 
     def _copy(self, tensor: Tensor) -> Tensor:
         shared = tensor.data_ptr() == self.engine.options.parameters.ctypes.data

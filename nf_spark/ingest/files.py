@@ -1,6 +1,7 @@
-"""Opening a CSV or Parquet source, with no interpretation of its values."""
+"""Finding a source's files and opening them, with no interpretation of their values."""
 
-import importlib.util
+import re
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -8,18 +9,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType, StructField, StructType
 
 from nf_spark.errors import NFSparkError
+from nf_spark.hadoop import HadoopFiles, literally, spark_uri
 from nf_spark.ingest.times import instant_from_micros
 from nf_spark.settings.sources import Source
-from nf_spark.spark import spark_path
-from nf_spark.storage import local_path
+from nf_spark.storage import Place, locate, place_of
+from nf_spark.storage.files import copy_file, files_under
+from nf_spark.storage.places import SCHEMES, outside_package
 
-# The text of a CSV row with too few or too many fields, and null otherwise.
-MALFORMED = "__malformed"
-
-# These must hold for as long as a DataFrame from `read_source` is in use.
+# These must hold for as long as a DataFrame of a source is in use.
 READER_CONF = {
     # pandas writes nanosecond timestamps, which Spark otherwise refuses.
     "spark.sql.legacy.parquet.nanosAsLong": "true",
@@ -31,86 +30,91 @@ READER_CONF = {
 }
 
 
+@dataclass(frozen=True)
+class Listing:
+    """The URIs of files. If subfolders such as store=007 give them further columns, `base` is the folder above."""
+
+    files: list[str]
+    base: str | None
+
+
 def column(name: str) -> Column:
     """A column by its literal name, which may hold dots or backticks."""
     return F.col("`" + name.replace("`", "``") + "`")
 
 
-def read_source(spark: SparkSession, source: Source, label: str) -> DataFrame:
-    """Open a file, folder or glob. CSV columns are all text."""
-    location = _locate(source, label)
-    first_line = ""
-    if source.format != "parquet" and not location.endswith(".parquet"):
-        row = spark.read.text(location).where(F.trim("value") != "").select(F.substring("value", 1, 10_000)).first()
-        if row is None:
-            raise NFSparkError(f"{label}: {source.path} is empty.")
-        first_line = row[0]
-    if not first_line or first_line.startswith("PAR1"):
-        return _restore_nanoseconds(spark.read.option("mergeSchema", True).parquet(location))
-    if first_line.startswith("PK\x03\x04"):
-        raise NFSparkError(f"{label}: {source.path} is an Excel or zip file. Save it as CSV or Parquet.")
-    return _read_csv(spark, location, source, first_line)
+def list_source(spark: SparkSession, source: Source, label: str, scratch: Place) -> Listing:
+    """Every file of a file, folder or glob. What only Arrow can reach is first copied to `scratch`."""
+    location = _location(spark, source, label, scratch)
+    found = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(location).inputFiles()
+    # Excel leaves a ~$ file beside a workbook that is open, and Parquet writers leave _metadata.
+    files = sorted(name for name in map(unquote, found) if not name.rpartition("/")[2].startswith(("~$", "_")))
+    if not files:
+        raise NFSparkError(f"{label}: {source.path} is empty.")
+    bases = {_above_partitions(name) for name in files}
+    whole = location.replace("\\", "").rstrip("/").rpartition("/")[2]
+    if len(bases) == 1 and (base := bases.pop()) and base.rpartition("/")[2] == whole:
+        return Listing(files, base)
+    return Listing(files, None)
+
+
+def _above_partitions(file: str) -> str | None:
+    steps = file.split("/")[:-1]
+    depth = next(n for n, step in enumerate([*reversed(steps), ""]) if "=" not in step)
+    return "/".join(steps[:-depth]) if depth else None
+
+
+def is_parquet(spark: SparkSession, listing: Listing, source: Source) -> bool:
+    first = listing.files[0]
+    return source.format == "parquet" or first.endswith(".parquet") or HadoopFiles(spark).head(first, 4)[0] == b"PAR1"
+
+
+def read_parquet(spark: SparkSession, listing: Listing) -> DataFrame:
+    reader = spark.read.options(mergeSchema=True, **({"basePath": listing.base} if listing.base else {}))
+    return _restore_nanoseconds(reader.parquet(*map(literally, listing.files)), listing.files[0])
 
 
 def local_size(source: Source, label: str) -> int | None:
     """The bytes in a source that is one local file, and None for any other."""
     try:
-        path = local_path(_outside_package(source.path or "", label))
-        return path.stat().st_size if path.is_file() else None
+        text = outside_package(source.path or "", label)
+        return Path(text).stat().st_size if Path(text).is_file() else None
     except (NFSparkError, OSError):
         return None
 
 
-def _outside_package(text: str, label: str) -> str:
-    if not text.startswith("package://"):
-        return text
-    package, _, inside = text.removeprefix("package://").partition("/")
-    spec = importlib.util.find_spec(package)
-    if spec is None or not spec.submodule_search_locations:
-        raise NFSparkError(f"{label}.path names the Python package {package}, which is not installed.")
-    return str(Path(spec.submodule_search_locations[0]) / inside)
-
-
-def _locate(source: Source, label: str) -> str:
+def _location(spark: SparkSession, source: Source, label: str, scratch: Place) -> str:
     if source.path is None:
         raise NFSparkError(f"{label}.path is not set. Name the file or folder to read.")
-    text = _outside_package(source.path, label)
-    if "://" in text:
+    text = outside_package(source.path, label)
+    scheme, is_uri, _ = text.partition("://")
+    is_pattern = any(letter in text for letter in "*[{") or ("?" in text and "=" not in text.partition("?")[2])
+    if is_uri and scheme != "file" and (scheme not in SCHEMES or is_pattern):
         return text
-    path = local_path(text)
-    if path.exists():
-        return spark_path(path)
-    if any(letter in text for letter in "*?[{"):
-        return f"file://{path}"
-    raise NFSparkError(f"{label}: {path} does not exist. Check {label}.path.")
+    if isinstance(place := place_of(text), Path):
+        if not place.exists() and not is_pattern:
+            raise NFSparkError(f"{label}: {place} does not exist. Check {label}.path.")
+        return literally(f"file://{place}") if place.exists() else f"file://{place}"
+    return literally(spark_uri(spark, place) or _fetched(spark, locate(text), scratch, label))
 
 
-def _read_csv(spark: SparkSession, location: str, source: Source, header: str) -> DataFrame:
-    encoding = source.encoding or ("UTF-16" if "\x00" in header else "UTF-8")
-    reader = spark.read.options(
-        header=True,
-        sep=source.delimiter or max(",;\t|", key=header.count),
-        escape='"',
-        encoding=encoding,
-        # Spark's parallel reader splits lines at single bytes, which cuts UTF-16 characters in two.
-        multiLine=source.multiline or encoding.upper().startswith("UTF-16"),
-        columnNameOfCorruptRecord=MALFORMED,
-    )
-    found = reader.csv(location)
-    names = [*found.columns, MALFORMED]
-    # Refuse a folder whose files order their columns differently. That check also refuses unnamed columns.
-    reader = reader.option("enforceSchema", len(found.inputFiles()) == 1)
-    return reader.schema(StructType([StructField(name, StringType()) for name in names])).csv(location)
+def _fetched(spark: SparkSession, place: Place, scratch: Place, label: str) -> str:
+    if not (names := files_under(place)):
+        raise NFSparkError(f"{label}: {place} does not exist. Check {label}.path.")
+    for name in names:
+        copy_file(place / name, scratch / place.name / name)
+    return str(spark_uri(spark, scratch / place.name))
 
 
-def _restore_nanoseconds(table: DataFrame) -> DataFrame:
+def _restore_nanoseconds(table: DataFrame, file: str) -> DataFrame:
     """Turn back into timestamps the columns that Spark has read as counts of nanoseconds."""
     integers = {name for name, kind in table.dtypes if kind == "bigint"}
-    if not integers or not (files := table.inputFiles()):
+    if not integers:
         return table
     try:
-        schema = pq.read_schema(unquote(files[0].removeprefix("file://")) if files[0].startswith("file:") else files[0])
-    except (OSError, pa.ArrowException):
+        with place_of(re.sub("^file:/+", "/", file)).open("rb") as opened:
+            schema = pq.read_schema(opened)
+    except (OSError, pa.ArrowException, NFSparkError):
         # Only Spark can open this file system. A time left as a count of nanoseconds is refused later, by name.
         return table
     for field in schema:

@@ -40,7 +40,8 @@ _REQUIRED = {
 class Logs:
     """`lines` has household_id, time, date, zone, item_id, category and price, which is null unless it was a sale.
 
-    The other tables have the columns that the settings map, and their features.
+    Its `special` is return, zero_quantity, weighed or null. `rejected` counts the lines that could not be read. The
+    other tables have the columns that the settings map, and their features.
     """
 
     lines: DataFrame
@@ -49,6 +50,7 @@ class Logs:
     categories: DataFrame | None
     stockouts: DataFrame | None
     price_list: DataFrame | None
+    rejected: int = 0
 
 
 def read_logs(reader: Reader, settings: Settings) -> Logs:
@@ -66,12 +68,12 @@ def read_logs(reader: Reader, settings: Settings) -> Logs:
         if source and source.columns.zone and not transactions.columns.zone:
             raise NFSparkError(f"{label} has zones, but the trips have none. Set transactions.columns.zone.")
     tables = {label: _read(reader, label, settings) if getattr(settings, label) else None for label in SOURCES[1:]}
-    return Logs(receipt_lines(_read(reader, "transactions", settings), transactions), **tables)
+    lines = receipt_lines(_read(reader, "transactions", settings), transactions)
+    return Logs(lines, **tables, rejected=reader.rejects.counts.get("transactions", 0))
 
 
 def _read(reader: Reader, label: str, settings: Settings) -> DataFrame:
     source = getattr(settings, label)
-    raw = reader.open(label, source)
     fields = []
     for name, written in source.columns.model_dump(by_alias=True, exclude_none=True).items():
         for n, one in enumerate(written if isinstance(written, list) else [written]):
@@ -82,7 +84,8 @@ def _read(reader: Reader, label: str, settings: Settings) -> DataFrame:
     for name in features:
         if name.casefold() in {field.alias or key for key, field in ours}:
             raise NFSparkError(f"{label}.features: '{name}' is the name of a standard column. Rename the feature.")
-    typed = reader.typed(label, source, raw, fields, features)
+    opened = reader.open(label, label, source, [*(field.written for field in fields), *features])
+    typed = reader.typed(opened, fields, features)
     if words := [field.name for field in fields if field.name.startswith(f"name{_PART}")]:
         return typed.withColumn("name", F.nullif(F.concat_ws(" ", *words), F.lit(""))).drop(*words)
     return typed
@@ -94,6 +97,11 @@ def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:
     quantity = F.col("quantity") if mapped.quantity else F.lit(1.0)
     amounts = [F.coalesce(name, F.lit(0.0)) for name in typed.columns if name.startswith("amount")]
     price = F.try_divide(reduce(Column.__add__, amounts), quantity) if amounts else F.col("price")
+    special = (
+        F.when((quantity < 0) | (price < 0), "return")
+        .when(quantity == 0, "zero_quantity")
+        .when((quantity % 1 != 0) & (price > 0), "weighed")
+    )
     return typed.select(
         "household_id",
         "time",
@@ -102,4 +110,5 @@ def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:
         "item_id",
         (F.col("category") if mapped.category else F.lit(None).cast("string")).alias("category"),
         F.when((quantity > 0) & (price > 0), price).alias("price"),
+        special.alias("special"),
     )

@@ -1,35 +1,56 @@
 """Reading one source into a checked, typed table, once."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import count
-from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError
+from nf_spark.hadoop import materialise, spark_uri
 from nf_spark.ingest.columns import (
     PROBLEM,
+    WRITTEN,
     Field,
-    bucket_features,
-    count_problems,
-    feature_fields,
+    require_column,
     typed_table,
     warn_of_unzoned_times,
     written_stamps,
 )
-from nf_spark.ingest.files import read_source
+from nf_spark.ingest.decimals import decimal_marks
+from nf_spark.ingest.delimited import FILE, DelimitedFiles
+from nf_spark.ingest.features import bucket_features, feature_fields
+from nf_spark.ingest.files import Listing, is_parquet, list_source, read_parquet
+from nf_spark.ingest.rejects import Rejects, TooManyRejectsError, count_problems
 from nf_spark.ingest.times import detect_order, needs_order
 from nf_spark.settings.sources import Feature, Source
-from nf_spark.spark import materialise
+from nf_spark.storage import Place
+from nf_spark.storage.parquet import write_parquet
+from nf_spark.storage.staging import no_room
+
+log = logging.getLogger(__name__)
 
 Frames = Mapping[str, DataFrame | pd.DataFrame]
 
 _FIRST_STAMPS = 1000
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A source's `raw` table. Its spelling is set in the `section` of the settings."""
+
+    label: str
+    section: str
+    source: Source
+    raw: DataFrame
+    files: DelimitedFiles | None = None
 
 
 class Reader:
@@ -38,53 +59,94 @@ class Reader:
     `most_rows` is the length of the longest so far.
     """
 
-    def __init__(self, spark: SparkSession, scratch: Path, frames: Frames, store_zone: str | None) -> None:
+    def __init__(self, spark: SparkSession, scratch: Place, frames: Frames, store_zone: str | None) -> None:
         self.spark = spark
         self.frames = frames
         self.most_rows = 0
+        self.rejects = Rejects()
         self._scratch = scratch
         self._store_zone = store_zone
         self._serial = count()
 
-    def open(self, label: str, source: Source) -> DataFrame:
-        frame = self.frames.get(label)
+    def _fresh(self) -> Place:
+        return self._scratch / f"step-{next(self._serial)}"
+
+    def open(self, label: str, section: str, source: Source, wanted: list[str]) -> Opened:
+        """The header of a CSV file is the row that has most of the `wanted` names."""
+        spark, frame = self.spark, self.frames.get(label)
         if isinstance(frame, DataFrame):
-            return frame
+            return Opened(label, section, source, frame)
         with _blaming(label):
             if frame is not None:
                 # By way of Parquet, times without a zone stay so, whatever the session's settings.
-                path = self._scratch / f"{label}.parquet"
-                frame.to_parquet(path, index=False, coerce_timestamps="us", allow_truncated_timestamps=True)
-                source = Source(path=str(path))
-            return read_source(self.spark, source, label)
+                write_parquet(frame, path := self._fresh(), coerce_timestamps="us", allow_truncated_timestamps=True)
+                return Opened(label, section, source, read_parquet(spark, Listing([str(spark_uri(spark, path))], None)))
+            listing = list_source(spark, source, label, self._fresh())
+            if is_parquet(spark, listing, source):
+                return Opened(label, section, source, read_parquet(spark, listing))
+            files = DelimitedFiles(spark, listing, source, wanted, str(spark_uri(spark, self._fresh())))
+            if not files.files:
+                raise NFSparkError(f"{label}: {source.path} is empty.")
+            return Opened(label, section, source, files.table(), files)
 
-    def typed(
-        self, label: str, source: Source, raw: DataFrame, fields: list[Field], features: dict[str, Feature]
-    ) -> DataFrame:
+    def typed(self, opened: Opened, fields: list[Field], features: dict[str, Feature]) -> DataFrame:
+        """A clean file is read once. Only unreadable rows lead to a closer look at how it is spelled."""
+        label, source, files = opened.label, opened.source, opened.files
         with _blaming(label):
-            fields = [*fields, *feature_fields(raw, features, source, label)]
-            stamps = written_stamps(raw, fields, label) if source.date_order == "auto" else None
             for field in fields:
                 if field.name == "time" and self._store_zone is None:
-                    warn_of_unzoned_times(raw, field, source, label)
-
-            # Finding the order of dates takes a scan of its own, which dates that start with the year do not need.
-            order: str = source.date_order
-            if stamps is not None and not stamps.limit(_FIRST_STAMPS).where(needs_order(stamps.value)).isEmpty():
-                order = detect_order(stamps, label)
-            table = self.keep(typed_table(raw, fields, source, label, order, self._store_zone))
+                    warn_of_unzoned_times(opened.raw, field, source, label)
+            spelling = self._spelling(opened, fields, features, thorough=False)
+            table = self._converted(opened, *spelling)
             rows, unread, example = count_problems(table)
-            if unread and order == "auto" and stamps is not None and stamps.where(needs_order(stamps.value)).first():
-                order = detect_order(stamps, label)
-                table = self.keep(typed_table(raw, fields, source, label, order, self._store_zone))
-                rows, unread, example = count_problems(table)
+            if unread:
+                if changed := files is not None and files.survey():
+                    opened = replace(opened, raw=files.table())
+                if (better := self._spelling(opened, fields, features, thorough=True)) != spelling or changed:
+                    table = self._converted(opened, *better)
+                    rows, unread, example = count_problems(table)
         if unread:
-            raise NFSparkError(f"{label}: cannot read {unread:,} of {rows:,} rows. For example, {example}")
+            self._reject(opened, table, rows, unread, str(example))
         self.most_rows = max(self.most_rows, rows)
-        return bucket_features(table.drop(PROBLEM), features)
+        return bucket_features(table.where(F.col(PROBLEM).isNull()).drop(PROBLEM, WRITTEN, FILE), features)
+
+    def _spelling(
+        self, opened: Opened, fields: list[Field], features: dict[str, Feature], thorough: bool
+    ) -> tuple[list[Field], str]:
+        """All fields with their decimal marks, and the order of dates. Either takes a scan of its own."""
+        raw, label, source = opened.raw, opened.label, opened.source
+        fields = [*fields, *feature_fields(raw, features, source, label)]
+        order: str = source.date_order
+        if order == "auto" and (stamps := written_stamps(raw, fields, label)) is not None:
+            looked_at = stamps if thorough else stamps.limit(_FIRST_STAMPS)
+            if not looked_at.where(needs_order(stamps.value)).isEmpty():
+                order = detect_order(stamps, label, opened.section)
+        semicolons = opened.files is not None and opened.files.semicolons
+        if source.decimal is None and (thorough or semicolons):
+            names = {field: require_column(raw, field.written, label, field.setting) for field in fields}
+            texts = {name for field, name in names.items() if field.kind == "number" and (name, "string") in raw.dtypes}
+            marks = decimal_marks(raw, sorted(texts), semicolons, label, opened.section)
+            fields = [replace(field, decimal=marks.get(names[field])) for field in fields]
+        return fields, order
+
+    def _converted(self, opened: Opened, fields: list[Field], order: str) -> DataFrame:
+        return self.keep(
+            typed_table(opened.raw, fields, opened.source, opened.label, opened.section, order, self._store_zone)
+        )
+
+    def _reject(self, opened: Opened, table: DataFrame, rows: int, unread: int, example: str) -> None:
+        label, allowed = opened.label, opened.source.max_rejected_share
+        self.rejects.add(label, table, unread)
+        if unread > allowed * rows:
+            limit = f", more than {label}.max_rejected_share ({allowed:g}) allows" if opened.section == label else ""
+            raise TooManyRejectsError(
+                f"{label}: cannot read {unread:,} of {rows:,} rows{limit}. For example, {example}"
+            )
+        told = f"{label}: left out {unread:,} of {rows:,} rows, which the panel's rejects.csv lists"
+        log.warning("%s. For example, %s", told, example)
 
     def keep(self, table: DataFrame) -> DataFrame:
-        return materialise(table, self._scratch / f"step-{next(self._serial)}")
+        return materialise(table, self._fresh())
 
 
 @contextmanager
@@ -93,6 +155,8 @@ def _blaming(label: str) -> Iterator[None]:
     try:
         yield
     except (PySparkException, Py4JJavaError, pa.ArrowException, ValueError) as error:
+        if no_room(error):
+            raise
         lines = str(error).strip().splitlines()
         causes = [n for n, line in enumerate(lines) if line.startswith("Caused by")] or [0]
         told = [line.strip() for line in lines[causes[-1] : causes[-1] + 4] if not line.lstrip().startswith("at ")]

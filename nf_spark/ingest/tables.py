@@ -1,14 +1,16 @@
 """The ready-made tables of `prepare --tables`, typed but otherwise as they are."""
 
 import logging
-from pathlib import Path
+import os
+import re
 
 from pyspark.sql import DataFrame
 
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.ingest.columns import Field, Kind, find_column
 from nf_spark.ingest.reader import Reader
-from nf_spark.settings.sources import Feature, Source
+from nf_spark.settings.sources import Feature, FileSettings, Source
+from nf_spark.storage import Place
 
 log = logging.getLogger(__name__)
 
@@ -27,10 +29,10 @@ _COLUMNS: dict[str, tuple[dict[str, Kind], dict[str, Kind]]] = {
 }
 _ESSENTIAL = ("trips", "choices", "items", "prices")
 _WITH_FEATURES = ("items", "households", "categories")
-_SUFFIXES = (".parquet", ".csv", ".csv.gz", "")
+_SUFFIXES = (".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".xlsx", "")
 
 
-def read_tables(reader: Reader, folder: Path | None) -> dict[str, DataFrame]:
+def read_tables(reader: Reader, folder: Place | None, files: FileSettings) -> dict[str, DataFrame]:
     """Read the tables from `folder`, or from the reader's DataFrames if there is none."""
     for name in reader.frames:
         if name not in _COLUMNS:
@@ -43,27 +45,28 @@ def read_tables(reader: Reader, folder: Path | None) -> dict[str, DataFrame]:
         if name not in present:
             where = f" There is no {name}.parquet or {name}.csv in {folder}." if folder else ""
             raise NFSparkError(f"The {name} table is missing.{where}")
-    return {name: _read(reader, name, Source(path=paths[name])) for name in present}
+    return {
+        name: _read(reader, name, Source(path=paths[name], max_rejected_share=0, **dict(files))) for name in present
+    }
 
 
-def _find(folder: Path, name: str) -> str | None:
+def _find(folder: Place, name: str) -> str | None:
     found = [path for suffix in _SUFFIXES if (path := folder / f"{name}{suffix}").exists()]
     if len(found) > 1:
         raise NFSparkError(f"{folder} holds both {found[0].name} and {found[1].name}. Keep one.")
-    return str(found[0]) if found else None
+    return os.fspath(found[0]) if found else None
 
 
 def _read(reader: Reader, label: str, source: Source) -> DataFrame:
-    raw = reader.open(label, source)
     essential, optional = _COLUMNS[label]
+    opened = reader.open(label, "files", source, [*essential, *optional])
+    raw = opened.raw
     fields = [Field(name, name, kind, required=True) for name, kind in essential.items()]
     fields += [
         Field(name, name, kind, required=label != "items") for name, kind in optional.items() if find_column(raw, name)
     ]
     used = {find_column(raw, field.written) for field in fields}
-    further = [name for name in raw.columns if name not in used and not name.startswith("__")]
+    further = [name for name in raw.columns if name not in used and not re.fullmatch(r"__.*|_c\d+", name)]
     if further and label not in _WITH_FEATURES:
         log.warning("%s: ignoring the columns %s.", label, ", ".join(further))
-    return reader.typed(
-        label, source, raw, fields, dict.fromkeys(further if label in _WITH_FEATURES else (), Feature())
-    )
+    return reader.typed(opened, fields, dict.fromkeys(further if label in _WITH_FEATURES else (), Feature()))

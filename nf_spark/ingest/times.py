@@ -3,18 +3,32 @@
 Results are TIMESTAMP_NTZ, so nothing later depends on the Spark session's time zone.
 """
 
+from contextlib import suppress
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError
+from nf_spark.ingest.small.cells import Unreadable
+from nf_spark.ingest.small.dates import MONTHS, ORDERS, date_readings
 from nf_spark.ingest.values import trimmed
 
-_DATE = r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})"
-_CLOCK = r"(\d{1,2}):(\d{2})(?::(\d{2})(?:[.,]\d+)?)?\s*([AP]M)?\s*(?:(Z|UTC)|([+-])(\d{2}):?(\d{2})?)?"
-_STAMP = rf"^{_DATE}(?:(?:T|,?\s+){_CLOCK})?$"
+_MONTH = "(" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in MONTHS).upper() + "|SEPT)"
+_DAY = r"(\d\d?)(?:ST|ND|RD|TH)?"
+_DATE = rf"(\d{{1,4}})[-/.](\d{{1,2}}|(?:{_MONTH[1:]})[-/.](\d{{1,4}})"
+_TIME = r"(\d{1,2})(?::(\d{2})(?::(\d{2})(?:[.,]\d+)?)?|(?=\s*[AP]\.?M))\s*(?:([AP])\.?M\.?)?"
+_OFFSET = r"(Z|UTC|GMT)|(?:UTC|GMT)?([+-])(\d{2}):?(\d{2})?"
+_STAMP = rf"^{_DATE}(?:(?:[T:]|,?\s+(?:AT\s+)?){_TIME}\s*(?:{_OFFSET})?)?$"
+# These rewrite a date with words in it to the form of `_DATE`, with a full year first.
+_IN_WORDS = (
+    (r"^(?:MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*\.?,?\s+", ""),
+    (rf"^{_MONTH}[-/.\s]+{_DAY}[-/,\s]+(?=\d)", "$2-$1-"),
+    (rf"^{_DAY}[-/.\s]*{_MONTH}[-/.,\s]*(?=\d)", "$1-$2-"),
+    (r"^(\d\d?)-([A-Z]+)-(\d{4})", "$3-$2-$1"),
+)
 _SIMPLE_STAMP = r"^\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:[0-5]\d)?\z"
 _PARTS = ("first", "second", "third", "hour", "minute", "seconds", "half", "utc", "sign", "zone_hour", "zone_minute")
-_ORDERS = ("day-first", "month-first")
+_FEW_YEARS, _MOST_YEARS = 5, 12
 
 
 def simple_time(value: Column, written_zone: str | None, store_zone: str | None) -> Column:
@@ -29,9 +43,18 @@ def simple_has_clock(value: Column) -> Column:
     return F.length(value) > len("2024-03-31")
 
 
+def _normalised(value: Column) -> Column:
+    text = worded = F.upper(trimmed(value))
+    for pattern, template in _IN_WORDS:
+        worded = F.regexp_replace(worded, pattern, template)
+    compact = F.regexp_replace(text, r"^(\d{8})[T ]?(\d\d)(\d\d)(\d\d)(?!\d)", "$1 $2:$3:$4")
+    compact = F.regexp_replace(compact, r"^(\d{4})(\d\d)(\d\d)(?=$|[T ])", "$1-$2-$3")
+    return F.when(text.rlike(r"^\d{8}"), compact).when(text.rlike("[A-Z]{3}"), worded).otherwise(text)
+
+
 def stamp_parts(value: Column) -> Column:
     """The fields of a written date and time, in the order of `_PARTS`. Text that does not match gives fewer."""
-    text = F.regexp_replace(F.upper(trimmed(value)), r"^(\d{4})(\d\d)(\d\d)(?=$|[T ])", "$1-$2-$3")
+    text = _normalised(value)
     template = "|".join(f"${group + 1}" for group in range(len(_PARTS)))
     return F.split(F.regexp_replace(F.translate(text, "|", "?"), _STAMP, template), r"\|", -1)
 
@@ -64,38 +87,34 @@ def in_utc(parts: Column) -> Column:
 
 
 def needs_order(value: Column) -> Column:
-    """Whether text starts with a date whose year does not come first."""
-    return value.rlike(r"^[\s\x00\u00a0\ufeff]*\d{1,3}[-/.]")
+    """Whether text starts with a date whose year is not plain to see."""
+    return F.when(value.rlike(r"^\d{4}"), False).otherwise(_normalised(value).rlike(r"^\d{1,3}[-/.]"))
 
 
-def detect_order(written: DataFrame, label: str) -> str:
-    """Tell day-first from month-first by all the rows of the text column `value`. Never guess."""
-    unclear = written.where(needs_order(F.col("value")))
-    dates = unclear.select(F.regexp_extract("value", rf"^\s*{_DATE}", 0).alias("value")).distinct()
-    parts = stamp_parts(F.col("value"))
-    first, second = _number(parts, "first"), _number(parts, "second")
-    signs = {
-        "day-first": (first > 12) & (first <= 31) & (second <= 12),
-        "month-first": (second > 12) & (second <= 31) & (first <= 12),
-        "short": F.length(_part(parts, "third")) == 2,
-        "either": (first != second) & (first <= 12) & (second <= 12),
-    }
-    examples = [F.min(F.when(sign, F.col("value"))).alias(name) for name, sign in signs.items()]
-    seen = dates.agg(*examples).collect()[0].asDict()
-    advice = f"Set {label}.date_order to day-first, month-first or year-first."
-    if seen["short"]:
-        raise NFSparkError(f"{label}: '{seen['short']}' has a two-digit year, so its order is unclear. {advice}")
-    if seen["day-first"] and seen["month-first"]:
+def detect_order(written: DataFrame, label: str, section: str) -> str:
+    """Tell the order of day, month and year by all the rows of the text column `value`. Never guess."""
+    value, readings = F.col("value"), {}
+    dates = written.where(needs_order(value)).select(F.regexp_extract(_normalised(value), f"^{_DATE}", 0)).distinct()
+    for (text,) in sorted(dates.collect()):
+        with suppress(Unreadable):
+            readings[text] = date_readings(text)
+    fitting = [order for order in ORDERS if all(order in reading for reading in readings.values())]
+    if not fitting:
+        odd = (next(text for text, reading in readings.items() if order not in reading) for order in ORDERS[:2])
         raise NFSparkError(
-            f"{label}: the dates mix two orders: '{seen['day-first']}' is day-first and '{seen['month-first']}' is "
-            "month-first. Export them in one order, best as YYYY-MM-DD."
+            f"{label}: the dates mix two orders: no order fits both '{next(odd)}' and '{next(odd)}'. Export them in "
+            "one order, best as YYYY-MM-DD."
         )
-    for order in _ORDERS:
-        if seen[order]:
-            return order
-    if seen["either"]:
-        raise NFSparkError(f"{label}: every date, such as '{seen['either']}', fits both orders. {advice}")
-    return _ORDERS[0]
+    # With two-digit years, taking the day for the year scatters a few months over decades.
+    years = {order: len({reading[order].year for reading in readings.values()}) for order in fitting}
+    fitting = [order for order in fitting if years[order] <= _MOST_YEARS or min(years.values()) > _FEW_YEARS]
+    for text, reading in readings.items():
+        if len({reading[order] for order in fitting}) > 1:
+            doubt = "has a two-digit year, so its order is unclear" if "year-first" in fitting else "fits both orders"
+            raise NFSparkError(
+                f"{label}: every date, such as '{text}', {doubt}. Set {section}.date_order to {' or '.join(fitting)}."
+            )
+    return fitting[0]
 
 
 def written_time(parts: Column, order: str, written_zone: str | None, store_zone: str | None) -> Column:
@@ -103,8 +122,13 @@ def written_time(parts: Column, order: str, written_zone: str | None, store_zone
 
     While the `order` is still "auto", only a stamp that starts with its year can be read.
     """
-    first, second, third = (_number(parts, name) for name in _PARTS[:3])
-    day, month = (second, first) if order == "month-first" else (first, second)
+    first, third, middle = _number(parts, "first"), _number(parts, "third"), _part(parts, "second")
+    named, months = F.length(middle) > 2, F.lit([name[:3].upper() for name in MONTHS])
+    second = F.when(named, F.array_position(months, F.substring(middle, 1, 3)).cast("int")).otherwise(
+        middle.try_cast("int")
+    )
+    swapped = F.lit(order == "month-first") & ~named
+    day, month = F.when(swapped, second).otherwise(first), F.when(swapped, first).otherwise(second)
     year_first = _year_first(parts) | F.lit(order == "year-first")
     written_year = F.when(year_first, _part(parts, "first"))
     if order != "auto":
@@ -115,7 +139,7 @@ def written_time(parts: Column, order: str, written_zone: str | None, store_zone
         F.when(digits == 4, year).when(digits == 2, year + F.when(year < 70, 2000).otherwise(1900)),
         F.when(year_first, second).otherwise(month),
         F.when(year_first, third).otherwise(day),
-        F.when(half == "", hour).when(hour <= 12, hour % 12 + F.when(half == "PM", 12).otherwise(0)),
+        F.when(half == "", hour).when(hour <= 12, hour % 12 + F.when(half == "P", 12).otherwise(0)),
         _number(parts, "minute", 0),
         _number(parts, "seconds", 0),
     )

@@ -3,14 +3,14 @@
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from nf_spark.ingest.small.numbers import CURRENCY, GROUPED, PLAIN, TYPOGRAPHY
+
 # "NA" is a fine name for a zone or a category, but never a number, a household or an item.
 _NO_TEXT = ("", "null", "\\n")
 _NO_VALUE = (*_NO_TEXT, "na", "n/a", "nan", "none")
-_PLAIN_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_GROUPED_NUMBER = r"^[+-]?[1-9]\d{0,2}([, ]\d{3})+(\.\d+)?$"
-# Unless the user has named the decimal mark, 1,234 could be either kind of number.
-_GROUPED_WITH_DECIMALS = r"^[+-]?[1-9]\d{0,2}([, ]\d{3})+\.\d+$"
-_SPREADSHEET_ID = r"^\d([.,]\d+)?E\+\d+$"
+# Unless the decimal mark is known, 1,234 could be either kind of number.
+_UNMISTAKABLE = rf"^(?![^.,]*,\d{{3}}$)(?:{GROUPED.pattern}|{PLAIN.pattern})$"
+_SPREADSHEET_ID = r"^\s*\d(([.,]\d+)?E|[.,]\d+e)\+\d+\s*$"
 _SIMPLE_TEXT = r"^(?!(?i:null|na|nan|none)\z)\w[\w .&-]*+(?<! )\z"
 _INTEGERS = ("tinyint", "smallint", "int", "bigint")
 _LARGEST_EXACT_FLOAT = {"float": 2**24, "double": 2**53}
@@ -31,7 +31,8 @@ def as_text(value: Column, kind: str) -> Column:
     """Text as written, less the space around it. Null if bytes were lost in decoding."""
     if kind in _INTEGERS:
         return value.cast("string")
-    text = trimmed(value)
+    # ="007" keeps a spreadsheet from dropping zeros.
+    text = F.regexp_replace(trimmed(value), '^="(.*)"$', "$1")
     if kind in _LARGEST_EXACT_FLOAT or kind.startswith("decimal"):
         # pandas stores whole numbers as floats once one of them is missing.
         whole = value.try_cast("decimal(38,0)")
@@ -51,10 +52,15 @@ def as_id(value: Column, kind: str) -> Column:
 def as_number(value: Column, kind: str, decimal: str | None) -> Column:
     """A finite number. Text may carry a currency sign, and thousands marks where they cannot be decimal marks."""
     if kind == "string":
-        text = F.btrim(F.translate(value, "\u00a0$€£¥", " "), F.lit(" \t\r"))
+        text = F.regexp_replace(F.translate(trimmed(value), *TYPOGRAPHY), r"^\((.*)\)$", "-$1")
+        text = F.regexp_replace(text, rf"^([+-]?) *{CURRENCY} *(.+)$|^(.+?) *{CURRENCY}$", "$1$2$3")
+        # Ledgers write the sign of a return last.
+        text = F.regexp_replace(text, r"^(.*)-$", "-$1")
         text = F.translate(text, ",.", ".,") if decimal == "," else text
-        grouped = _GROUPED_NUMBER if decimal else _GROUPED_WITH_DECIMALS
-        value = F.when(text.rlike(_PLAIN_NUMBER), text).when(text.rlike(grouped), F.translate(text, ", ", ""))
+        value = F.when(
+            text.rlike(f"^(?:{GROUPED.pattern}|{PLAIN.pattern})$" if decimal else _UNMISTAKABLE),
+            F.translate(text, ", '", ""),
+        )
     elif kind == "float":
         # By way of text, so that 2.99 does not become 2.990000009.
         value = value.cast("string")

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 from safetensors import SafetensorError, safe_open
-from safetensors.numpy import load_file, save_file
+from safetensors.numpy import load, load_file, save_file
 
 from nf_spark.errors import NFSparkError
 from nf_spark.estimator import Estimator
 from nf_spark.model.design import Design, Reference
 from nf_spark.panel.calendar import Calendar
 from nf_spark.panel.market import Catalogue
-from nf_spark.panel.read import read_parquet
 from nf_spark.population import candidates, profiles, representatives
 from nf_spark.settings.model import ModelSettings
-from nf_spark.storage import PathLike, local_path, part_name, read_manifest, require_unchanged
+from nf_spark.storage import PathLike, Place, locate, part_name, read_manifest, require_unchanged
+from nf_spark.storage.files import uploading
+from nf_spark.storage.parquet import read_parquet, write_parquet
 
 Tensors = dict[str, np.ndarray]
 
@@ -35,7 +35,7 @@ class StoredEstimator(Estimator):
     """An estimator with its design and shared tensors in memory, and its households on disk."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path = local_path(path)
+        self.path = locate(path)
         self.manifest = read_manifest(self.path, "model")
         self.design, self.tensors = _read_shared(self.path)
         self.catalogue = self.design.catalogue
@@ -79,11 +79,14 @@ class StoredEstimator(Estimator):
         return chosen
 
 
-def write_shared(folder: Path, design: Design, tensors: Tensors) -> None:
+def write_shared(folder: Place, design: Design, tensors: Tensors) -> None:
     tensors = tensors | {f"reference.{name}": values for name, values in vars(design.reference).items()}
-    save_file({name: np.ascontiguousarray(values) for name, values in tensors.items()}, folder / "shared.safetensors")
-    design.catalogue.items.to_parquet(folder / "items.parquet", index=False)
-    design.catalogue.categories.to_parquet(folder / "categories.parquet", index=False)
+    with uploading(folder) as local:
+        save_file(
+            {name: np.ascontiguousarray(values) for name, values in tensors.items()}, local / "shared.safetensors"
+        )
+    write_parquet(design.catalogue.items, folder / "items.parquet")
+    write_parquet(design.catalogue.categories, folder / "categories.parquet")
     facts = {
         "settings": design.settings.in_use(),
         "change_weekday": design.calendar.change_weekday,
@@ -91,16 +94,16 @@ def write_shared(folder: Path, design: Design, tensors: Tensors) -> None:
         "encodings": design.encodings,
         "price_unit": design.price_unit,
     }
-    (folder / "design.json").write_text(json.dumps(facts, indent=2) + "\n", encoding="utf-8")
+    (folder / "design.json").write_bytes(json.dumps(facts, indent=2).encode() + b"\n")
 
 
-def _read_shared(folder: Path) -> tuple[Design, Tensors]:
+def _read_shared(folder: Place) -> tuple[Design, Tensors]:
     try:
         tensors = _read_tensors(folder / "shared.safetensors")
-        facts = json.loads((folder / "design.json").read_text(encoding="utf-8"))
+        facts = json.loads((folder / "design.json").read_bytes())
     except (OSError, ValueError, SafetensorError) as error:
         raise NFSparkError(
-            f"The model in {folder} is incomplete or damaged, and must be trained again: {error}"
+            f"The model in {folder} is incomplete or damaged, and must be trained again, with --force: {error}"
         ) from None
     design = Design(
         settings=ModelSettings.model_validate(facts["settings"]),
@@ -116,7 +119,9 @@ def _read_shared(folder: Path) -> tuple[Design, Tensors]:
     return design, tensors
 
 
-def _read_tensors(path: Path) -> Tensors:
+def _read_tensors(path: Place) -> Tensors:
+    if not isinstance(path, Path):
+        return load(path.read_bytes())
     if path.stat().st_size < _MAPPED_FROM:
         return load_file(path)
     # Opening checks the header against the file's length.
@@ -157,20 +162,20 @@ def owners(table: pa.Table, column: str) -> np.ndarray:
     return table[column].combine_chunks().value_parent_indices().to_numpy()
 
 
-def household_file(folder: Path, shard: int) -> Path:
+def household_file(folder: Place, shard: int) -> Place:
     return folder / "households" / part_name(shard)
 
 
-def write_household_file(folder: Path, shard: int, table: pa.Table) -> None:
+def write_household_file(folder: Place, shard: int, table: pa.Table) -> None:
     """There is one file per panel shard, in the shard's order."""
     (folder / "households").mkdir(exist_ok=True)
-    pq.write_table(table, household_file(folder, shard), use_dictionary=False)
+    write_parquet(table, household_file(folder, shard), use_dictionary=False)
 
 
 class HouseholdStore:
     """Finds households by id, and holds in memory only the files that the last request needed."""
 
-    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+    def __init__(self, folder: Place, manifest: dict[str, Any]) -> None:
         self._folder, self._manifest = folder, manifest
         self._open: dict[int, pa.Table] = {}
         self._kept: tuple[pd.Index, pa.Table] | None = None

@@ -1,7 +1,5 @@
 """The two stages' state, as the tensors and household columns of a model folder."""
 
-from pathlib import Path
-
 import numpy as np
 import pyarrow as pa
 import torch
@@ -9,6 +7,7 @@ import torch
 from nf_spark.model.folder import Tensors, as_lists, as_matrix, flattened, owners, write_household_file
 from nf_spark.model.stage import History, Households, Stage
 from nf_spark.panel.market import positions
+from nf_spark.storage import Place
 
 
 def _shared_views(stage: Stage) -> dict[str, torch.Tensor]:
@@ -49,7 +48,7 @@ def household_columns(stage: Stage, households: Households) -> dict[str, pa.Arra
 
 
 def write_households(
-    folder: Path, ids: list[list[str]], fitted: dict[Stage, list[Households]], members: dict[int, pa.ChunkedArray]
+    folder: Place, ids: list[list[str]], fitted: dict[Stage, list[Households]], members: dict[int, pa.ChunkedArray]
 ) -> None:
     """Write one file per panel shard, however the households were dealt. `ids` and `fitted` go by block."""
     tables = []

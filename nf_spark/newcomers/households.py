@@ -1,11 +1,9 @@
 """The `fold_in` step: a fitted model with new households, whose shared parameters stay as they are."""
 
 import logging
-import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +22,8 @@ from nf_spark.newcomers.receipts import Newcomers, Till, lookalike, read_receipt
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import BLOCK_CELLS
 from nf_spark.settings.load import SettingsLike, load_settings
-from nf_spark.storage import PathLike, require_unchanged, staged_folder, write_manifest
+from nf_spark.storage import PathLike, Place, details_of, require_unchanged, staged_folder, write_manifest
+from nf_spark.storage.files import copy_file
 
 log = logging.getLogger(__name__)
 
@@ -125,12 +124,11 @@ def _blocks(new: Newcomers, model: Estimator) -> Iterator[Newcomers]:
     return (new.take(np.flatnonzero(block == number)) for number in np.unique(block))
 
 
-def _copy_the_rest(model: StoredEstimator, folder: Path, fitted: list[str]) -> list[int]:
+def _copy_the_rest(model: StoredEstimator, folder: Place, fitted: list[str]) -> list[int]:
     """Copy the model's files, less the households that were fitted again, and return the shards that are left."""
     for name in model.manifest["contents"]:
         if (model.path / name).exists():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(model.path / name, folder / name)
+            copy_file(model.path / name, folder / name)
     shards = list(model.manifest["shards"])
     for shard in model.households.shards_of(np.array(fitted, object)):
         if len(rest := model.households.read(shard).filter(~pc.field("household_id").isin(fitted))):
@@ -142,9 +140,9 @@ def _copy_the_rest(model: StoredEstimator, folder: Path, fitted: list[str]) -> l
     return shards
 
 
-def _mark(model: StoredEstimator, folder: Path, kept: list[int], new: list[int]) -> None:
+def _mark(model: StoredEstimator, folder: Place, kept: list[int], new: list[int]) -> None:
     """The result is not the model of the training run, so its scores must not be logged there."""
-    details = {key: value for key, value in model.manifest.items() if key not in ("kind", "version", "contents")}
+    details = details_of(model.manifest)
     folded = [shard for shard in details.get("folded_shards", []) if shard in kept] + new
     changes = {"id": uuid.uuid4().hex, "mlflow_run": None, "shards": kept + new, "folded_shards": folded}
     write_manifest(folder, "model", **details | changes)

@@ -1,6 +1,5 @@
 """The `add_items` step: a fitted model with items that nobody has bought yet."""
 
-import shutil
 import uuid
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +16,8 @@ from nf_spark.newcomers.item_alternatives import NewAlternatives
 from nf_spark.newcomers.item_table import read_new_items
 from nf_spark.newcomers.launch import Launch
 from nf_spark.settings.load import SettingsLike, load_settings
-from nf_spark.storage import PathLike, require_unchanged, staged_folder, write_manifest
+from nf_spark.storage import PathLike, details_of, require_unchanged, staged_folder, write_manifest
+from nf_spark.storage.files import copy_file
 
 
 def add_items(model: PathLike, items: TableLike, out: PathLike, settings: SettingsLike = None) -> Estimator:
@@ -40,10 +40,9 @@ def add_items(model: PathLike, items: TableLike, out: PathLike, settings: Settin
             write_household_file(folder, shard, households(opened.households.read(shard)))
         for name in opened.manifest["contents"]:
             if not (folder / name).exists() and (opened.path / name).exists():
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(opened.path / name, folder / name)
+                copy_file(opened.path / name, folder / name)
         require_unchanged(opened.path, opened.manifest)
-        details = {key: value for key, value in opened.manifest.items() if key not in ("kind", "version", "contents")}
+        details = details_of(opened.manifest)
         added = sorted([*details.get("added_items", []), *launch.new.item_id])
         # The result is not the model of the training run, so its scores must not be logged there.
         write_manifest(folder, "model", **details | {"id": uuid.uuid4().hex, "mlflow_run": None, "added_items": added})

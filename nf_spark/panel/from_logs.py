@@ -15,7 +15,7 @@ from nf_spark.panel.calendar import Calendar
 from nf_spark.panel.category_rules import judge_categories, measure_categories
 from nf_spark.panel.changes import in_every_zone, spells_on_offer
 from nf_spark.panel.checks import refuse, repeated
-from nf_spark.panel.funnel import Rule, count_removals, first_rule, funnel_table, refuse_empty
+from nf_spark.panel.funnel import Rule, count_cases, count_removals, first_rule, funnel_table, refuse_empty
 from nf_spark.panel.items import commonest_category, pick_one_per_category, rank_items
 from nf_spark.panel.prices import busiest_weekday, change_rates_in_list, change_rates_in_sales, price_changes
 from nf_spark.panel.side_tables import check_category_names, refuse_strangers, tidy
@@ -36,7 +36,7 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
     first_day, last_day, all_in_window, any_roam = summary.collect()[0]
     if first_day is None:
         rule = F.when(F.col("price").isNull(), Rule.NOT_A_SALE.value).otherwise(Rule.ANONYMOUS.value)
-        refuse_empty(funnel_table(count_removals(logs.lines.withColumn("rule", rule)), {}))
+        refuse_empty(funnel_table(count_removals(logs.lines.withColumn("rule", rule)), {}, count_cases(logs)))
     refuse_strangers(logs)
     # A line's split and rule follow from its household and date, so lines are never joined with all trips.
     outsiders = None if all_in_window else keep(all_trips.where(~F.col("in_window")).select("household_id").distinct())
@@ -80,7 +80,7 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
     if any_roam:
         lines = _in_trips_zone(lines, keep(trips.where("roams").select(*TRIP, "zone")))
     judged = keep(_judge_lines(lines, ranked, spells_on_offer(prices, availability), settings.seed))
-    funnel = funnel_table(count_removals(judged), _notes(ranked))
+    funnel = funnel_table(count_removals(judged), _notes(ranked), count_cases(logs))
     refuse_empty(funnel)
     _warn_of_dropped_purchases(funnel)
 

@@ -7,6 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError
+from nf_spark.ingest.logs import Logs
 
 UNITS = {"lines": None, "households": "household_id", "items": "item_id", "categories": "category"}
 
@@ -57,6 +58,18 @@ _DESCRIPTIONS = {
     Rule.ONE_PER_CATEGORY: ("further line of a category on one trip", "panel.seed"),
 }
 _KEPT = len(Rule) + 1
+# Rows that count a kind of case and remove nothing themselves, by the rule that they follow.
+_CASES = {
+    Rule.NOT_A_SALE: {
+        "returns": "returns, with a negative quantity or amount: not a sale, and no earlier sale is undone",
+        "zero_quantity": "lines with a quantity of zero: not a sale",
+        "weighed": "weighed goods, with a fractional quantity: one purchase, priced per unit of weight",
+    },
+    Rule.NO_CATEGORY: {
+        "unknown_products": "lines of items that the product table lacks: kept if the log gives their category",
+        "duplicate_products": "further rows of an item in the product table: merged",
+    },
+}
 
 
 def first_rule(*tests: tuple[Rule, Column]) -> Column:
@@ -75,15 +88,39 @@ def count_removals(lines: DataFrame) -> DataFrame:
     return counts
 
 
-def funnel_table(removals: DataFrame, notes: dict[Rule, str]) -> pd.DataFrame:
-    """One row for the input and one per rule, with what it removed and what remains."""
+def count_cases(logs: Logs) -> dict[str, int]:
+    """Over all lines that were read, whichever rule they fall to."""
+    kinds = {"returns": "return", "zero_quantity": "zero_quantity", "weighed": "weighed"}
+    counts, lines = [F.count_if(F.col("special") == kind).alias(name) for name, kind in kinds.items()], logs.lines
+    if logs.products is not None:
+        listed = logs.products.groupBy("item_id").agg(F.count("*").alias("rows"))
+        sold = lines.groupBy("item_id").agg(*counts, F.count("*").alias("lines"))
+        lines = sold.join(listed, "item_id", how="outer")
+        counts = [
+            *(F.sum(name).alias(name) for name in kinds),
+            F.sum(F.when(F.col("rows").isNull(), F.col("lines"))).alias("unknown_products"),
+            F.sum(F.col("rows") - 1).alias("duplicate_products"),
+        ]
+    found = lines.agg(*counts).collect()[0].asDict()
+    return {name: count or 0 for name, count in found.items()} | {"unreadable": logs.rejected}
+
+
+def funnel_table(removals: DataFrame, notes: dict[Rule, str], cases: dict[str, int]) -> pd.DataFrame:
+    """One row for the input and one per rule, with what it removed and what remains. `cases` adds those of its keys."""
     counts = {(row["unit"], row["rule"]): row["count"] for row in removals.collect()}
     left = {unit: sum(count for (name, _), count in counts.items() if name == unit) for unit in UNITS}
-    rows = [funnel_row("input", "all lines read", "", dict.fromkeys(UNITS, 0), left)]
+    nothing, unread = dict.fromkeys(UNITS, 0), cases.get("unreadable", 0)
+    rows = [funnel_row("input", "all lines read", "", nothing, left | {"lines": left["lines"] + unread})]
+    meaning, setting = "unreadable, and listed in rejects.csv", "transactions.max_rejected_share"
+    rows.append(funnel_row("unreadable", meaning, setting, nothing | {"lines": unread}, left))
     for rule in Rule:
         removed = {unit: counts.get((unit, rule.value), 0) for unit in UNITS}
         left = {unit: left[unit] - removed[unit] for unit in UNITS}
         rows.append(funnel_row(rule.name.lower(), *_DESCRIPTIONS[rule], removed, left, notes.get(rule, "")))
+        for name, meaning in _CASES.get(rule, {}).items():
+            count = cases.get(name, 0)
+            note = f"{meaning.capitalize()} ({count:,})" if count else ""
+            rows.append(funnel_row(name, meaning, "", nothing, left, note) | {"cases": count})
     return pd.DataFrame(rows)
 
 
@@ -91,7 +128,15 @@ def funnel_row(
     rule: str, meaning: str, setting: str, removed: dict[str, int], left: dict[str, int], note: str = ""
 ) -> dict[str, object]:
     removals = {f"{unit}_removed": count for unit, count in removed.items()}
-    return {"rule": rule, "meaning": meaning, **removals, **left, "setting": setting, "note": note}
+    return {
+        "rule": rule,
+        "meaning": meaning,
+        **removals,
+        **left,
+        "setting": setting,
+        "note": note,
+        "cases": removed["lines"],
+    }
 
 
 def refuse_empty(funnel: pd.DataFrame) -> None:

@@ -2,16 +2,19 @@
 
 import logging
 import os
-import shutil
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import TypeVar
 
 from pyspark.sql import DataFrame
 
+from nf_spark.csv_files import write_csv
+from nf_spark.errors import NFSparkError
+from nf_spark.hadoop import shared_scratch
 from nf_spark.ingest.files import READER_CONF
 from nf_spark.ingest.logs import Logs, read_logs
 from nf_spark.ingest.reader import Frames, Reader
+from nf_spark.ingest.rejects import TooManyRejectsError
 from nf_spark.ingest.tables import read_tables
 from nf_spark.panel.from_logs import Keep, panel_from_logs
 from nf_spark.panel.from_tables import panel_from_tables
@@ -21,7 +24,7 @@ from nf_spark.panel.write import PanelTables, write_panel
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import Settings
 from nf_spark.spark import release_memory, session_conf, spark_session
-from nf_spark.storage import MANIFEST, PathLike, local_path, read_manifest, staged_folder
+from nf_spark.storage import MANIFEST, PathLike, locate, place_of, read_manifest, staged_folder
 
 log = logging.getLogger(__name__)
 
@@ -33,24 +36,29 @@ def prepare(settings: SettingsLike, out: PathLike, *, frames: Frames | None = No
 
     `frames` may supply any input as a Spark or pandas DataFrame, under the name of its section in the settings.
     """
-    resolved = load_settings(settings)
+    return prepare_logs(load_settings(settings), out, frames or {})
+
+
+def prepare_logs(settings: Settings, out: PathLike, frames: Frames, rejects_beside: PathLike | None = None) -> Panel:
+    """If too many lines are unreadable there is no panel, and they are listed beside `out` or `rejects_beside`."""
 
     def read(reader: Reader) -> Logs:
         log.info("Reading the logs")
-        return read_logs(reader, resolved)
+        return read_logs(reader, settings)
 
-    return _prepare(read, lambda logs, keep: panel_from_logs(logs, resolved.panel, keep), out, resolved, frames or {})
+    build = partial(panel_from_logs, settings=settings.panel)
+    return _prepare(read, lambda logs, keep: build(logs, keep=keep), out, settings, frames, rejects_beside)
 
 
 def prepare_tables(tables: PathLike | Frames, out: PathLike, settings: SettingsLike = None) -> Panel:
     """Make a panel of ready-made tables, unfiltered: a folder of files, or DataFrames by table name."""
     resolved = load_settings(settings)
-    folder: Path | None = local_path(tables) if isinstance(tables, str | os.PathLike) else None
+    folder = locate(tables) if isinstance(tables, str | os.PathLike) else None
     exported = read_manifest(folder, "tables") if folder and (folder / MANIFEST).exists() else {}
 
     def read(reader: Reader) -> dict[str, DataFrame]:
         log.info("Reading and checking the tables")
-        return read_tables(reader, folder)
+        return read_tables(reader, folder, resolved.files)
 
     frames = {} if isinstance(tables, str | os.PathLike) else tables
     return _prepare(read, lambda found, _: panel_from_tables(found, resolved.panel, exported), out, resolved, frames)
@@ -62,6 +70,7 @@ def _prepare(
     out: PathLike,
     settings: Settings,
     frames: Frames,
+    rejects_beside: PathLike | None = None,
 ) -> Panel:
     def unless_set(conf: dict[str, str]) -> dict[str, str]:
         return {key: value for key, value in conf.items() if key not in settings.spark.conf}
@@ -71,17 +80,20 @@ def _prepare(
         spark_session(settings.spark) as spark,
         session_conf(spark, READER_CONF | unless_set(READING_CONF)),
     ):
-        scratch = folder.with_name(f"{folder.name}.scratch")
-        scratch.mkdir()
-        try:
+        with shared_scratch(spark, settings.spark, folder) as scratch:
             reader = Reader(spark, scratch, frames, settings.panel.time_zone)
-            inputs = read(reader)
+            try:
+                inputs = read(reader)
+            except TooManyRejectsError as error:
+                listed = (target := place_of(rejects_beside or out)).with_name(f"{target.name}.rejects.csv")
+                write_csv(reader.rejects.table, listed)
+                raise NFSparkError(f"{error}\nThe rows are listed with their reasons in {listed}") from None
+            if reader.rejects.counts:
+                write_csv(reader.rejects.table, folder / "rejects.csv")
             with session_conf(spark, unless_set(conf_for(spark, reader.most_rows))):
                 tables = build(inputs, reader.keep)
                 log.info("Writing the panel")
                 write_panel(tables, folder, scratch, settings.panel)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
         release_memory(spark)
     panel = Panel(out)
     log.info("Panel: %s", ", ".join(f"{count:,} {name}" for name, count in panel.sizes.items()))

@@ -1,22 +1,23 @@
 """Reading a panel with Arrow. No JVM is needed."""
 
+import io
+import os
 from collections.abc import Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.panel.calendar import SPLITS, TRAIN, Calendar, day_numbers
 from nf_spark.panel.market import Catalogue, Market, positions
 from nf_spark.panel.shard import Shard, Trips
 from nf_spark.settings.panel import WEEKDAYS
-from nf_spark.storage import PathLike, local_path, part_name, read_manifest, require_unchanged
+from nf_spark.storage import PathLike, locate, part_name, read_manifest, require_unchanged
+from nf_spark.storage.parquet import read_parquet
 
 _TRIPS = pa.schema(
     {
@@ -29,14 +30,6 @@ _TRIPS = pa.schema(
 )
 
 
-def read_parquet(path: Path, columns: list[str] | None = None) -> pa.Table:
-    """Read one file of a panel or a model."""
-    try:
-        return pq.ParquetFile(path).read(columns)
-    except (OSError, pa.ArrowException) as error:
-        raise NFSparkError(f"{path} is missing or damaged, so its folder must be made again: {error}") from None
-
-
 def split_number(split: str) -> int:
     if split not in SPLITS:
         raise NFSparkError(f"There is no split called '{split}'. {suggest(split, SPLITS)}")
@@ -47,14 +40,14 @@ class Panel:
     """A prepared panel on disk. `path`, `fingerprint`, `sizes`, `funnel` and `items` are public."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path = local_path(path)
+        self.path = locate(path)
         self.manifest = read_manifest(self.path, "panel")
         self.fingerprint: str = self.manifest["fingerprint"]
         self.calendar = Calendar(WEEKDAYS.index(self.manifest["price_change_day"]))
         self.shards: dict[int, dict[str, int]] = {shard["shard"]: shard for shard in self.manifest["shards"]}
 
     def __fspath__(self) -> str:
-        return str(self.path)
+        return os.fspath(self.path)
 
     def __repr__(self) -> str:
         return f"Panel({str(self.path)!r})"
@@ -76,7 +69,7 @@ class Panel:
     @property
     def funnel(self) -> pd.DataFrame:
         """What each rule removed, and what was left after it."""
-        return pd.read_csv(self.path / "funnel.csv", keep_default_na=False)
+        return pd.read_csv(io.BytesIO((self.path / "funnel.csv").read_bytes()), keep_default_na=False)
 
     @property
     def items(self) -> pd.DataFrame:

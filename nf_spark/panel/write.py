@@ -4,7 +4,6 @@ import hashlib
 import math
 from dataclasses import dataclass
 from functools import reduce
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,14 +12,15 @@ from pyspark.sql import functions as F
 
 from nf_spark.csv_files import write_csv
 from nf_spark.errors import NFSparkError
+from nf_spark.hadoop import materialise
 from nf_spark.ingest.files import column
 from nf_spark.ingest.logs import ONE_ZONE
 from nf_spark.panel.calendar import SPLITS, Calendar
 from nf_spark.panel.changes import compress, series_keys
 from nf_spark.panel.trips import TRIP
 from nf_spark.settings.panel import WEEKDAYS, PanelSettings
-from nf_spark.spark import materialise, spark_path
-from nf_spark.storage import part_name, write_manifest
+from nf_spark.storage import Place, part_name, write_manifest
+from nf_spark.storage.files import files_under, move_file
 
 _SHARD = "__shard"
 _MIN_SHARDS = 16
@@ -51,7 +51,7 @@ def choice_tensors(trips: DataFrame, choices: DataFrame, items: DataFrame) -> Da
     return trips.join(baskets, TRIP, how="left").select(*TRIP, "zone", "split", bought.alias("items"))
 
 
-def write_panel(tables: PanelTables, folder: Path, scratch: Path, settings: PanelSettings) -> None:
+def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: PanelSettings) -> None:
     """Write the panel into `folder`, by way of `scratch`, where Spark leaves its own files."""
     shards = settings.shards or max(_MIN_SHARDS, math.ceil(tables.trips.count() / _TRIPS_PER_SHARD))
     households = _with_features(tables.trips.select("household_id").distinct(), tables.households, "outer")
@@ -79,13 +79,15 @@ def write_panel(tables: PanelTables, folder: Path, scratch: Path, settings: Pane
     fingerprint = _fingerprint(written, change_day)
 
     for name in written:
+        parts = [part for part in files_under(scratch / name) if part.endswith(".parquet")]
         if name in ("trips", "households"):
             (folder / name).mkdir()
-            for part in (scratch / name).glob(f"{_SHARD}=*/*.parquet"):
-                part.rename(folder / name / part_name(int(part.parent.name.partition("=")[2])))
+            for part in parts:
+                shard = int(part.removeprefix(f"{_SHARD}=").partition("/")[0])
+                move_file(scratch / name / part, folder / name / part_name(shard))
         else:
-            (part,) = (scratch / name).glob("*.parquet")
-            part.rename(folder / f"{name}.parquet")
+            (part,) = parts
+            move_file(scratch / name / part, folder / f"{name}.parquet")
     for name, report in tables.reports.items():
         write_csv(report, folder / f"{name}.csv")
     write_manifest(
@@ -113,11 +115,10 @@ def _change_points(changes: DataFrame) -> tuple[DataFrame, list[str]]:
     return changes, [*series_keys(changes), "date"]
 
 
-def _write_shards(table: DataFrame, order: list[str], shards: int, folder: Path) -> DataFrame:
+def _write_shards(table: DataFrame, order: list[str], shards: int, folder: Place) -> DataFrame:
     sharded = table.withColumn(_SHARD, F.pmod(F.xxhash64("household_id"), F.lit(shards)).cast("int"))
     arranged = sharded.repartition(_SHARD).sortWithinPartitions(_SHARD, *order)
-    arranged.write.option("maxRecordsPerFile", 0).partitionBy(_SHARD).parquet(f"file://{folder}")
-    return table.sparkSession.read.schema(sharded.schema).parquet(spark_path(folder))
+    return materialise(arranged, folder, partition_by=_SHARD)
 
 
 def _shard_sizes(trips: DataFrame, households: DataFrame) -> list[dict[str, Any]]:

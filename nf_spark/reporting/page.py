@@ -1,7 +1,6 @@
 """The `report` step."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -12,7 +11,7 @@ from nf_spark.reporting.sections import data, elasticities, events, fit, persona
 from nf_spark.reporting.summary import summarise
 from nf_spark.reporting.wording import printable
 from nf_spark.settings.load import SettingsLike, load_settings
-from nf_spark.storage import PathLike, local_path, write_text
+from nf_spark.storage import PathLike, Place, locate, write_text
 from nf_spark.tracking.runs import tracked
 
 PAGE = "report.html"
@@ -29,9 +28,9 @@ _SECTIONS = {
 }
 
 
-def report(run: PathLike, settings: SettingsLike = None) -> Path:
+def report(run: PathLike, settings: SettingsLike = None) -> Place:
     """Write `run`/report.html from the parts that the folder holds, log it to MLflow, and return its path."""
-    resolved, folder = load_settings(settings), local_path(run)
+    resolved, folder = load_settings(settings), locate(run)
     if not folder.is_dir():
         raise NFSparkError(f"There is no run at {folder}: it is not a folder.")
     page = write_report(folder, folder.name)
@@ -39,7 +38,7 @@ def report(run: PathLike, settings: SettingsLike = None) -> Path:
     return page
 
 
-def write_report(folder: Path, title: str, skipped: Mapping[str, str] | None = None) -> Path:
+def write_report(folder: Place, title: str, skipped: Mapping[str, str] | None = None) -> Place:
     """Only write the page. `skipped` says by step why it was not run, and defaults to what the run's manifest says."""
     results = Results(folder, skipped)
     content = {
@@ -62,7 +61,7 @@ def write_report(folder: Path, title: str, skipped: Mapping[str, str] | None = N
     return folder / PAGE
 
 
-def log_report(folder: Path, settings: SettingsLike = None) -> None:
+def log_report(folder: Place, settings: SettingsLike = None) -> None:
     """Attach the written page to the main model's MLflow run, or to a new one if the store does not have that."""
     model = Parts(folder).model
     with tracked(load_settings(settings).tracking, "report", model.manifest["mlflow_run"] if model else None) as run:
@@ -71,7 +70,7 @@ def log_report(folder: Path, settings: SettingsLike = None) -> None:
 
 def findings(folder: PathLike) -> list[str]:
     """The page's leading findings as plain text, for the parts that the folder has."""
-    return [finding.text for finding in summarise(Results(local_path(folder))).values() if finding.tone != "absent"]
+    return [finding.text for finding in summarise(Results(locate(folder))).values() if finding.tone != "absent"]
 
 
 def _panel_facts(results: Results) -> dict[str, object]:

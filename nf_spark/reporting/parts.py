@@ -6,15 +6,16 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from nf_spark.csv_files import read_csv
 from nf_spark.errors import NFSparkError
-from nf_spark.panel.read import Panel, read_parquet
-from nf_spark.storage import MANIFEST, read_manifest
+from nf_spark.panel.read import Panel
+from nf_spark.storage import MANIFEST, Place, locate, read_manifest
+from nf_spark.storage.files import folders_in
+from nf_spark.storage.parquet import read_parquet
 
 _KINDS = ("panel", "model", "evaluation", "placebo", "elasticities", "target")
 # What reading a missing or damaged file raises.
@@ -25,7 +26,7 @@ UNREADABLE = (NFSparkError, OSError, ValueError)
 class Part:
     """`name` is the folder's path within the run. `notes` is the run's list of what was left out."""
 
-    path: Path
+    path: Place
     name: str
     manifest: dict[str, Any]
     notes: list[str]
@@ -41,7 +42,7 @@ class Part:
     def preset(self) -> str | None:
         """Of a model."""
         try:
-            return str(json.loads((self.path / "design.json").read_text(encoding="utf-8"))["settings"]["preset"])
+            return str(json.loads((self.path / "design.json").read_bytes())["settings"]["preset"])
         except (*UNREADABLE, KeyError):
             return None
 
@@ -60,7 +61,7 @@ class Part:
 class Parts:
     """What a folder holds for one panel. Where there are several of a kind, the usual name comes first."""
 
-    def __init__(self, folder: Path, skipped: Mapping[str, str] | None = None) -> None:
+    def __init__(self, folder: Place, skipped: Mapping[str, str] | None = None) -> None:
         self.notes: list[str] = []
         self.skipped = _skipped(folder) if skipped is None else skipped
         found = sorted(self._discover(folder), key=lambda part: part.name != part.manifest["kind"])
@@ -79,14 +80,15 @@ class Parts:
             if part not in self.all
         ]
 
-    def _discover(self, folder: Path) -> Iterator[Part]:
-        for path in (*sorted(folder.glob(f"*/{MANIFEST}")), *sorted(folder.glob(f"*/*/{MANIFEST}"))):
-            name = path.parent.relative_to(folder).as_posix()
-            if ".partial-" in name or ".earlier-" in name:
+    def _discover(self, folder: Place) -> Iterator[Part]:
+        own = folders_in(folder)
+        for name in (*own, *(f"{outer}/{inner}" for outer in own for inner in folders_in(folder / outer))):
+            if ".partial-" in name or ".earlier-" in name or not (folder / name / MANIFEST).exists():
                 continue
+            path = locate(folder / name)
             try:
-                if (kind := json.loads(path.read_text(encoding="utf-8"))["kind"]) in _KINDS:
-                    yield Part(path.parent, name, read_manifest(path.parent, kind), self.notes)
+                if (kind := json.loads((path / MANIFEST).read_bytes())["kind"]) in _KINDS:
+                    yield Part(path, name, read_manifest(path, kind), self.notes)
             except (*UNREADABLE, KeyError, TypeError):
                 self.notes.append(f"{name} is left out: its manifest is damaged, or is from a later release.")
 
@@ -146,7 +148,7 @@ class Parts:
         return "nf-spark " + arguments.get(step, f"{step} {of_model} {on_panel} --out {step}")
 
 
-def _skipped(folder: Path) -> Mapping[str, str]:
+def _skipped(folder: Place) -> Mapping[str, str]:
     try:
         return dict(read_manifest(folder, "run").get("skipped") or {})
     except NFSparkError:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from pathlib import Path
 
 import pandas as pd
 
@@ -10,6 +9,7 @@ from nf_spark.reporting.blocks import Cell, Note
 from nf_spark.reporting.models import Models
 from nf_spark.reporting.parts import Parts
 from nf_spark.reporting.wording import printable
+from nf_spark.storage import Place
 
 FAILS_PLACEBO = "fails placebo"
 
@@ -17,7 +17,7 @@ _NAME_COLUMNS = ("name", "subclass", "class", "category")
 
 
 class Results(Parts):
-    def __init__(self, folder: Path, skipped: Mapping[str, str] | None = None) -> None:
+    def __init__(self, folder: Place, skipped: Mapping[str, str] | None = None) -> None:
         super().__init__(folder, skipped)
         self.models = Models(self)
 

@@ -1,5 +1,6 @@
 """What every section of the settings has in common."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -33,6 +34,14 @@ def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         both_nested = isinstance(value, dict) and isinstance(result.get(key), dict)
         result[key] = merged(result[key], value) if both_nested else value
     return result
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+    """Nested settings as text under dotted keys."""
+    pairs = []
+    for key, value in settings.items():
+        pairs += flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, str(value))]
+    return pairs
 
 
 def differences(base: dict[str, Any], result: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,9 @@
 """From a YAML file, a mapping and `key=value` overrides to validated settings."""
 
+import gzip
+import io
+import os
+import zlib
 from collections.abc import Iterable, Mapping
 from functools import reduce
 from pathlib import Path
@@ -8,16 +12,55 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
+from nf_spark.encodings import GZIP, decoded
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.base import merged
 from nf_spark.settings.schema import SOURCES, Settings
-from nf_spark.storage import PathLike, home_expanded
+from nf_spark.storage import PathLike, Place, home_expanded, place_of
 
 SettingsLike = Settings | Mapping[str, Any] | PathLike | None
+
+MOST_BYTES, MOST_LEVELS, MOST_VALUES = 2**20, 20, 100_000
+
+
+class _BeyondLimits(Exception):
+    """Why, worded to follow the file's name."""
 
 
 class _Loader(yaml.BaseLoader):
     """Leaves scalars as text for the schema to type, so that YAML never turns NO into false or 010 into 8."""
+
+    _depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Count a node's values as if its aliases were written out. One that holds itself has no count yet."""
+        self._depth += 1
+        if self._depth > MOST_LEVELS:
+            self._refuse(f"it is nested more than {MOST_LEVELS} levels deep")
+        is_alias, node = self.check_event(yaml.AliasEvent), super().compose_node(parent, index)
+        self._measure(node, is_alias)
+        self._depth -= 1
+        return node
+
+    def _measure(self, node: Any, is_alias: bool) -> None:
+        if not is_alias:
+            inner = [] if isinstance(node, yaml.ScalarNode) else node.value
+            inner = [part for pair in inner for part in pair] if isinstance(node, yaml.MappingNode) else inner
+            node.values = 1 + sum(part.values for part in inner)
+            node.levels = 1 + max((part.levels for part in inner), default=0)
+        if getattr(node, "values", MOST_VALUES + 1) > MOST_VALUES:
+            self._refuse(f"it holds more than {MOST_VALUES:,} values, once its aliases are written out")
+        if node.levels > MOST_LEVELS:
+            self._refuse(f"it is nested more than {MOST_LEVELS} levels deep")
+
+    def fetch_flow_collection_start(self, token: Any) -> None:
+        """The scanner reads ahead of `compose_node`, at a cost that grows with the square of the depth."""
+        if self.flow_level > MOST_LEVELS:
+            self._refuse(f"it is nested more than {MOST_LEVELS} levels deep")
+        super().fetch_flow_collection_start(token)
+
+    def _refuse(self, reason: str) -> None:
+        raise _BeyondLimits(reason)
 
     def construct_scalar(self, node: Any) -> Any:
         return None if node.style is None and node.value in ("", "~", "null", "Null", "NULL") else node.value
@@ -45,32 +88,46 @@ def load_settings(source: SettingsLike = None, overrides: Iterable[str] = ()) ->
     elif source is None or isinstance(source, Mapping):
         given = dict(source or {})
     else:
-        given = _read_file(Path(source))
+        given = _read_file(place_of(source) if "://" in os.fspath(source) else Path(source).absolute())
     try:
         return Settings.model_validate(reduce(merged, map(_parse_override, overrides), given))
     except ValidationError as error:
         raise NFSparkError(_explain(error)) from None
 
 
-def _parse_yaml(text: str | bytes, origin: str) -> Any:
+def _parse_yaml(text: str, origin: str) -> Any:
     try:
         return yaml.load(text, _Loader)
     except yaml.reader.ReaderError:
         raise NFSparkError(f"{origin} is not readable text. Save it as UTF-8.") from None
-    except (yaml.YAMLError, RecursionError) as error:
+    except _BeyondLimits as reason:
+        raise NFSparkError(f"{origin} is too large for settings: {reason}.") from None
+    except yaml.YAMLError as error:
         raise NFSparkError(f"{origin} is not valid YAML: {error}") from None
 
 
-def _read_file(path: Path) -> dict[str, Any]:
+def _text_of(path: Place) -> str:
     try:
-        given = _parse_yaml(path.read_bytes(), str(path)) or {}
-    except OSError as error:
-        raise NFSparkError(f"Cannot read the settings file {path}: {error.strerror}.") from None
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+        if data.startswith(GZIP) and len(data) <= MOST_BYTES:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise NFSparkError(
+            f"Cannot read the settings file {path}: {getattr(error, 'strerror', None) or error}."
+        ) from None
+    if len(data) > MOST_BYTES:
+        raise NFSparkError(f"{path} is too large for settings: it holds over {MOST_BYTES >> 20} MB.")
+    return decoded(data, str(path), None, advice="Save the file as UTF-8.")
+
+
+def _read_file(path: Place) -> dict[str, Any]:
+    given = _parse_yaml(_text_of(path), str(path)) or {}
     if not isinstance(given, dict):
         raise NFSparkError(f"{path} must hold sections such as 'transactions:', each with its keys.")
     for section in (given.get(name) for name in SOURCES):
         if isinstance(section, dict) and isinstance(section.get("path"), str) and "://" not in section["path"]:
-            section["path"] = str(path.absolute().parent / home_expanded(section["path"]))
+            section["path"] = os.fspath(path.parent / str(home_expanded(section["path"])))
     return {name: section for name, section in given.items() if section is not None}
 
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from nf_spark.errors import suggest
 from nf_spark.settings.base import FeatureChoice, Section, differences, merged
@@ -145,3 +145,7 @@ class TrainSettings(Section):
     kernels: Literal["auto", "fast", "reference"] = "auto"
     sampled_items: SampleSize = "auto"
     sampled_categories: SampleSize = "auto"
+    checkpoint_seconds: NonNegativeFloat = 300
+    restarts: NonNegativeInt = 2
+    start_seconds: PositiveFloat = 30
+    interface: str | None = None

@@ -57,6 +57,7 @@ class SparkSettings(Section):
     master: str | None = None
     conf: dict[str, str | bool] = {}
     verbose: bool = False
+    scratch: str | None = None
 
 
 class Settings(Section):

@@ -35,6 +35,7 @@ class Source(FileSettings):
     path: str | None = None
     format: Literal["auto", "csv", "parquet"] = "auto"
     multiline: bool = False
+    max_rejected_share: float = Field(default=0.01, ge=0, le=1)
     time_zone: TimeZone | None = None
 
 

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import shlex
 import tempfile
 import time
@@ -11,7 +10,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nf_spark.errors import without_secrets
+from nf_spark.settings.base import flattened
 from nf_spark.settings.schema import TrackingSettings
+from nf_spark.storage import Place
+from nf_spark.storage.files import downloaded, files_under
 
 if TYPE_CHECKING:
     from nf_spark.estimator import Estimator
@@ -25,13 +28,9 @@ def tracking_uri() -> str:
     return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{Path.cwd() / 'mlflow.db'}"
 
 
-def _without_secrets(text: str) -> str:
-    return re.sub(r"://[^/@\s]*@", "://***@", text)
-
-
 def ui_hint(executable: str = "mlflow") -> str:
     """The command that opens the MLflow UI, or the server's address."""
-    uri = _without_secrets(tracking_uri())
+    uri = without_secrets(tracking_uri())
     return uri if uri.startswith(("http", "databricks")) else shlex.join([executable, "ui", "--backend-store-uri", uri])
 
 
@@ -47,6 +46,7 @@ class Run:
             return
         os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
         os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
+        os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
         os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
         os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")
         from mlflow import MlflowClient
@@ -99,7 +99,7 @@ class Run:
             yield
         except Exception as error:
             self.id = None
-            reason = _without_secrets(f"{tracking_uri()}: {str(error)[:300]}")
+            reason = f"{without_secrets(tracking_uri())}: {without_secrets(str(error))[:300]}"
             log.warning("MLflow is not recording this run; the results are still written. Check %s", reason)
 
     def log_settings(self, settings: Mapping[str, Any], *, mutable: bool = False) -> None:
@@ -107,7 +107,7 @@ class Run:
         if self.id is not None:
             from mlflow.entities import Param, RunTag
 
-            flat = _flatten(settings)
+            flat = [(key, without_secrets(value)[:6000]) for key, value in flattened(settings)]
             with self._guard():
                 if mutable:
                     self._client.log_batch(self.id, tags=[RunTag(*pair) for pair in flat])
@@ -124,12 +124,11 @@ class Run:
                     self.id, metrics=[Metric(key, value, now, step) for key, value in metrics.items()]
                 )
 
-    def log_tables(self, folder: Path, under: str) -> None:
-        """Attach the folder's CSV files."""
-        for path in sorted(folder.glob("*.csv")):
-            if self.id is not None:
-                with self._guard():
-                    self._client.log_artifact(self.id, str(path), under)
+    def log_tables(self, folder: Place, under: str) -> None:
+        """Attach the folder's CSV files, but for rejected lines, which are raw data."""
+        for name in files_under(folder) if self.id is not None else ():
+            if name.endswith(".csv") and "/" not in name and name != "rejects.csv":
+                self.log_file(folder / name, under)
 
     def log_model(self, model: "Estimator", panel: "Panel", child: str | None = None) -> str | None:
         """Log the model as a pyfunc, on the run `child` if the store has it, and return its URI."""
@@ -139,7 +138,7 @@ class Run:
             uri = self._log_model(model, panel, child if child and self._is_open(child) else self.id)
         except Exception as error:
             # A store that refuses a large upload may still take the rest of the run.
-            reason = _without_secrets(str(error))[:300]
+            reason = without_secrets(str(error))[:300]
             log.warning("The model is in %s, but could not be logged to MLflow: %s", model.path, reason)
             return None
         log.info("Logged the model to MLflow as %s", uri)
@@ -168,10 +167,10 @@ class Run:
         self._client.log_outputs(run_id, [LoggedModelOutput(model_id, step=0)])
         return f"models:/{model_id}"
 
-    def log_file(self, path: Path) -> None:
+    def log_file(self, path: Place, under: str | None = None) -> None:
         if self.id is not None:
-            with self._guard():
-                self._client.log_artifact(self.id, str(path))
+            with self._guard(), downloaded(path) as local:
+                self._client.log_artifact(self.id, str(local), under)
 
     def end(self, status: str) -> None:
         if self.id is not None:
@@ -189,12 +188,3 @@ def tracked(settings: TrackingSettings, name: str, resume: str | None = None, re
     finally:
         if reopen or not run.resumed:
             run.end(status)
-
-
-def _flatten(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
-    pairs = []
-    for key, value in settings.items():
-        pairs += (
-            _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, str(value)[:6000])]
-        )
-    return pairs

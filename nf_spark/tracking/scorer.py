@@ -1,7 +1,6 @@
 """A model with its panel's prices and stock, which scores rows. MLflow loads it through `_load_pyfunc`."""
 
 import json
-import shutil
 import threading
 from datetime import date
 from pathlib import Path
@@ -14,9 +13,11 @@ from nf_spark.errors import NFSparkError
 from nf_spark.estimator import Estimator
 from nf_spark.loading import load_model
 from nf_spark.panel.market import Market
-from nf_spark.panel.read import Panel, read_parquet
+from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import spans
 from nf_spark.storage import MANIFEST
+from nf_spark.storage.files import copy_file
+from nf_spark.storage.parquet import read_parquet
 from nf_spark.tracking.rows import Rows, Scope, read_rows
 
 _VERSION = 1
@@ -28,8 +29,7 @@ def write_scorer(model: Estimator, panel: Panel, folder: Path) -> Scope:
     if len(strangers := panel.items.item_id[~panel.items.item_id.isin(model.items.item_id)]):
         raise NFSparkError(f"The model lacks the panel's item '{strangers.iloc[0]}'. Give the panel it was trained on.")
     for name in (MANIFEST, *model.manifest["contents"]):
-        (folder / "model" / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(model.path / name, folder / "model" / name)
+        copy_file(model.path / name, folder / "model" / name)
     tables = {name: panel.table(name) for name in _CHANGE_POINTS}
     for name, table in tables.items():
         pq.write_table(table, folder / f"{name}.parquet")

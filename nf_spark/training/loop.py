@@ -3,24 +3,29 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nf_spark.distributed.group import Group
-from nf_spark.errors import DivergedError
-from nf_spark.model.stage import Households, Stage
+from nf_spark.errors import DivergedError, NFSparkError
+from nf_spark.model.stage import History, Households, Stage
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
 from nf_spark.training.cache import Cache
+from nf_spark.training.checkpoints import Checkpoints
 from nf_spark.training.priors import WARM_UP_PASSES
+from nf_spark.training.snapshot import Snapshot
+from nf_spark.training.state import BlockRows, Rows, State
 from nf_spark.training.stopping import Plateaus, patience_for
 
-# Receives one record of the learning curve per check.
-Report = Callable[[dict[str, Any]], None]
+# Receives records of the learning curve, one per check.
+Report = Callable[..., None]
 
 # A household is updated once per pass, so long momentum would carry stale gradients.
 SHARED_MOMENTUM, HOUSEHOLD_MOMENTUM = 0.9, 0.7
@@ -36,8 +41,23 @@ def purchases_by_option(stage: Stage, blocks: list[Shard], group: Group) -> np.n
     return group.sum_array(counts)
 
 
+@dataclass
+class _Progress:
+    plateaus: Plateaus
+    passes: int = 0
+    best_pass: int = 0
+    records: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.records and self.records[-1]["last"])
+
+
 class Loop(ABC):
     """A step takes one block of households on each worker. Only the shared terms' gradient crosses the network."""
+
+    # Its name in train.kernels.
+    kernels: ClassVar[str]
 
     def __init__(self, stage: Stage, blocks: list[Shard], group: Group, settings: TrainSettings) -> None:
         """Starts the shared terms, the same on all workers."""
@@ -45,6 +65,8 @@ class Loop(ABC):
         sequence = np.random.SeedSequence([settings.seed, *stage.name.encode()])
         self._seeds = sequence.generate_state(2 * group.size + 2).tolist()
         self._order = torch.Generator().manual_seed(self._seeds[3 + 2 * group.rank])
+        self._generators = [self._order]
+        self._ids = [block.households.household_id.to_numpy() for block in blocks]
         by_split = np.zeros((2, 3))
         for trips in (block.trips for block in blocks):
             by_split += np.bincount(trips.split, minlength=3), np.bincount(trips.split, trips.basket_size, minlength=3)
@@ -62,8 +84,23 @@ class Loop(ABC):
         """The predictive log-likelihood per validation purchase."""
 
     @abstractmethod
-    def _state(self) -> list[Tensor]:
-        """The parameters and priors. Writing to them changes the fit."""
+    def _state(self) -> State:
+        """The parameters and priors."""
+
+    @abstractmethod
+    def _optimiser(self) -> State:
+        """All else that one step hands to the next, but for what `_resume_at` works out."""
+
+    @abstractmethod
+    def _history(self, block: int) -> History: ...
+
+    @abstractmethod
+    def _rows(self, block: int, tensors: list[Tensor]) -> list[Rows]:
+        """Views by household of a block's part of a `State`."""
+
+    @abstractmethod
+    def _resume_at(self, passes: int, steps_before: int) -> None:
+        """Set the counters, after so many passes that took `steps_before` steps each."""
 
     @abstractmethod
     def _set_step_sizes(self, scale: float) -> None: ...
@@ -75,35 +112,62 @@ class Loop(ABC):
     def _copy(self, tensor: Tensor) -> Tensor:
         return tensor.clone()
 
-    def fit(self, report: Report) -> list[Households]:
-        """Train, and leave the stage in its best state."""
-        self._ascend(report)
+    def fit(self, report: Report, checkpoints: Checkpoints | None = None) -> list[Households]:
+        """Train, from this stage's checkpoint if there is one, and leave the stage in its best state."""
+        self._ascend(report, checkpoints)
         self._cache.clear()
         return self._finish()
 
-    def _ascend(self, report: Report) -> None:
-        settings, plateaus = self.settings, Plateaus(self.settings.patience or patience_for(self._purchases[TRAIN]))
-        state, best_pass = self._state(), 0
-        average, best = list(map(self._copy, state)), list(map(self._copy, state))
-        for done in range(1, settings.max_passes + 1):
+    def _ascend(self, report: Report, checkpoints: Checkpoints | None) -> None:
+        settings, name, state = self.settings, self.stage.name, self._state()
+        average, best = state.map(self._copy), state.map(self._copy)
+        snapshot = partial(self._snapshot, state, average, best, self._optimiser())
+        progress = _Progress(Plateaus(settings.patience or patience_for(self._purchases[TRAIN])))
+        if checkpoints and name in checkpoints.stages:
+            progress = self._resume(checkpoints, snapshot())
+            report(*progress.records)
+        while not progress.finished:
+            progress.passes = done = progress.passes + 1
             elbo = self._finite(self.run_pass(learn_priors=done > WARM_UP_PASSES), done)
             for mean, tensor in zip(average, state, strict=True):
                 mean.lerp_(tensor, max(_AVERAGING, 1 / done**0.5))
-            if done % settings.check_every and done < settings.max_passes:
-                continue
-            _swap(state, average)
-            validation = self._finite(self.validate(), done) if self._purchases[VALIDATION] else None
-            _swap(state, average)
-            if plateaus.observe(elbo if validation is None else validation):
-                _assign(best, average)
-                best_pass = done
-            last = plateaus.finished or done == settings.max_passes
-            scores = {"elbo": elbo, "validation": validation}
-            report({"stage": self.stage.name, "pass": done, **scores, "best_pass": best_pass, "last": last})
-            if last:
-                break
-            self._set_step_sizes(plateaus.step_scale)
-        _assign(state, best)
+            if done % settings.check_every == 0 or done >= settings.max_passes:
+                state.swap(average)
+                validation = self._finite(self.validate(), done) if self._purchases[VALIDATION] else None
+                state.swap(average)
+                if progress.plateaus.observe(elbo if validation is None else validation):
+                    best.assign(average)
+                    progress.best_pass = done
+                last = progress.plateaus.finished or done >= settings.max_passes
+                scores = {"elbo": elbo, "validation": validation, "best_pass": progress.best_pass}
+                progress.records.append({"stage": name, "pass": done, **scores, "last": last})
+                report(progress.records[-1])
+                self._set_step_sizes(progress.plateaus.step_scale)
+            if checkpoints and (progress.finished or checkpoints.due(self.group)):
+                notes = {"kernels": self.kernels, "steps": len(self._ids), "progress": asdict(progress)}
+                checkpoints.save(name, snapshot(), notes, self.group)
+        state.assign(best)
+
+    def _snapshot(self, *states: State) -> Snapshot:
+        blocks = []
+        for block, ids in enumerate(self._ids):
+            pairs = np.bincount(self._history(block).bought // self.stage.options, minlength=len(ids))
+            blocks.append(BlockRows(ids, pairs, [rows for one in states for rows in self._rows(block, one.own[block])]))
+        return Snapshot([tensor for one in states for tensor in one.shared], blocks, self._generators)
+
+    def _resume(self, checkpoints: Checkpoints, snapshot: Snapshot) -> _Progress:
+        notes = checkpoints.stages[self.stage.name]
+        if notes["kernels"] != self.kernels:
+            raise NFSparkError(
+                f"The checkpoint in {checkpoints.folder} is from the {notes['kernels']} kernels. "
+                f"Set train.kernels={notes['kernels']} to go on with it."
+            )
+        checkpoints.restore(self.stage.name, snapshot, self.group)
+        saved = notes["progress"]
+        progress = _Progress(Plateaus(**saved["plateaus"]), saved["passes"], saved["best_pass"], [*saved["records"]])
+        self._resume_at(progress.passes, notes["steps"])
+        self._set_step_sizes(progress.plateaus.step_scale)
+        return progress
 
     def _finite(self, value: float, done: int) -> float:
         """The value is a sum over all workers, so they all stop together."""
@@ -116,16 +180,3 @@ class Loop(ABC):
                 "If prices are very large, set model.item.price=log."
             )
         return value
-
-
-def _assign(tensors: list[Tensor], values: list[Tensor]) -> None:
-    for tensor, value in zip(tensors, values, strict=True):
-        tensor.copy_(value)
-
-
-def _swap(first: list[Tensor], second: list[Tensor]) -> None:
-    for pair in zip(first, second, strict=True):
-        for left, right in zip(*(tensor.view(-1).split(2**20) for tensor in pair), strict=True):
-            kept = left.clone()
-            left.copy_(right)
-            right.copy_(kept)

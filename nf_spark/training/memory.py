@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
-import pyarrow.parquet as pq
 
 from nf_spark.distributed.tasks import active_context
 from nf_spark.errors import NFSparkError
@@ -15,6 +14,7 @@ from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.read import Panel
 from nf_spark.settings.schema import Settings
 from nf_spark.spark import usable_cores
+from nf_spark.storage.parquet import parquet_file
 from nf_spark.training.plan import BUNDLE_PURCHASES, Plan, load_of
 
 _MB = 2**20
@@ -57,7 +57,10 @@ def memory_for(panel: Panel, design: Design, plan: Plan, settings: Settings) -> 
         return max(sum(load_of(panel, own, count) for count in counts) for own in plan.shards)
 
     items, purchases, widths = len(panel.items), most("train_purchases"), panel.catalogue.widths
-    points = sum(pq.read_metadata(panel.path / f"{name}.parquet").num_rows for name in ("prices", "availability"))
+    points = 0
+    for name in ("prices", "availability"):
+        with parquet_file(panel.path / f"{name}.parquet") as file:
+            points += file.metadata.num_rows
     by_item, by_category = (_row_width(design, stage) for stage in ("item", "category"))
     shared = _PER_SHARED_NUMBER * (items * by_item + len(widths) * by_category)
     shelves = _PER_CHANGE_POINT * points + (_PER_ITEM + 28 * len(panel.zones)) * items

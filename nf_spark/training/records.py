@@ -2,14 +2,13 @@
 
 import logging
 import uuid
-from pathlib import Path
 from typing import Any
 
 from nf_spark.distributed.launch import choose_backend
 from nf_spark.panel.read import Panel
 from nf_spark.settings.model import TrainSettings
 from nf_spark.settings.schema import Settings
-from nf_spark.storage import write_manifest
+from nf_spark.storage import Place, write_manifest
 from nf_spark.tracking.runs import Run
 
 log = logging.getLogger(__name__)
@@ -28,7 +27,7 @@ def run_settings(panel: Panel, settings: Settings) -> dict[str, Any]:
     }
 
 
-def mark_model(folder: Path, panel: Panel, settings: Settings, estimator: str, run_id: str | None) -> None:
+def mark_model(folder: Place, panel: Panel, settings: Settings, estimator: str, run_id: str | None) -> None:
     """Write the manifest, which makes a finished folder a model."""
     facts, identity = run_settings(panel, settings), {"id": uuid.uuid4().hex, "estimator": estimator}
     details = {"mlflow_run": run_id, "shards": list(panel.shards), "train": facts["train"], "panel": facts["panel"]}

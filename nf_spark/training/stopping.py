@@ -1,12 +1,15 @@
 """When to take smaller steps, and when to stop."""
 
 import math
+import sys
 from dataclasses import dataclass
 
 _DECAY = 0.4
 _PLATEAUS = 4
 # Per purchase. Smaller gains do not count as progress.
 _TOLERANCE = 1e-3
+# JSON, which holds a checkpoint's copy, has no infinity.
+_WORST = -sys.float_info.max
 
 
 def patience_for(purchases: float) -> int:
@@ -19,25 +22,25 @@ class Plateaus:
     """Shrinks the step each time the score has stalled for `patience` checks, and stops at the last such plateau."""
 
     patience: int
-    best: float = -math.inf
-    _progress: float = -math.inf
-    _stalled: int = 0
-    _count: int = 0
+    best: float = _WORST
+    progress: float = _WORST
+    stalled: int = 0
+    count: int = 0
 
     def observe(self, score: float) -> bool:
         """Take note of a score, and say whether it is the best so far."""
-        self._stalled += 1
-        if score > self._progress + _TOLERANCE:
-            self._progress, self._stalled = score, 0
-        elif self._stalled >= self.patience:
-            self._count, self._stalled = self._count + 1, 0
+        self.stalled += 1
+        if score > self.progress + _TOLERANCE:
+            self.progress, self.stalled = score, 0
+        elif self.stalled >= self.patience:
+            self.count, self.stalled = self.count + 1, 0
         improved, self.best = score > self.best, max(score, self.best)
         return improved
 
     @property
     def step_scale(self) -> float:
-        return _DECAY**self._count
+        return _DECAY**self.count
 
     @property
     def finished(self) -> bool:
-        return self._count >= _PLATEAUS
+        return self.count >= _PLATEAUS

@@ -1,23 +1,31 @@
 """The steps of stochastic gradient ascent on the ELBO in plain PyTorch: the path for GPUs, and the reference."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from nf_spark.distributed.group import Group
+from nf_spark.model.category_stage import Baskets, CategoryStage
+from nf_spark.model.choices import Choices
 from nf_spark.model.elbo import BlockGradient, block_gradient
-from nf_spark.model.stage import Exposed, Households, Stage
+from nf_spark.model.item_stage import ItemStage
+from nf_spark.model.stage import Exposed, History, Households, Stage
 from nf_spark.model.variational import Gaussians
 from nf_spark.panel.calendar import TRAIN, VALIDATION
+from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
 from nf_spark.training.loop import HOUSEHOLD_MOMENTUM, SHARED_MOMENTUM, Loop
 from nf_spark.training.priors import update_priors
+from nf_spark.training.state import Rows, State
 
 
 class Trainer(Loop):
+    kernels = "reference"
+
     def __init__(
         self,
         stage: Stage,
@@ -31,8 +39,9 @@ class Trainer(Loop):
         self._build_batch = build_batch
         # All workers draw the same shared terms.
         self._shared_noise = torch.Generator(stage.device).manual_seed(self._seeds[0])
-        self._mirror: Tensor | None = None
+        self._mirror, self._step = torch.zeros_like(stage.shared.prior_variance), 0
         self._own_noise = torch.Generator(stage.device).manual_seed(self._seeds[2 + 2 * group.rank])
+        self._generators += [self._shared_noise, self._own_noise]
         self.households = [stage.households_of(block, self._order) for block in blocks]
         self._shared_optimiser = _adam(stage.shared, SHARED_MOMENTUM)
         self._optimisers = [_adam(households.posterior, HOUSEHOLD_MOMENTUM) for households in self.households]
@@ -70,8 +79,8 @@ class Trainer(Loop):
 
         noise = normal(posterior.size + (len(exposed.cell) if exposed else 0), self._own_noise)
         # Every second step mirrors the draw before it, which halves the cost and cancels noise in the momentum.
-        shared_noise = normal(stage.shared.size, self._shared_noise) if self._mirror is None else self._mirror.neg_()
-        self._mirror = shared_noise if self._mirror is None else None
+        self._step += 1
+        shared_noise = self._mirror.normal_(generator=self._shared_noise) if self._step % 2 else self._mirror.neg_()
         found = self.set_gradients(block, exposed, shared_noise, noise)
         self._shared_optimiser.step()
         self._optimisers[block].step()
@@ -96,10 +105,28 @@ class Trainer(Loop):
             total += self.stage.predictive_log_likelihood(tastes, self.batch(block, VALIDATION))
         return self.group.sum(total).item() / self._purchases[VALIDATION]
 
-    def _state(self) -> list[Tensor]:
+    def _state(self) -> State:
         posteriors = [self.stage.shared, *(households.posterior for households in self.households)]
-        tensors = (tensor for posterior in posteriors for tensor in (posterior.parameters, posterior.prior_variance))
-        return [*tensors, *self.stage.household_priors.values()]
+        shared, *own = ([posterior.parameters, posterior.prior_variance] for posterior in posteriors)
+        return State([*shared, *self.stage.household_priors.values()], own)
+
+    def _optimiser(self) -> State:
+        states = map(_adam_state, (self._shared_optimiser, *self._optimisers))
+        shared, *own = ([state["exp_avg"], state["exp_avg_sq"]] for state in states)
+        return State([*shared, _adam_state(self._shared_optimiser)["step"], self._mirror], own)
+
+    def _history(self, block: int) -> History:
+        return self.households[block].history
+
+    def _rows(self, block: int, tensors: list[Tensor]) -> list[Rows]:
+        layers = (layer for tensor in tensors for layer in torch.atleast_2d(tensor))
+        views = (view for layer in layers for view in self.households[block].posterior.unpack(layer).items())
+        return [Rows(view[None], by_pair=name == "residual") for name, view in views]
+
+    def _resume_at(self, passes: int, steps_before: int) -> None:
+        self._step = passes * steps_before
+        for optimiser in self._optimisers:
+            _adam_state(optimiser)["step"].fill_(passes)
 
     def _set_step_sizes(self, scale: float) -> None:
         self._shared_optimiser.param_groups[0]["lr"] = scale * self.stage.settings.learning_rate
@@ -110,5 +137,40 @@ class Trainer(Loop):
         return self.households
 
 
+@dataclass(frozen=True)
+class ReferenceFit:
+    """Sets up both stages of one worker."""
+
+    panel: Panel
+    blocks: list[Shard]
+    group: Group
+    settings: TrainSettings
+
+    def item_trainer(self, stage: ItemStage) -> Trainer:
+        def build(block: int, split: int) -> list[Choices]:
+            return stage.batch(self.blocks[block].trips.in_split(split), self.panel.market)
+
+        return Trainer(stage, self.blocks, build, self.group, self.settings)
+
+    def category_trainer(self, items: ItemStage, households: list[Households]) -> Trainer:
+        """The inclusive values come from the fitted item stage and its `households`, and stay fixed."""
+        stage = CategoryStage(items.design, items.device, items.dtype)
+
+        def build(block: int, split: int) -> Baskets:
+            trips = self.blocks[block].trips.in_split(split)
+            return stage.batch(trips, self.panel.market, items, items.tastes(households[block]))
+
+        return Trainer(stage, self.blocks, build, self.group, self.settings)
+
+
 def _adam(posterior: Gaussians, momentum: float) -> torch.optim.Adam:
-    return torch.optim.Adam([posterior.parameters], betas=(momentum, 0.99), maximize=True, fused=True)
+    parameters = posterior.parameters
+    optimiser = torch.optim.Adam([parameters], betas=(momentum, 0.99), maximize=True, fused=True)
+    # Adam would make its state at the first step, and a checkpoint is read into it before that.
+    moments = {name: torch.zeros_like(parameters) for name in ("exp_avg", "exp_avg_sq")}
+    optimiser.state[parameters] = {"step": parameters.new_zeros((), dtype=torch.float32), **moments}
+    return optimiser
+
+
+def _adam_state(optimiser: torch.optim.Adam) -> dict[str, Tensor]:
+    return next(iter(optimiser.state.values()))

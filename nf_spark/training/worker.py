@@ -1,7 +1,6 @@
 """What one worker does: read its shards, fit the stages, and write its part of the model."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import torch
 
@@ -9,8 +8,6 @@ from nf_spark.distributed.group import Group
 from nf_spark.fast.fit import FastFit
 from nf_spark.fast.storage import Storage
 from nf_spark.fast.threads import Threads
-from nf_spark.model.category_stage import Baskets, CategoryStage
-from nf_spark.model.choices import Choices
 from nf_spark.model.design import Design
 from nf_spark.model.fitted import ItemChoice
 from nf_spark.model.folder import write_shared
@@ -20,10 +17,12 @@ from nf_spark.model.store import fill_stage, read_households, shared_tensors, wr
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
-from nf_spark.training.curves import append_record
+from nf_spark.storage import Place
+from nf_spark.training.checkpoints import Checkpoints
+from nf_spark.training.curves import Curves
 from nf_spark.training.memory import Memory
 from nf_spark.training.plan import Plan, read_blocks
-from nf_spark.training.trainer import Trainer
+from nf_spark.training.trainer import ReferenceFit
 
 _CPU = torch.device("cpu")
 
@@ -40,9 +39,13 @@ class Job:
     plan: Plan
     memory: Memory
     settings: TrainSettings
-    folder: Path
+    folder: Place
     items_only: bool = False
     fitted_items: ItemChoice | None = None
+    checkpoints: Checkpoints | None = None
+
+    def resumed(self) -> "Job":
+        return replace(self, checkpoints=self.checkpoints and self.checkpoints.latest())
 
     def __call__(self, group: Group) -> None:
         storage, panel = Storage(self.memory.room), self.panel
@@ -52,24 +55,20 @@ class Job:
             for shards, dealt in read_blocks(panel, self.plan.shards[group.rank], self.plan.steps)
         ]
         blocks = [block for _, dealt in bundles for block in dealt]
-        fit: FastFit | _ReferenceFit = _ReferenceFit(panel, blocks, group, settings)
+        fit: FastFit | ReferenceFit = ReferenceFit(panel, blocks, group, settings)
         if settings.kernels == "fast" or (settings.kernels == "auto" and (group.device == _CPU or self.plan.sampled)):
             fit = FastFit(panel, blocks, self.plan, group, settings, storage, Threads(torch.get_num_threads()))
-
-        def report(record: dict[str, object]) -> None:
-            if group.rank == 0:
-                append_record(self.folder, record)
-
+        report = Curves(self.folder, group.rank).add
         items = ItemStage(self.design, _CPU if isinstance(fit, FastFit) else group.device)
         fitted: dict[Stage, list[Households]] = {}
         if self.fitted_items is None:
-            fitted[items] = fit.item_trainer(items).fit(report)
+            fitted[items] = fit.item_trainer(items).fit(report, self.checkpoints)
         else:
             fill_stage(items, self.fitted_items.tensors)
             fitted[items] = [_read_block(items, self.fitted_items, block) for block in blocks]
         if not self.items_only:
             categories = fit.category_trainer(items, fitted[items])
-            fitted[categories.stage] = categories.fit(report)
+            fitted[categories.stage] = categories.fit(report, self.checkpoints)
         self._write(bundles, fitted)
         if group.rank == 0:
             write_shared(self.folder, self.design, shared_tensors(list(fitted)))
@@ -83,45 +82,7 @@ class Job:
             first = own.stop
 
 
-@dataclass(frozen=True)
-class _ReferenceFit:
-    panel: Panel
-    blocks: list[Shard]
-    group: Group
-    settings: TrainSettings
-
-    def item_trainer(self, stage: ItemStage) -> Trainer:
-        return item_trainer(stage, self.panel, self.blocks, self.group, self.settings)
-
-    def category_trainer(self, items: ItemStage, households: list[Households]) -> Trainer:
-        return category_trainer(items, households, self.panel, self.blocks, self.group, self.settings)
-
-
 def _read_block(stage: ItemStage, model: ItemChoice, block: Shard) -> Households:
     if block.households.empty:
         return stage.households_of(block, torch.Generator())
     return read_households(stage, model.households.take(block.households.household_id.to_numpy()))
-
-
-def item_trainer(stage: ItemStage, panel: Panel, blocks: list[Shard], group: Group, settings: TrainSettings) -> Trainer:
-    def build(block: int, split: int) -> list[Choices]:
-        return stage.batch(blocks[block].trips.in_split(split), panel.market)
-
-    return Trainer(stage, blocks, build, group, settings)
-
-
-def category_trainer(
-    items: ItemStage,
-    households: list[Households],
-    panel: Panel,
-    blocks: list[Shard],
-    group: Group,
-    settings: TrainSettings,
-) -> Trainer:
-    """The inclusive values come from the fitted item stage and its `households`, and stay fixed."""
-    stage = CategoryStage(items.design, items.device, items.dtype)
-
-    def build(block: int, split: int) -> Baskets:
-        return stage.batch(blocks[block].trips.in_split(split), panel.market, items, items.tastes(households[block]))
-
-    return Trainer(stage, blocks, build, group, settings)

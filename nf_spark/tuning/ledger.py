@@ -1,29 +1,43 @@
 """A search's folder. Unlike other outputs it grows in place, so that an interrupted search can go on."""
 
 import json
-import shutil
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from filelock import FileLock, Timeout
 
 from nf_spark.errors import NFSparkError
 from nf_spark.panel.read import Panel
-from nf_spark.storage import MANIFEST, PathLike, local_path, read_manifest, staged_folder, write_manifest, write_text
+from nf_spark.storage import (
+    MANIFEST,
+    PathLike,
+    Place,
+    place_of,
+    read_manifest,
+    staged_folder,
+    write_manifest,
+    write_text,
+)
+from nf_spark.storage.files import files_under, folders_in, remove_folder
+from nf_spark.storage.places import Remote
+from nf_spark.storage.remote_commit import settle
+
+_RESULT = re.compile(r"\w+-\w+\.json")
+_MODEL = re.compile(r"(item|category)-[0-9a-f]{12}(\.partial-\w+)?")
 
 
 class Ledger:
     """One small JSON file per finished trial, and one for the search's own MLflow run."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Place) -> None:
         self.folder, self.trials = folder, folder / "trials"
 
     def read(self, key: str) -> dict[str, Any] | None:
         path = self.trials / f"{key}.json"
         try:
-            return dict(json.loads(path.read_text(encoding="utf-8"))) if path.exists() else None
+            return dict(json.loads(path.read_bytes())) if path.exists() else None
         except (ValueError, TypeError):
             raise NFSparkError(f"{path} is damaged. Delete it, and the search repeats that part.") from None
 
@@ -31,30 +45,42 @@ class Ledger:
         write_text(self.trials / f"{key}.json", json.dumps(record, indent=2) + "\n")
 
     def finished(self) -> list[str]:
-        return sorted(path.stem for path in self.trials.glob("*-*.json"))
+        return [name.removesuffix(".json") for name in files_under(self.trials) if _RESULT.fullmatch(name)]
 
     def discard_model(self, key: str) -> None:
-        """By way of another name, so that half a model is never taken for a whole one."""
-        if (model := self.trials / key).exists():
-            shutil.rmtree(model.rename(model.with_name(f"{key}.partial-discarded")))
+        """The manifest goes first, so that half a model is never taken for a whole one."""
+        (self.trials / key / MANIFEST).unlink(missing_ok=True)
+        remove_folder(self.trials / key)
+
+    def tidy(self) -> None:
+        """Remove what a search that was killed has left half done."""
+        for folder in (self.trials / name for name in folders_in(self.trials)):
+            if isinstance(folder, Remote):
+                settle(folder)
+        for name in filter(_MODEL.fullmatch, folders_in(self.trials)):
+            if ".partial-" in name or not (self.trials / name / MANIFEST).exists():
+                remove_folder(self.trials / name)
+        for name in files_under(self.trials):
+            if ".json.partial-" in name:
+                (self.trials / name).unlink()
 
 
 @contextmanager
 def open_ledger(out: PathLike, panel: Panel) -> Iterator[Ledger]:
-    ledger = Ledger(local_path(out))
-    if not (ledger.folder / MANIFEST).exists():
-        with staged_folder(out, "search") as folder:
-            write_manifest(folder, "search", panel=panel.fingerprint)
-    if read_manifest(ledger.folder, "search")["panel"] != panel.fingerprint:
-        raise NFSparkError(f"{ledger.folder} holds a search of another panel. Choose another --out.")
-    ledger.trials.mkdir(exist_ok=True)
+    """An object store has no locks, so there nothing stops a second search in the same folder."""
+    folder = place_of(out)
+    if isinstance(folder, Remote):
+        settle(folder)
+    if not (folder / MANIFEST).exists():
+        with staged_folder(out, "search") as staging:
+            write_manifest(staging, "search", panel=panel.fingerprint)
+    if read_manifest(folder, "search")["panel"] != panel.fingerprint:
+        raise NFSparkError(f"{folder} holds a search of another panel. Choose another --out.")
+    (ledger := Ledger(folder)).trials.mkdir(exist_ok=True)
     try:
-        lock = FileLock(ledger.trials / "lock").acquire(timeout=0)
+        lock = nullcontext() if isinstance(folder, Remote) else FileLock(ledger.trials / "lock").acquire(timeout=0)
     except Timeout:
-        raise NFSparkError(
-            f"Another search is running in {ledger.folder}. Wait for it, or choose another --out."
-        ) from None
+        raise NFSparkError(f"Another search is running in {folder}. Wait for it, or choose another --out.") from None
     with lock:
-        for unfinished in ledger.trials.glob("*.partial-*"):
-            shutil.rmtree(unfinished) if unfinished.is_dir() else unfinished.unlink()
+        ledger.tidy()
         yield ledger

@@ -1,7 +1,6 @@
 """The `search` step: the item stage's grid, and then the category stage's on the winner."""
 
 import logging
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -21,7 +20,8 @@ from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import Settings
 from nf_spark.settings.search import points
 from nf_spark.spark import session_if_useful
-from nf_spark.storage import MANIFEST, PathLike, staged_folder, write_text
+from nf_spark.storage import MANIFEST, PathLike, Place, read_manifest, staged_folder, write_text
+from nf_spark.storage.files import copy_file
 from nf_spark.tracking.runs import Run, tracked
 from nf_spark.training.curves import CURVES
 from nf_spark.training.records import log_curves, mark_model, run_settings
@@ -66,7 +66,7 @@ def search(panel: PathLike, out: PathLike, settings: SettingsLike) -> pd.DataFra
 
 
 def _trials(
-    stage: str, settings: Settings, design: Design, panel: Panel, folder: Path, after: Trial | None = None
+    stage: str, settings: Settings, design: Design, panel: Panel, folder: Place, after: Trial | None = None
 ) -> list[Trial]:
     distinct: dict[str, Trial] = {}
     for point in points(getattr(settings.search, stage)):
@@ -128,7 +128,7 @@ class _Progress:
                 log.info("%s: %s", trial.name, outcome)
         if (winner := leader()) is None:
             raise NFSparkError(f"Every trial of the {stage} stage diverged. {results[trials[0]]['reason']}")
-        if not winner.model.exists():
+        if not (winner.model / MANIFEST).exists():
             log.info("Fitting %s again: it had lost to a trial that is no longer in the grid", winner.name)
             run_trial(winner)
         return winner
@@ -157,7 +157,8 @@ class _Progress:
     def crown(self, items: Trial, categories: Trial) -> None:
         """Save the winner as `best`, move the tag to the two winning runs, and drop every other model."""
         with staged_folder(self.ledger.folder / "best", "model") as folder:
-            shutil.copytree(categories.model, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(MANIFEST))
+            for name in read_manifest(categories.model, "model")["contents"]:
+                copy_file(categories.model / name, folder / name)
             (folder / CURVES).write_bytes(b"".join((one.model / CURVES).read_bytes() for one in (items, categories)))
             run_id = self.result(categories).get("mlflow_run")
             mark_model(folder, categories.panel, categories.settings, categories.settings.model.estimator, run_id)

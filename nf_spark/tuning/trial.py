@@ -5,7 +5,6 @@ import json
 import time
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from nf_spark.panel.calendar import VALIDATION
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Trips, spans
 from nf_spark.settings.schema import Settings
-from nf_spark.storage import staged_folder
+from nf_spark.storage import Place, staged_folder
 from nf_spark.training.curves import read_records
 from nf_spark.training.memory import memory_for
 from nf_spark.training.plan import plan_for
@@ -48,7 +47,7 @@ class Trial:
     settings: Settings
     design: Design
     panel: Panel
-    folder: Path
+    folder: Place
     after: "Trial | None" = None
 
     @property
@@ -75,7 +74,7 @@ class Trial:
         return " ".join([self.stage, *(f"{key}={value}" for key, value in self.point.items())])
 
     @property
-    def model(self) -> Path:
+    def model(self) -> Place:
         return self.folder / self.key
 
 

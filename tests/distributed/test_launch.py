@@ -8,11 +8,12 @@ import pytest
 import torch
 
 import nf_spark as nf
+from nf_spark.distributed.backends import choose_device
 from nf_spark.distributed.group import Group
-from nf_spark.distributed.launch import choose_backend, choose_device, launch
+from nf_spark.distributed.launch import choose_backend, launch
 from nf_spark.settings.model import TrainSettings
 from nf_spark.settings.schema import SparkSettings
-from tests.distributed.work import fail_on_second_worker, save_gradients
+from tests.distributed.work import die_on_second_worker, fail_on_second_worker, save_gradients
 from tests.helpers import UNTRACKED
 from tests.training.trainers import shared_gradients
 
@@ -43,10 +44,18 @@ def test_two_workers_score_as_one_does(shop_panel, shop_model, tmp_path, backend
     np.testing.assert_allclose(two, one, atol=0.01)
 
 
-@both_backends
-def test_one_workers_error_reaches_the_user_as_itself(spark, tmp_path, backend):
-    with pytest.raises(nf.NFSparkError, match=r"^shard 7 is damaged$"):
-        launch(fail_on_second_worker, TrainSettings(workers=2, backend=backend), SparkSettings(), tmp_path)
+@pytest.mark.parametrize(("backend", "kind"), [("horovod", ZeroDivisionError), ("torch", nf.NFSparkError)])
+def test_one_workers_error_reaches_the_user_as_itself(spark, tmp_path, backend, kind):
+    work = partial(fail_on_second_worker, kind=kind)
+    with pytest.raises(kind) as raised:
+        launch(work, TrainSettings(workers=2, backend=backend), SparkSettings(), tmp_path)
+    assert str(raised.value) == "shard 7 is damaged"
+
+
+def test_restarts_are_bounded(spark, tmp_path):
+    with pytest.raises(nf.NFSparkError, match=r"in each of 2 attempts.*--resume"):
+        launch(partial(die_on_second_worker, tmp_path), TrainSettings(workers=2, restarts=1), SparkSettings(), tmp_path)
+    assert len(list(tmp_path.glob("attempt-*"))) == 2
 
 
 def test_more_workers_than_slots_is_refused_and_not_waited_for(spark, tmp_path):

@@ -1,5 +1,6 @@
 """What the tests' workers run. It has a module of its own so that they can import it."""
 
+import os
 from unittest.mock import patch
 
 import numpy as np
@@ -32,7 +33,15 @@ def lazy_step(panel, rows, group):
     }
 
 
-def fail_on_second_worker(group):
+def fail_on_second_worker(group, kind=NFSparkError):
     if group.rank == 1:
-        raise NFSparkError("shard 7 is damaged")
+        raise kind("shard 7 is damaged")
+    group.sum(torch.ones(1))
+
+
+def die_on_second_worker(folder, group):
+    group.sum(torch.ones(1))
+    if group.rank == 1:
+        (folder / f"attempt-{os.getpid()}").touch()
+        os._exit(9)
     group.sum(torch.ones(1))

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import nf_spark as nf
-from nf_spark import console
+from nf_spark.cli import console
 from nf_spark.evaluation import sample, scoring
 from nf_spark.evaluation.basis import Basis
 from nf_spark.evaluation.fit import MEASURES

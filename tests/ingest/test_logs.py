@@ -1,5 +1,3 @@
-import gzip
-
 import pandas as pd
 import pytest
 
@@ -30,29 +28,10 @@ def read(reader, path, content=None, sections=None, **source):
     return read_logs(reader, load_settings({"transactions": transactions, **(sections or {})}))
 
 
-@pytest.mark.parametrize(
-    ("name", "content", "source"),
-    [
-        ("bom.csv", CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), {}),
-        ("utf16.txt", CLEAN.replace(",", "\t").encode("utf-16"), {}),
-        (
-            "excel.csv",
-            CLEAN.replace(",", ";").replace(".", ",").encode("cp1252"),
-            {"encoding": "windows-1252", "decimal": ","},
-        ),
-        (
-            "packed.csv.gz",
-            gzip.compress(CLEAN.replace("CARD,SOLD_AT", " card ,Sold At").encode() + b",,,,,\n\n", mtime=0),
-            {},
-        ),
-        ("unnamed.csv", CLEAN.replace("\n", ",\n"), {}),
-        ("day.csv", CLEAN.replace("2024-01-02", "02/01/2024").replace("2024-01-13", "13/01/2024"), {}),
-        ("month.csv", CLEAN.replace("2024-01-02", "1/2/2024").replace("2024-01-13", "1/13/2024"), {}),
-    ],
-    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
-)
-def test_ordinary_exports_give_the_same_lines(reader, tmp_path, name, content, source):
-    assert_rows(read(reader, tmp_path / name, content, **source).lines, LINES, SCHEMA)
+def test_a_spelling_may_be_set(reader, tmp_path):
+    content = CLEAN.replace(",", "::").replace(".", ",").replace("2024-01-", "24/01/").encode("mac-roman")
+    spelling = {"delimiter": "::", "decimal": ",", "encoding": "MacRoman", "date_order": "year-first"}
+    assert_rows(read(reader, tmp_path / "lines.csv", content, **spelling).lines, LINES, SCHEMA)
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/Paris"])
@@ -74,9 +53,9 @@ def test_pandas_parquet_keeps_its_times_and_whole_number_ids(reader, tmp_path, z
         ),
         (CLEAN.replace("2024-01-13 11:00", "yesterday"), "1 of 2 rows.*'SOLD_AT' holds 'yesterday'.*date_order"),
         (CLEAN.replace("2024-01-13 11:00", ""), "'SOLD_AT' is empty"),
-        (CLEAN.replace("3.50", '"3,50"'), "'TOTAL' holds '3,50'.*transactions.decimal"),
+        (CLEAN.replace("3.50", "3.5.0"), "'TOTAL' holds '3.5.0'.*transactions.decimal"),
         (CLEAN.replace("3.50", "3,50"), "another number of fields"),
-        (CLEAN.encode("cp1252"), "transactions.encoding"),
+        (CLEAN.encode().replace("é".encode(), b"\xe9", 1), "transactions.encoding"),
         ("", "is empty"),
         (b"PAR1 but cut short", "Cannot read transactions"),
         (None, "does not exist. Check transactions.path"),
@@ -93,14 +72,6 @@ def test_the_order_of_dates_is_found_when_the_first_rows_do_not_need_one(reader,
     rows = [header, *[first] * 1500, *(first.replace("2024-01-02", late) for late in ("01/03/2024", "01/13/2024"))]
     lines = read(reader, tmp_path / "lines.csv", "\n".join(rows)).lines
     assert_rows(lines.groupBy("date").count(), [(day(2), 1500), (day(3), 1), (day(13), 1)], "date date, count long")
-
-
-def test_files_in_a_folder_must_agree_on_their_columns(reader, tmp_path):
-    (tmp_path / "logs").mkdir()
-    (tmp_path / "logs" / "a.csv").write_text(CLEAN)
-    (tmp_path / "logs" / "b.csv").write_text(CLEAN.replace("QTY,TOTAL", "TOTAL,QTY"))
-    with pytest.raises(NFSparkError, match=r"Cannot read transactions.*header"):
-        read(reader, tmp_path / "logs")
 
 
 def test_demographics_are_bucketed_and_missing_values_kept(reader, tmp_path):

@@ -15,7 +15,7 @@ def column(spark, values):
     ("last", "order"), [("13/02/2024 10:00", "day-first"), ("02/13/2024", "month-first"), ("13.2.2024", "day-first")]
 )
 def test_one_row_anywhere_in_the_column_settles_the_order(spark, last, order):
-    assert detect_order(column(spark, ["01/02/2024"] * 2000 + [last]), "log") == order
+    assert detect_order(column(spark, ["01/02/2024"] * 2000 + [last]), "log", "log") == order
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,12 @@ def test_one_row_anywhere_in_the_column_settles_the_order(spark, last, order):
 )
 def test_an_unclear_order_is_never_guessed(spark, values, message):
     with pytest.raises(NFSparkError, match=message):
-        detect_order(column(spark, values), "log")
+        detect_order(column(spark, values), "log", "log")
+
+
+def test_two_digit_years_are_told_from_days_by_their_range(spark):
+    for spelling, order in (("{:02d}/01/24", "day-first"), ("24/01/{:02d}", "year-first"), ("{}-Jan-24", "day-first")):
+        assert detect_order(column(spark, map(spelling.format, range(10, 31))), "log", "log") == order
 
 
 def test_stamps_become_the_stores_wall_clock(spark):
@@ -40,6 +45,9 @@ def test_stamps_become_the_stores_wall_clock(spark):
         "2024-03-01 02:30:00-0500": "2024-03-01 02:30",
         "1/3/2024 12:05 AM": "2024-02-29 19:05",
         "1/3/2024 5:05:00 pm": "2024-03-01 12:05",
+        "Fri, 01 Mar 2024 02:30:00 GMT": "2024-02-29 21:30",
+        "March 1st, 2024 at 5 p.m.": "2024-03-01 12:00",
+        "20240301T023000Z": "2024-02-29 21:30",
         # A bare date is the stores' own.
         "2024-03-01": "2024-03-01 00:00",
         "20240301": "2024-03-01 00:00",

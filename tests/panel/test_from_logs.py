@@ -119,3 +119,25 @@ def test_a_wide_category_and_an_item_in_a_third_of_baskets_come_through_whole(sp
     found = zip(trips.household_id, trips.date, panel.items.item_id.to_numpy()[trips["items"].astype(int)], strict=True)
     kept = pd.concat([wide, in_stock])
     assert sorted(found) == sorted(zip(kept.household_id.astype(str), kept.time.dt.date, kept.item_id, strict=True))
+
+
+def test_each_kind_of_odd_line_has_its_rule_and_its_line_in_the_funnel(panel, lines, tmp_path):
+    sale = lines[lines.item_id == "00000002"].head(1)
+    changes = {
+        "returns": {"quantity": "-1", "amount": "3.50-"},
+        "zero_quantity": {"quantity": "0"},
+        "weighed": {"quantity": "0.25", "amount": str(float(sale.amount.item()) / float(sale.quantity.item()) / 4)},
+        "anonymous": {"household_id": None},
+        "unknown_products": {"item_id": "stranger", "category": None},
+        "unreadable": {"amount": "free"},
+    }
+    odd = [sale.assign(**change) for n, change in enumerate(changes.values()) for _ in range(n + 1)]
+    products = lines[["item_id"]].drop_duplicates()
+    frames = {"transactions": pd.concat([lines, *odd]), "products": pd.concat([products, products.head(7)])}
+    found = nf.prepare(SETTINGS | {"products": {}}, tmp_path / "panel", frames=frames)
+    before, after = (one.funnel.set_index("rule") for one in (panel, found))
+    expected = {name: n + 1 for n, name in enumerate([*changes, "duplicate_products"])}
+    assert (after.cases - before.cases)[list(expected)].to_dict() == expected
+    assert after.lines["input"] == len(lines) + 21 == after.lines_removed.sum() + found.sizes["purchases"]
+    assert found.sizes == panel.sizes
+    assert len(pd.read_csv(found.path / "rejects.csv")) == 6

@@ -5,7 +5,7 @@ import pytest
 import nf_spark as nf
 from nf_spark.panel.from_tables import panel_from_tables
 from nf_spark.settings.panel import PanelSettings
-from tests.helpers import day, files_in, shelves
+from tests.helpers import day, shelves
 
 SCHEMAS = {
     "trips": "household_id string, date date, split string",
@@ -73,7 +73,11 @@ def test_export_and_prepare_round_trip(small_panel, tables, tmp_path):
             *(frame.sort_values(columns, ignore_index=True) for frame in (exported, tables[name]))
         )
     again = nf.prepare_tables(tmp_path / "tables", tmp_path / "panel", {"panel": {"shards": 3}})
-    assert files_in(again.path) == files_in(small_panel.path)
+    # Two JVMs may list a column's encodings in different orders, so the bytes cannot be compared.
+    assert again.manifest == small_panel.manifest
+    for name in again.manifest["contents"]:
+        read = pd.read_csv if name.endswith(".csv") else pd.read_parquet
+        pd.testing.assert_frame_equal(read(again.path / name), read(small_panel.path / name), check_exact=True)
 
 
 def test_a_missing_table_is_named(spark, tmp_path):

@@ -13,7 +13,7 @@ def test_an_entity_is_charged_to_the_rule_that_takes_its_last_line(spark):
         ("h2", "b", "salt", Rule.RARE_ITEM.value),
         ("h2", "a", "tea", None),
     ]
-    funnel = funnel_table(count_removals(spark.createDataFrame(rows, SCHEMA)), {}).set_index("rule")
+    funnel = funnel_table(count_removals(spark.createDataFrame(rows, SCHEMA)), {}, {}).set_index("rule")
     units = ["lines", "households", "items", "categories"]
     removed = funnel[[f"{unit}_removed" for unit in units]]
     assert funnel.loc["input", units].tolist() == [4, 2, 2, 2]
@@ -28,4 +28,4 @@ def test_an_entity_is_charged_to_the_rule_that_takes_its_last_line(spark):
 def test_an_empty_result_names_the_last_rule_and_its_setting(spark):
     rows = [("h1", "a", "tea", Rule.TRIP_WINDOW.value), ("h2", "a", "tea", Rule.PRICE_CORRELATION.value)]
     with pytest.raises(NFSparkError, match=r"change panel\.category_rules\.max_price_correlation"):
-        refuse_empty(funnel_table(count_removals(spark.createDataFrame(rows, SCHEMA)), {}))
+        refuse_empty(funnel_table(count_removals(spark.createDataFrame(rows, SCHEMA)), {}, {}))

@@ -1,3 +1,5 @@
+import gzip
+
 import pytest
 
 from nf_spark import NFSparkError, load_settings
@@ -81,3 +83,29 @@ def test_overrides_reach_lists_nulls_and_sparks_dotted_keys():
 @pytest.mark.parametrize(("name", "days"), [("demo", "all"), ("paper", "pair")])
 def test_the_shipped_settings_are_valid(name, days):
     assert load_settings(ROOT / "conf" / f"{name}.yaml").panel.days == days
+
+
+@pytest.mark.parametrize(
+    "saved", [lambda text: text.encode("cp1252"), lambda text: gzip.compress(text.encode("utf-16")), str.encode]
+)
+def test_settings_may_be_saved_in_any_usual_way(tmp_path, saved):
+    (tmp_path / "conf.yaml").write_bytes(saved("# Shop\r\n\r\npanel:\r\n  category_rules: {exclude: [Café]}\r\n"))
+    assert load_settings(tmp_path / "conf.yaml").panel.category_rules.exclude == ["Café"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("#" * 2**20 + "\n", "over 1 MB"),
+        ("a: " + "[" * 100_000, "more than 20 levels"),
+        ("".join(f"{' ' * n}a:\n" for n in range(30)), "more than 20 levels"),
+        ("a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(9)), "100,000 values"),
+        ("a: &a [*a]", "100,000 values"),
+        ("search: {item: {" + "".join(f"k{n}: [1, 2]," for n in range(40)) + "}}", "a stage may have 5,000"),
+    ],
+    ids=["size", "brackets", "indents", "aliases", "cycle", "grid"],
+)
+def test_settings_beyond_the_limits_are_refused(tmp_path, text, message):
+    (tmp_path / "conf.yaml").write_text(text)
+    with pytest.raises(NFSparkError, match=message):
+        load_settings(tmp_path / "conf.yaml")

@@ -1,51 +1,21 @@
-import os
 import socket
-import subprocess
-import sys
-import time
-import urllib.request
 
 import pandas as pd
-import psutil
 import pytest
 
 import nf_spark as nf
 from nf_spark.tracking.runs import ui_hint
 from nf_spark.training.curves import read_records
+from tests.servers import mlflow_server
 
 SETTINGS = {"train": {"max_passes": 6}}
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @pytest.fixture
 def server(tmp_path):
     """The address of a real `mlflow server`."""
-    port = free_port()
-    command = [sys.executable, "-m", "mlflow", "server", "--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
-    environment = {name: value for name, value in os.environ.items() if name != "MLFLOW_TRACKING_URI"}
-    process = psutil.Popen(
-        [*command, "--backend-store-uri", "sqlite:///server.db"],
-        cwd=tmp_path,
-        env=environment | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
-        stdout=subprocess.DEVNULL,
-    )
-    try:
-        for _ in range(240):
-            try:
-                urllib.request.urlopen(f"http://127.0.0.1:{port}/health", timeout=5).close()
-                break
-            except OSError:
-                time.sleep(0.5)
-        yield f"http://127.0.0.1:{port}"
-    finally:
-        for member in [*process.children(recursive=True), process]:
-            member.kill()
-        process.wait()
+    with mlflow_server(tmp_path) as address:
+        yield address
 
 
 @pytest.mark.parametrize("store", ["embedded", "server"])

@@ -13,7 +13,7 @@ from nf_spark.panel.shard import Shard
 from nf_spark.training.curves import read_records
 from nf_spark.training.plan import deal_blocks, deal_shards
 from nf_spark.training.stopping import Plateaus
-from nf_spark.training.worker import item_trainer
+from nf_spark.training.trainer import ReferenceFit
 from tests.helpers import QUICK, TRIP, UNTRACKED, day, files_in, shelves
 from tests.training.trainers import EVERY_TERM
 
@@ -24,7 +24,8 @@ def test_the_steps_of_a_pass_add_up_to_the_full_gradient_with_the_prior_once(sma
 
     def summed(steps):
         stage = ItemStage(design_for(small_panel, settings.model), torch.device("cpu"), torch.float64)
-        trainer, total = item_trainer(stage, small_panel, deal_blocks(everyone, steps), Group(), settings.train), 0
+        fit = ReferenceFit(small_panel, deal_blocks(everyone, steps), Group(), settings.train)
+        trainer, total = fit.item_trainer(stage), 0
         for block, households in enumerate(trainer.households):
             trainer.set_gradients(block, None, torch.ones(stage.shared.size), torch.ones(households.posterior.size))
             total = total + stage.shared.parameters.grad

@@ -7,7 +7,7 @@ import torch
 import nf_spark as nf
 from nf_spark.model.design import design_for
 from nf_spark.model.item_stage import ItemStage
-from nf_spark.training.worker import category_trainer, item_trainer
+from nf_spark.training.trainer import ReferenceFit
 
 EVERY_TERM = [
     *(f"model.{stage}.{key}" for stage in ("item", "category") for key in ("factors=3", "slope_factors=2")),
@@ -41,10 +41,11 @@ def trainers(panel, block, group, overrides=()):
     """Yield, for each stage, a trainer of this one block with made-up parameters, and its step's arguments."""
     settings = nf.load_settings(None, [*EVERY_TERM, *overrides])
     stage = ItemStage(design_for(panel, settings.model), group.device, torch.float64)
-    trainer, ids = item_trainer(stage, panel, [block], group, settings.train), block.households.household_id.tolist()
+    fit = ReferenceFit(panel, [block], group, settings.train)
+    trainer, ids = fit.item_trainer(stage), block.households.household_id.tolist()
     for name in ("item", "category"):
         if name == "category":
-            trainer = category_trainer(trainer.stage, trainer.households, panel, [block], group, settings.train)
+            trainer = fit.category_trainer(trainer.stage, trainer.households)
         shared, own = trainer.stage.shared, trainer.households[0].posterior
         for row, offset in enumerate((0, -1)):
             shared.parameters[row] = 0.3 * normal(shared.size, name, row) + offset

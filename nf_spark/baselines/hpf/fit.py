@@ -1,7 +1,6 @@
 """Fitting HPF. As in the main model, households stay on their worker and only the items' sums are exchanged."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -15,7 +14,8 @@ from nf_spark.model.folder import write_household_file, write_shared
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.read import Panel
 from nf_spark.settings.model import TrainSettings
-from nf_spark.training.curves import append_record
+from nf_spark.storage import Place
+from nf_spark.training.curves import Curves
 from nf_spark.training.stopping import Plateaus
 
 # Factors start alike, and the score stands still until they have drawn apart.
@@ -30,7 +30,7 @@ class HPFJob:
     design: Design
     shards: list[list[int]]
     settings: TrainSettings
-    folder: Path
+    folder: Place
 
     def __call__(self, group: Group) -> None:
         panel, settings, shards = self.panel, self.settings, self.shards[group.rank]
@@ -54,6 +54,7 @@ class HPFJob:
         shopped = shard.training_visits(len(panel.zones)).sum(1) > 0
         households, items = self._start(observables(encode(shard.households, self._encoding("household_features"))))
         best, best_pass, plateaus = (households, items), 0, Plateaus(settings.patience or 2)
+        curves = Curves(self.folder, group.rank)
         for done in range(1, settings.max_passes + 1):
             left, right = households.geometric_mean(), items.geometric_mean()
             weights = credit_weights(train.purchases, left, right)
@@ -71,9 +72,8 @@ class HPFJob:
             if plateaus.observe(found):
                 best, best_pass = fitted, done
             last = plateaus.finished or done == settings.max_passes
-            if group.rank == 0:
-                record = {"stage": "hpf", "pass": done, "elbo": None, "validation": found if validated else None}
-                append_record(self.folder, record | {"best_pass": best_pass, "last": last})
+            record = {"stage": "hpf", "pass": done, "elbo": None, "validation": found if validated else None}
+            curves.add(record | {"best_pass": best_pass, "last": last})
             if last:
                 break
 

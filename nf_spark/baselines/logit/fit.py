@@ -1,7 +1,7 @@
 """Fitting a logit to every category, and writing the model."""
 
 import logging
-import tempfile
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -22,6 +22,8 @@ from nf_spark.model.features import encode
 from nf_spark.model.folder import Tensors, as_lists, write_household_file, write_shared
 from nf_spark.panel.read import Panel
 from nf_spark.settings.schema import Settings
+from nf_spark.storage import Place
+from nf_spark.storage.files import downloaded, files_under, scratch_folder
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +40,7 @@ class _Task:
     rate: np.ndarray
     hpf: PoissonFactorization | None
     seed: int
-    scratch: Path
+    scratch: Place
 
     def alternatives(self, category: int) -> Alternatives:
         return Alternatives.of(self.design, category, self.alternative, self.rate)
@@ -50,32 +52,35 @@ class _Task:
             category = sample.category(self.alternatives(number))
             fit = fit_category(category, self.design.settings.logit, self.seed)
             if fit.history is not None:
-                np.save(self.scratch / f"{number}.npy", fit.history.astype(np.float32))
+                with (self.scratch / f"{number}.npy").open("wb") as file:
+                    np.save(file, fit.history.astype(np.float32))
             results.append((replace(fit, history=None), category.hpf_centres))
         return results
 
 
-def fit_logit(panel: Panel, design: Design, settings: Settings, folder: Path, hpf: PoissonFactorization | None) -> None:
+def fit_logit(
+    panel: Panel, design: Design, settings: Settings, folder: Place, hpf: PoissonFactorization | None
+) -> None:
     logit, (purchases, rate) = design.settings.logit, purchase_rates(panel, design)
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        task = _Task(panel, design, rank_items(design, purchases), rate, hpf, settings.train.seed, Path(scratch))
+    with scratch_folder(folder / "histories") as scratch, ExitStack() as copies:
+        task = _Task(panel, design, rank_items(design, purchases), rate, hpf, settings.train.seed, scratch)
         fits, centres = zip(*for_categories(task, panel, settings, effort=10 if logit.mixed else 1), strict=True)
-        histories = {int(path.stem): path for path in sorted(task.scratch.iterdir(), key=lambda path: int(path.stem))}
-        _write_households(task, list(histories.values()), folder)
+        histories = sorted(int(name.removesuffix(".npy")) for name in files_under(scratch))
+        _write_households(task, [copies.enter_context(downloaded(scratch / f"{n}.npy")) for n in histories], folder)
     tensors = {
         "alternative": task.alternative,
         "rate": rate,
         "weights": np.vstack([fit.weights for fit in fits]),
         "controls": np.stack([fit.controls[0] for fit in fits]),
         "hpf_centres": np.concatenate(centres),
-        "has_history": np.isin(np.arange(len(fits)), list(histories)),
+        "has_history": np.isin(np.arange(len(fits)), histories),
     }
     shared: Tensors = hpf.tensors if hpf else {}
     write_shared(folder, design, shared | {f"logit.{name}": values for name, values in tensors.items()})
     _write_tables(task, list(fits), folder)
 
 
-def _write_households(task: _Task, histories: list[Path], folder: Path) -> None:
+def _write_households(task: _Task, histories: list[Path], folder: Place) -> None:
     start = 0
     for shard in task.panel.shards:
         households = task.panel.household_table([shard])
@@ -91,7 +96,7 @@ def _write_households(task: _Task, histories: list[Path], folder: Path) -> None:
         write_household_file(folder, shard, table)
 
 
-def _write_tables(task: _Task, fits: list[Fit], folder: Path) -> None:
+def _write_tables(task: _Task, fits: list[Fit], folder: Place) -> None:
     names = task.design.catalogue.categories.category
     tables = [coefficient_table(task.design, task.alternatives(number), fit) for number, fit in enumerate(fits)]
     coefficients = pd.concat(tables, keys=names).reset_index(level=0)

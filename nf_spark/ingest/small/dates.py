@@ -8,7 +8,7 @@ from typing import Any
 from nf_spark.ingest.small.cells import Unreadable, as_text
 
 ORDERS = ("day-first", "month-first", "year-first")
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _TIME = r"(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?|\d{6}|\d\d?\s*[ap]m"
 _CLOCK = re.compile(rf"(?:(?<=\d)t|,?\s+(?:at\s+)?)(?:{_TIME})\s*(?:z|utc|gmt)?(?:[+-]\d\d(?::?\d\d)?)?$")
@@ -50,4 +50,4 @@ def _year(text: str) -> int:
 
 
 def _month(text: str) -> int:
-    return [name.startswith(text) for name in _MONTHS].index(True) + 1 if text.isalpha() else int(text)
+    return [name.startswith(text) for name in MONTHS].index(True) + 1 if text.isalpha() else int(text)

@@ -29,7 +29,7 @@ def trimmed(cell: Any) -> Any:
     return cell.strip(_SPACE) or None if isinstance(cell, str) else cell
 
 
-def _folded(name: Any) -> str:
+def folded(name: Any) -> str:
     return re.sub(rf"[{_SPACE}_-]", "", str(name)).casefold()
 
 
@@ -38,13 +38,13 @@ class Names:
 
     def __init__(self, known: Iterable[str], required: Iterable[str]) -> None:
         self.required = list(required)
-        self._known = {_folded(name): name for name in (*known, *self.required)}
+        self._known = {folded(name): name for name in (*known, *self.required)}
 
     def __contains__(self, written: Any) -> bool:
-        return _folded(written) in self._known
+        return folded(written) in self._known
 
     def of(self, written: Any) -> str:
-        return self._known.get(_folded(written), "" if written is None else str(written))
+        return self._known.get(folded(written), "" if written is None else str(written))
 
     def without(self, supplied: Container[str]) -> "Names":
         """The same names, less the need for some that come from elsewhere."""

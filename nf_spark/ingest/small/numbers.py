@@ -7,11 +7,12 @@ from typing import Any
 from nf_spark.ingest.small.cells import Unreadable, as_text
 
 MARKS = (".", ",")
-_CURRENCY = r"(?:(?:US|CA|AU|NZ|[ACR])?\$|[€£¥₹₩₽₺]|USD|EUR|GBP|CHF|CAD|AUD|JPY|INR|SEK|NOK|DKK|PLN|kr\.?|zł)"
-_PRICED = re.compile(rf"([+-]?) *{_CURRENCY} *(.+)|(.+?) *{_CURRENCY}")
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_GROUPED = re.compile(r"[+-]?([1-9]\d{0,2}([, '])\d{3}(\2\d{3})*|[1-9]\d?(,\d\d)+,\d{3})(\.\d+)?")
-_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2009\u2019\u2212", "   '-")
+CURRENCY = r"(?:(?:US|CA|AU|NZ|[ACR])?\$|[€£¥₹₩₽₺]|USD|EUR|GBP|CHF|CAD|AUD|JPY|INR|SEK|NOK|DKK|PLN|kr\.?|zł)"
+_PRICED = re.compile(rf"([+-]?) *{CURRENCY} *(.+)|(.+?) *{CURRENCY}")
+PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+GROUPED = re.compile(r"[+-]?([1-9]\d{0,2}([, '])\d{3}(\2\d{3})*|[1-9]\d?(,\d\d)+,\d{3})(\.\d+)?")
+TYPOGRAPHY = "\u00a0\u202f\u2009\u2019\u2212", "   '-"
+_TYPOGRAPHY = str.maketrans(*TYPOGRAPHY)
 _SWAPPED = str.maketrans(",.", ".,")
 
 
@@ -24,10 +25,12 @@ def number_readings(cell: Any) -> dict[str, float]:
         text = f"-{text[1:-1]}"
     if priced := _PRICED.fullmatch(text):
         text = priced[3] or priced[1] + priced[2]
+    if text.endswith("-"):
+        text = f"-{text[:-1]}"
     readings = {}
     for mark in MARKS:
         pointed = text.translate(_SWAPPED) if mark == "," and isinstance(cell, str) else text
-        fits = _PLAIN.fullmatch(pointed) or _GROUPED.fullmatch(pointed)
+        fits = PLAIN.fullmatch(pointed) or GROUPED.fullmatch(pointed)
         if fits and math.isfinite(number := float(re.sub("[, ']", "", pointed))):
             readings[mark] = number
     if not readings:

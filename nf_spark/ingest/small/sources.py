@@ -2,7 +2,7 @@
 
 import gzip
 import zlib
-from pathlib import Path
+from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 from urllib.parse import unquote
 
@@ -10,17 +10,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from nf_spark.encodings import GZIP
 from nf_spark.errors import NFSparkError
 from nf_spark.ingest.small.delimited import read_delimited
 from nf_spark.ingest.small.grid import Grid, Names, filled, named
-from nf_spark.ingest.small.workbook import read_workbook
+from nf_spark.ingest.small.workbook import is_workbook, read_workbook
 from nf_spark.settings.sources import FileSettings
-from nf_spark.storage import PathLike, home_expanded
+from nf_spark.storage import PathLike, Place, home_expanded, locate, place_of
+from nf_spark.storage.files import files_under
 
 TableLike: TypeAlias = pd.DataFrame | PathLike
 
-_LARGEST = 2**28
-_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+LARGEST = 2**28
 
 
 def read_grid(source: TableLike, label: str, names: Names, files: FileSettings) -> Grid:
@@ -32,13 +33,11 @@ def read_grid(source: TableLike, label: str, names: Names, files: FileSettings) 
     if not isinstance(table, str) and not hasattr(table, "__fspath__"):
         raise NFSparkError(f"{label} must be a DataFrame or the path of a file, not a {type(table).__name__}.")
     text = str(table if isinstance(table, str) else table.__fspath__()).removeprefix("file://")
-    if "://" in text:
-        raise NFSparkError(f"{label} cannot be read from {text.partition('://')[0]}://. Use a local or mounted file.")
-    path = home_expanded(text)
+    path = locate(text) if "://" in text else home_expanded(text)
     try:
         return _from_folder(path, names, files) if text and path.is_dir() else _from_file(path, path.name, names, files)
     except OSError as error:
-        raise NFSparkError(f"{label}: cannot read {path.absolute()}: {error.strerror}. Check the path.") from None
+        raise NFSparkError(f"{label}: cannot read {place_of(path)}: {error.strerror}. Check the path.") from None
 
 
 def _from_frame(frame: pd.DataFrame, names: Names, origin: str) -> Grid:
@@ -53,30 +52,32 @@ def _from_frame(frame: pd.DataFrame, names: Names, origin: str) -> Grid:
     return named(list(frame.columns), list(rows), names, "row", origin)
 
 
-def _from_file(path: Path, origin: str, names: Names, files: FileSettings) -> Grid:
+def _from_file(path: Place, origin: str, names: Names, files: FileSettings) -> Grid:
     with path.open("rb") as file:
         try:
-            data = (gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file).read(_LARGEST + 1)
+            data = (gzip.GzipFile(fileobj=file) if _is_gzip(file) else file).read(LARGEST + 1)
         except (gzip.BadGzipFile, EOFError, zlib.error):
             raise NFSparkError(f"{origin} is a damaged gzip file. Copy or compress it again.") from None
-    if len(data) > _LARGEST:
-        raise NFSparkError(f"{origin} holds over {_LARGEST >> 20} MB, too much to read in memory. Split it.")
+    if len(data) > LARGEST:
+        raise NFSparkError(f"{origin} holds over {LARGEST >> 20} MB, too much to read in memory. Split it.")
     if data.startswith(b"PAR1"):
         try:
             frame = pq.ParquetFile(pa.BufferReader(data)).read().to_pandas(integer_object_nulls=True)
         except (pa.ArrowException, OSError):
             raise NFSparkError(f"{origin} is a damaged Parquet file. Copy or write it again.") from None
         return _from_frame(frame, names, origin)
-    if data.startswith(b"PK\x03\x04"):
+    if is_workbook(data, origin):
         return read_workbook(data, names, origin)
-    if data.startswith(_OLD_OFFICE):
-        raise NFSparkError(f"{origin} is an old or password-protected Excel file. Save it as plain .xlsx or CSV.")
     return read_delimited(data, names, origin, files)
 
 
-def _from_folder(folder: Path, names: Names, files: FileSettings) -> Grid:
+def _is_gzip(file: Any) -> bool:
+    return bool(file.peek(2).startswith(GZIP))
+
+
+def _from_folder(folder: Place, names: Names, files: FileSettings) -> Grid:
     """Every file, matched by column name. A subfolder named zone=007 gives its files that column."""
-    inside = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file() and path.stat().st_size)
+    inside = sorted(PurePosixPath(name) for name, facts in files_under(folder).items() if facts.size)
     parts = [path for path in inside if not any(name.startswith((".", "_", "~$")) for name in path.parts)]
     if not parts:
         raise NFSparkError(f"The folder {folder} has no files to read. Check the path.")
@@ -86,7 +87,7 @@ def _from_folder(folder: Path, names: Names, files: FileSettings) -> Grid:
     for part in parts:
         pairs = (unquote(name).split("=", 1) for name in part.parent.parts if "=" in name)
         keys = {names.of(key): None if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in pairs}
-        grid = _from_file(folder / part, f"{folder.name}/{part}", names.without(keys), files)
+        grid = _from_file(folder / str(part), f"{folder.name}/{part}", names.without(keys), files)
         found = {key: [value] * len(grid.places) for key, value in keys.items()} | grid.cells
         if part != parts[0] and (odd := sorted(found.keys() ^ cells.keys())):
             raise NFSparkError(

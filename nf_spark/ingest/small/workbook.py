@@ -12,6 +12,12 @@ from nf_spark.ingest.small.grid import Grid, Names, Row, filled, under_header
 _ROUNDED_FROM = 1e15
 
 
+def is_workbook(data: bytes, origin: str) -> bool:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise NFSparkError(f"{origin} is an old or password-protected Excel file. Save it as plain .xlsx or CSV.")
+    return data.startswith(b"PK\x03\x04")
+
+
 def read_workbook(data: bytes, names: Names, origin: str) -> Grid:
     """The one visible sheet that has the table."""
     from openpyxl import load_workbook

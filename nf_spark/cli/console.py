@@ -12,7 +12,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from nf_spark.storage import local_path, read_manifest
+import nf_spark
+from nf_spark.errors import without_secrets
+from nf_spark.storage import PathLike, locate, place_of, read_manifest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +30,7 @@ class _Progress(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         minutes, seconds = divmod(int(time.monotonic() - self._start), 60)
         level = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(f"[{minutes}:{seconds:02d}] {level}{record.getMessage()}", file=sys.stderr, flush=True)
+        print(f"[{minutes}:{seconds:02d}] {level}{without_secrets(record.getMessage())}", file=sys.stderr, flush=True)
 
 
 def show_progress() -> None:
@@ -37,6 +39,15 @@ def show_progress() -> None:
     logger.setLevel(logging.INFO)
     # Horovod's launcher uses Spark's and Python's older interfaces, which is nothing that users can act on.
     warnings.filterwarnings("ignore", module="horovod")
+
+
+def say(text: str, end: str = "\n") -> None:
+    print(without_secrets(text), end=end, flush=True)
+
+
+def within(folder: str, name: str) -> str:
+    """For a message: relative if the user's path was."""
+    return str(place_of(folder) / name if "://" in folder else Path(folder, name))
 
 
 def _print_table(title: str, header: list[str], rows: list[list[str]], labels: int) -> None:
@@ -185,8 +196,8 @@ def show_target(tables: "dict[str, pd.DataFrame]") -> None:
         _print_table(title, ["chosen by", "gain in profit per trip (standard error)"], rows, labels=1)
 
 
-def show_notes(folder: str, kind: str) -> None:
-    for note in read_manifest(local_path(folder), kind)["notes"]:
+def show_notes(folder: PathLike, kind: str) -> None:
+    for note in read_manifest(locate(folder), kind)["notes"]:
         print(note)
 
 
@@ -195,6 +206,20 @@ def show_findings(run: str) -> None:
 
     for finding in findings(run):
         print(textwrap.fill(finding, 120), end="\n\n")
+
+
+def show_run(out: str, tables: "dict[str, pd.DataFrame]", tracked: bool) -> None:
+    folder = locate(out)
+    show_funnel(nf_spark.Panel(folder / "panel").funnel)
+    show_scores(tables)
+    show_notes(folder / "evaluation", "evaluation")
+    if (folder / "report.html").exists():
+        show_findings(out)
+        say(f"The report is {within(out, 'report.html')}, beside the panel, the models and all tables")
+    else:
+        say(f"The panel, the models and all tables are in {out}")
+    if tracked:
+        show_mlflow()
 
 
 def show_mlflow() -> None:

@@ -63,11 +63,6 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
         read_manifest(tmp_path, "model")
 
 
-def test_an_object_store_is_not_mistaken_for_a_local_folder():
-    with pytest.raises(NFSparkError, match="s3://"):
-        write("s3://bucket/model", "model")
-
-
 def test_finished_work_is_kept_if_its_place_was_taken_meanwhile(tmp_path):
     def finish():
         with staged_folder(tmp_path / "out", "model") as folder:
@@ -77,3 +72,17 @@ def test_finished_work_is_kept_if_its_place_was_taken_meanwhile(tmp_path):
     with pytest.raises(NFSparkError, match=r"finished model is in .*out\.partial-"):
         finish()
     assert sorted(files_in(tmp_path).values()) == [b"finished", b"mine"]
+
+
+@pytest.mark.parametrize("out", ["ftp://127.0.0.1/model", "s3:/bucket/model", "dbfs:/model"])
+def test_a_uri_is_not_mistaken_for_a_local_folder(out):
+    with pytest.raises(NFSparkError, match=r"cannot open ftp://|no full URI"):
+        write(out, "model")
+
+
+def test_a_kill_between_the_two_renames_loses_nothing(tmp_path):
+    write(tmp_path / "out", "first")
+    (tmp_path / "out").rename(tmp_path / "out.earlier-0123abcd")
+    with pytest.raises(OSError, match="disk full"):
+        write(tmp_path / "out", "second", fail=True)
+    assert (tmp_path / "out/data").read_text() == "first"

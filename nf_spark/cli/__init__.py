@@ -1,0 +1,34 @@
+"""The command line: a thin caller of the public API."""
+
+import signal
+import sys
+import traceback
+
+import typer
+
+from nf_spark.cli import console, decisions, fitting, starting
+from nf_spark.errors import NFSparkError, without_secrets
+
+app = typer.Typer(
+    help="Estimate retail demand with Nested Factorization.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for commands in (starting, fitting, decisions):
+    app.registered_commands += commands.app.registered_commands
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A user's mistake exits with status 2, and no traceback."""
+    console.show_progress()
+    # Schedulers end jobs with SIGTERM. As an exit, it lets half-written folders be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(arguments, prog_name="nf-spark")
+    except NFSparkError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except Exception:
+        sys.exit(without_secrets(traceback.format_exc()))

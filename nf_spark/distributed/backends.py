@@ -1,0 +1,121 @@
+"""Starting one task on several workers, through Horovod or through TorchDistributor."""
+
+import contextlib
+import io
+import logging
+import os
+import socket
+import sys
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from pyspark.sql import SparkSession
+
+from nf_spark.distributed.failures import LostWorkerError, report
+from nf_spark.distributed.group import Group
+from nf_spark.errors import NFSparkError
+from nf_spark.storage import Place
+
+Work = Callable[[Group], None]
+
+
+def choose_device(wanted: str, gpus: list[str]) -> torch.device:
+    """The first of the GPUs that this worker was given, or the CPU."""
+    if wanted == "cuda" and not gpus:
+        raise NFSparkError(
+            "train.device is cuda, but there is no GPU to use. Several workers need spark.task.resource.gpu.amount=1."
+        )
+    return torch.device("cuda", int(gpus[0])) if gpus and wanted != "cpu" else torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Task:
+    """The work, and how a worker is to set itself up. A worker that fails leaves the reason in `folder`."""
+
+    work: Work
+    folder: Place
+    workers: int
+    threads: int
+    use_gpu: bool
+    interface: str | None
+    start_seconds: float
+
+    def start(self) -> None:
+        if self.interface:
+            os.environ.update(GLOO_SOCKET_IFNAME=self.interface, NCCL_SOCKET_IFNAME=self.interface)
+        torch.set_num_threads(self.threads)
+
+    def run(self, rank: int, gpus: list[str], add_up: Callable[[torch.Tensor], object]) -> None:
+        def reduce_in_place(tensor: torch.Tensor) -> None:
+            try:
+                add_up(tensor)
+            except RuntimeError as error:
+                raise LostWorkerError(f"Worker {rank} has lost a peer: {error}") from None
+
+        try:
+            if isinstance(self.folder, Path) and not self.folder.is_dir():
+                raise NFSparkError(
+                    f"The worker on {socket.gethostname()} cannot see {self.folder.parent}, which is on the driver's "
+                    "disk. Give --out as a URI, such as s3://bucket/model, or on a file system that all machines mount."
+                )
+            device = choose_device("auto", gpus)
+            if gpus:
+                torch.cuda.set_device(device)
+            self.work(Group(rank, self.workers, device, reduce_in_place))
+        except Exception as error:
+            report(error, self.folder, rank)
+            raise
+
+
+def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> None:
+    import horovod.spark
+
+    # Horovod would look for the driver's Python on every executor.
+    python = sys.executable if str(spark.sparkContext.master).startswith("local") else spark.sparkContext.pythonExec
+    options = {"use_gloo": True, "executable": python, "stdout": output, "stderr": output, "verbose": 0}
+    # Without `nics` it tries every interface.
+    options |= {"nics": task.interface and {task.interface}, "start_timeout": round(task.start_seconds)}
+    # When a worker fails, Horovod's own thread dies of the cancelled job. Its trace would bury the real cause.
+    usual_hook, threading.excepthook = threading.excepthook, lambda failure: print(failure.exc_value, file=output)
+    try:
+        horovod.spark.run(_horovod_worker, args=(task,), num_proc=task.workers, **options)
+    finally:
+        threading.excepthook = usual_hook
+
+
+def _horovod_worker(task: Task) -> None:
+    # Horovod waits this many milliseconds to batch messages, and we send one at a time.
+    os.environ.setdefault("HOROVOD_CYCLE_TIME", "0.3")
+    task.start()
+    import horovod.torch as hvd
+    from horovod.spark.task import get_available_devices
+
+    def add_up(tensor: torch.Tensor) -> None:
+        # Horovod skips a round of negotiation for a name that it has seen before.
+        hvd.allreduce_(tensor, name=f"{tensor.dtype}{tuple(tensor.shape)}", op=hvd.Sum)
+
+    hvd.init()
+    task.run(hvd.rank(), get_available_devices() if task.use_gpu else [], add_up)
+    hvd.shutdown()
+
+
+def run_torch(spark: SparkSession, task: Task, output: io.StringIO) -> None:
+    from pyspark.ml.torch.distributor import TorchDistributor
+
+    # The distributor logs to stderr, and copies its workers' output to stdout.
+    distributor = TorchDistributor(num_processes=task.workers, local_mode=False, use_gpu=task.use_gpu)
+    distributor.logger.setLevel(logging.WARNING)
+    with contextlib.redirect_stdout(output):
+        distributor.run(_torch_worker, task)
+
+
+def _torch_worker(task: Task) -> None:
+    task.start()
+    collectives = torch.distributed
+    collectives.init_process_group("nccl" if task.use_gpu else "gloo")
+    # The distributor shows a task only the GPU that Spark assigned to it.
+    task.run(collectives.get_rank(), [os.environ["LOCAL_RANK"]] if task.use_gpu else [], collectives.all_reduce)
+    collectives.destroy_process_group()

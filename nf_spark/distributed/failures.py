@@ -1,0 +1,58 @@
+"""How a worker's exception reaches the driver, and how a lost worker is told from a failed one."""
+
+import json
+import re
+import sys
+import time
+import traceback
+from contextlib import suppress
+
+from nf_spark.errors import NFSparkError, without_secrets
+from nf_spark.storage import Place, write_text
+from nf_spark.storage.files import files_under
+
+_MARK = "nf-spark worker failed: "
+_REPORT = re.compile(rf"{_MARK}(\{{.*\}})")
+
+
+class LostWorkerError(NFSparkError):
+    """A worker vanished without an exception of its own, so another attempt may succeed."""
+
+
+def report(error: Exception, folder: Place, rank: int) -> None:
+    """In a file and in the output. The first may be out of reach, and the launcher may cut the second short."""
+    if isinstance(error, LostWorkerError):
+        return
+    kinds = [(kind.__module__, kind.__name__) for kind in type(error).__mro__]
+    trace = without_secrets("".join(traceback.format_exception(error)))
+    facts = {"time": time.time(), "rank": rank, "kinds": kinds, "text": without_secrets(str(error)), "trace": trace}
+    print(line := _MARK + json.dumps(facts), flush=True)
+    with suppress(Exception):
+        write_text(folder / f"failure-{rank}", line)
+
+
+def reason(folder: Place, output: str) -> Exception:
+    """The first failure is the cause. The other workers fail only because they have lost a peer."""
+    texts, reports = [output], []
+    with suppress(Exception):
+        texts += [(folder / name).read_bytes().decode() for name in files_under(folder) if name.startswith("failure-")]
+    for text in _REPORT.findall("\n".join(texts)):
+        with suppress(ValueError):
+            reports.append(json.loads(text))
+    if not reports:
+        return LostWorkerError(f"The workers' output ends:\n{output[-2000:]}")
+    first = min(reports, key=lambda facts: facts["time"])
+    error = _rebuilt(first["kinds"], first["text"])
+    if not isinstance(error, NFSparkError):
+        error.add_note(f"It was raised on worker {first['rank']}:\n{first['trace']}")
+    return error
+
+
+def _rebuilt(kinds: list[tuple[str, str]], text: str) -> Exception:
+    """As its own class, or else as the nearest one above it that the driver has loaded. Nothing is unpickled."""
+    for module, name in kinds:
+        kind = getattr(sys.modules.get(module), name, None)
+        if isinstance(kind, type) and issubclass(kind, Exception):
+            with suppress(TypeError):
+                return kind(text)
+    return RuntimeError(text)

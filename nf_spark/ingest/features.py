@@ -1,0 +1,59 @@
+"""The further columns of a table: which are numbers, and their buckets and groups."""
+
+import logging
+from itertools import pairwise
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from nf_spark.ingest import values
+from nf_spark.ingest.columns import Field, Kind, require_column
+from nf_spark.ingest.delimited import MALFORMED
+from nf_spark.ingest.files import column
+from nf_spark.settings.sources import Feature, Source
+
+log = logging.getLogger(__name__)
+
+
+def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source, label: str) -> list[Field]:
+    """Decide which features are numbers. Text is, if all of it reads as numbers and none has a leading zero."""
+    setting = f"{label}.features"
+    names = {name: require_column(raw, name, label, setting) for name in features}
+    kinds = {name: dict(raw.dtypes)[found] for name, found in names.items()}
+    numeric = {name: values.is_numeric(kind) for name, kind in kinds.items()}
+    if MALFORMED in raw.columns and features:
+        verdicts = raw.agg(*(_reads_as_numbers(column(found), source.decimal) for found in names.values()))
+        for name, (plainly, with_point, with_comma) in zip(names, verdicts.collect()[0], strict=True):
+            numeric[name] = bool(plainly or with_point != with_comma)
+            if with_point and not numeric[name] and features[name] == Feature():
+                log.warning(
+                    "%s: %s fits both decimal marks, so it is text. Set decimal if it is a number.", label, name
+                )
+
+    def kind_of(name: str, feature: Feature) -> Kind:
+        by_look = feature.kind == "auto" and not feature.groups and numeric[name]
+        return "number" if by_look or feature.buckets or feature.kind == "numeric" else "text"
+
+    return [Field(name, name, kind_of(name, feature), setting=setting) for name, feature in features.items()]
+
+
+def _reads_as_numbers(text: Column, decimal: str | None) -> Column:
+    """Whether all rows do: as they are, with a decimal point, and with a decimal comma."""
+    counted = ~values.is_blank(text, "string", text=False) & F.col(MALFORMED).isNull()
+    readings = (
+        values.as_number(text, "string", mark).isNotNull() for mark in (decimal, decimal or ".", decimal or ",")
+    )
+    return F.struct(*(F.bool_and(F.when(counted, read & ~text.rlike(r"^\s*0\d"))) for read in readings))
+
+
+def bucket_features(table: DataFrame, features: dict[str, Feature]) -> DataFrame:
+    """Replace values by the names of their buckets or groups. A bucket includes its lower edge; missing stays null."""
+    for name, feature in features.items():
+        value, edges = column(name), feature.buckets
+        cases = [(value.isin(members), group) for group, members in feature.groups.items()]
+        if edges:
+            cases = [(value < edges[0], f"under {edges[0]:.10g}"), (value >= edges[-1], f"{edges[-1]:.10g} and over")]
+            cases += [(value < high, f"{low:.10g} to under {high:.10g}") for low, high in pairwise(edges)]
+        if cases:
+            table = table.withColumn(name, F.coalesce(*(F.when(*case) for case in cases), value.cast("string")))
+    return table

@@ -1,0 +1,44 @@
+"""The lines that could not be read, each with its reason."""
+
+import re
+from urllib.parse import unquote
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from nf_spark.errors import NFSparkError, without_secrets
+from nf_spark.ingest.columns import PROBLEM, WRITTEN
+from nf_spark.ingest.delimited import FILE
+
+MOST_LISTED = 100_000
+
+
+class TooManyRejectsError(NFSparkError):
+    """More of a source is unreadable than its settings allow."""
+
+
+def count_problems(table: DataFrame) -> tuple[int, int, str | None]:
+    """The number of lines, how many of them could not be read, and why one could not."""
+    # A row with a stray quote may span many lines.
+    extra = F.coalesce(F.sum(F.regexp_count(F.rtrim(WRITTEN, F.lit("\r\n")), F.lit("\n"))), F.lit(0))
+    rows, count, example = table.agg(F.count("*") + extra, F.count(PROBLEM) + extra, F.min(PROBLEM)).collect()[0]
+    return rows, count, example
+
+
+class Rejects:
+    """`counts` goes by source. At most `MOST_LISTED` rows of each are listed."""
+
+    def __init__(self) -> None:
+        self.counts: dict[str, int] = {}
+        self._listed: list[tuple[str, str, str, str]] = []
+
+    def add(self, label: str, table: DataFrame, count: int) -> None:
+        self.counts[label] = count
+        found = table.where(F.col(PROBLEM).isNotNull()).select(FILE, PROBLEM, F.substring(WRITTEN, 1, 2000))
+        for file, reason, written in found.limit(MOST_LISTED).collect():
+            self._listed.append((label, without_secrets(re.sub("^file:/+", "/", unquote(file or ""))), reason, written))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self._listed, columns=["source", "file", "reason", "row"])

@@ -1,0 +1,1 @@
+"""Getting started: checking the machine, building Horovod, and a first configuration."""

@@ -1,0 +1,94 @@
+"""Install Horovod into the running environment, building its wheel only if the cache has none.
+
+Horovod's last release asks for C++14, and PyTorch 2.1 and newer need C++17. So we fetch the source package,
+raise the standard, and build against the installed PyTorch with Gloo, which needs no MPI.
+"""
+
+import hashlib
+import importlib.metadata
+import logging
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tarfile
+import tempfile
+import zipfile
+from pathlib import Path
+
+from nf_spark.errors import NFSparkError
+
+log = logging.getLogger(__name__)
+
+VERSION = "0.28.1"
+# What the build needs, and what Horovod imports once it is built.
+TOOLS = ("cffi", "cloudpickle", "cmake<4", "packaging", "setuptools", "wheel")
+BUILD_FLAGS = {
+    "HOROVOD_WITH_PYTORCH": "1",
+    "HOROVOD_WITH_GLOO": "1",
+    "HOROVOD_WITHOUT_MPI": "1",
+    "HOROVOD_WITHOUT_TENSORFLOW": "1",
+    "HOROVOD_WITHOUT_MXNET": "1",
+}
+
+
+def build_environment() -> dict[str, str]:
+    """The caller's environment, with this Python's CMake first on the path: the bundled Gloo rejects CMake 4."""
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
+    return {"MAKEFLAGS": f"-j{os.cpu_count()}", **BUILD_FLAGS, **os.environ, "PATH": path}
+
+
+def cache_folder() -> Path:
+    """One folder per Python, PyTorch and set of build flags, since a wheel fits no other."""
+    flags = sorted((name, value) for name, value in build_environment().items() if name.startswith("HOROVOD_"))
+    key = [
+        f"horovod-{VERSION}",
+        f"torch-{importlib.metadata.version('torch')}",
+        sysconfig.get_config_var("SOABI"),
+        hashlib.sha256(repr(flags).encode()).hexdigest()[:8],
+    ]
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nf-spark" / "-".join(key)
+
+
+def pip(*arguments: str | Path) -> None:
+    command = [sys.executable, "-m", "pip", *arguments]
+    done = subprocess.run(command, env=build_environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if done.returncode:
+        raise NFSparkError(
+            f"{done.stdout[-5000:]}\nCould not install Horovod: pip {arguments[0]} failed, as shown above."
+        )
+
+
+def build_wheel(cache: Path) -> None:
+    cache.mkdir(parents=True, exist_ok=True)
+    # Not inside the cache: Horovod's CMake files read the build path as a regular expression, and "+cpu" breaks it.
+    with tempfile.TemporaryDirectory() as folder:
+        work = Path(folder)
+        pip("download", "--no-deps", "--no-build-isolation", "--no-binary=horovod", f"horovod=={VERSION}", "-d", work)
+        with tarfile.open(next(work.glob("horovod-*.tar.gz"))) as archive:
+            archive.extractall(work, filter="data")
+        source = work / f"horovod-{VERSION}"
+        for recipe in (source / "CMakeLists.txt", source / "horovod" / "torch" / "CMakeLists.txt"):
+            recipe.write_text(re.sub(r"CMAKE_CXX_STANDARD \d+", "CMAKE_CXX_STANDARD 17", recipe.read_text()))
+        pip("wheel", "--no-deps", "--no-build-isolation", source, "-w", work)
+        wheel = next(work.glob("horovod-*.whl"))
+        with zipfile.ZipFile(wheel) as built:
+            if not any(name.startswith("horovod/torch/mpi_lib") for name in built.namelist()):
+                raise NFSparkError(
+                    f"Horovod was built without its PyTorch library. Set TMPDIR to a plainer path than {work}."
+                )
+        # By way of another name, so that an interrupted copy is never taken for a wheel.
+        Path(shutil.copy(wheel, cache / f"partial-{os.getpid()}")).replace(cache / wheel.name)
+
+
+def install() -> None:
+    cache = cache_folder()
+    pip("install", *TOOLS)
+    if not any(cache.glob("*.whl")):
+        if shutil.which(os.environ.get("CXX", "c++").split()[0]) is None:
+            raise NFSparkError("Building Horovod needs a C++ compiler: `apt install g++` or `xcode-select --install`.")
+        log.info("Building Horovod %s. It takes a few minutes, once; the wheel is kept in %s.", VERSION, cache)
+        build_wheel(cache)
+    pip("install", "--no-deps", "--force-reinstall", next(cache.glob("*.whl")))

@@ -1,0 +1,23 @@
+"""Folders on a disk or behind a URI. Each carries a versioned manifest, and appears whole or not at all."""
+
+from nf_spark.storage.files import part_name, write_text
+from nf_spark.storage.manifests import MANIFEST, details_of, read_manifest, require_unchanged, write_manifest
+from nf_spark.storage.places import PathLike, Place, home_expanded, place_of
+from nf_spark.storage.remote_commit import locate
+from nf_spark.storage.staging import staged_folder
+
+__all__ = [
+    "MANIFEST",
+    "PathLike",
+    "Place",
+    "details_of",
+    "home_expanded",
+    "locate",
+    "part_name",
+    "place_of",
+    "read_manifest",
+    "require_unchanged",
+    "staged_folder",
+    "write_manifest",
+    "write_text",
+]

@@ -1,0 +1,75 @@
+"""Real servers on loopback, which end with the block that starts them."""
+
+import logging
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+
+import psutil
+
+SECRET = "s3cr3t-key"
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(happened, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not happened():
+        assert time.monotonic() < deadline, f"Waited {seconds} s in vain."
+        time.sleep(0.05)
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def running(*command, **options):
+    process = psutil.Popen(list(map(str, command)), **{"stdout": subprocess.DEVNULL, **options})
+    try:
+        yield process
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            for member in [*process.children(recursive=True), process]:
+                with suppress(psutil.NoSuchProcess):
+                    member.kill()
+        process.wait()
+
+
+@contextmanager
+def mlflow_server(folder):
+    """Yields its address."""
+    port, environment = free_port(), os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    environment.pop("MLFLOW_TRACKING_URI", None)
+    options = "--host", "127.0.0.1", "--port", port, "--workers", 1, "--backend-store-uri", "sqlite:///server.db"
+    with running(sys.executable, "-m", "mlflow", "server", *options, cwd=folder, env=environment):
+        wait_until(lambda: listens(port))
+        yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def s3_server():
+    """Yields a function from a path in its bucket to the URI, which holds `SECRET`."""
+    from moto.server import ThreadedMotoServer
+    from pyarrow.fs import FileSystem
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)
+    server.start()
+
+    def uri(path):
+        return f"s3://user:{SECRET}@bucket/{path}?endpoint_override=127.0.0.1:{port}&scheme=http&region=us-east-1"
+
+    try:
+        FileSystem.from_uri(uri("") + "&allow_bucket_creation=true")[0].create_dir("bucket")
+        yield uri
+    finally:
+        server.stop()
