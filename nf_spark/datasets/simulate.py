@@ -51,7 +51,7 @@ _LARGE_CONF = """\
     max_multi_item_share: 1
     max_multi_top_item_share: 1
 model: {item: {factors: 14, slope_factors: 4}, category: {factors: 12}}
-train: {check_every: 2, patience: 1}
+train: {check_every: 2, patience: 1, max_passes: 20}
 run: {baselines: [counting], placebo: false, elasticities: false, target: false}
 tracking: {log_model: false}
 """
