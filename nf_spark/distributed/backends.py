@@ -87,8 +87,9 @@ def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> None:
 
 
 def _horovod_worker(task: Task) -> None:
-    # Horovod waits this many milliseconds to batch messages, and we send one at a time.
-    os.environ.setdefault("HOROVOD_CYCLE_TIME", "0.3")
+    # Horovod looks for messages every so many milliseconds. A message waits for the next look, but each look is a
+    # collective of its own, and at 0.3 they take a fifth of a core.
+    os.environ.setdefault("HOROVOD_CYCLE_TIME", "4")
     task.start()
     import horovod.torch as hvd
     from horovod.spark.task import get_available_devices
