@@ -52,7 +52,7 @@ train:
   # With millions of purchases the validation score has little noise, so one check without progress is a plateau.
   check_every: 2
   patience: 1
-  # A budget of time. Training on to the plateau takes twice as long and scores better: see docs/performance.md.
+  # A budget of time. Training on to the plateau takes longer and scores better: see docs/performance.md.
   max_passes: 20
 
 # The steps that are off go through every category's items. Run them on their own, for the categories that you need.
