@@ -34,17 +34,19 @@ _FLOATS, _INTS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INT, WIDTH
 _PLACES = ir.Constant(_INTS, list(range(WIDTH)))
 
 
-class _LanesType(types.Type):
-    pass
+class Vector(types.Type):
+    def __init__(self, name: str, size: int) -> None:
+        super().__init__(name)
+        self.llvm = ir.VectorType(ir.FloatType(), size)
 
 
-_LANES = _LanesType("Lanes")
+_LANES = Vector("Lanes", WIDTH)
 
 
-@register_model(_LanesType)
+@register_model(Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+        super().__init__(manager, kind, kind.llvm)
 
 
 def kernel(function: Any) -> Any:
@@ -65,9 +67,9 @@ def zeros(*shape: int, dtype: Any = np.float32) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _repeated(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, WIDTH), None)
-    return builder.shuffle_vector(builder.insert_element(empty, value, _INT(0)), empty, ir.Constant(_INTS, None))
+def repeated(builder: Any, value: Any, size: int = WIDTH) -> Any:
+    empty, first = (ir.Constant(ir.VectorType(kind, size), None) for kind in (value.type, _INT))
+    return builder.shuffle_vector(builder.insert_element(empty, value, _INT(0)), empty, first)
 
 
 def _ints(value: int) -> Any:
@@ -75,10 +77,10 @@ def _ints(value: int) -> Any:
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    return value if kind == _LANES else _repeated(builder, context.cast(builder, value, kind, types.float32))
+    return value if kind == _LANES else repeated(builder, context.cast(builder, value, kind, types.float32))
 
 
-def _builtin(result: Any = _LANES, raw: bool = False) -> Callable[[Any], Any]:
+def builtin(result: Any = _LANES, raw: bool = False) -> Callable[[Any], Any]:
     """Make a function that emits LLVM callable from kernels. It gets numbers as lanes, unless they are `raw`."""
 
     def register(emit: Any) -> Any:
@@ -128,80 +130,61 @@ def _llvm(builder: Any, name: str, result: Any, *values: Any, **options: Any) ->
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32"), values, **options)
 
 
-@_builtin(raw=True)
+@builtin(raw=True)
 def load(builder: Any, array: Any, index: Any) -> Any:
     """`index` is into the flattened array, and is not checked."""
     return builder.load(builder.bitcast(builder.gep(array, [index]), _FLOATS.as_pointer()), align=4, typ=_FLOATS)
 
 
-@_builtin(types.none, raw=True)
+@builtin(types.none, raw=True)
 def store(builder: Any, array: Any, index: Any, lanes: Any) -> None:
     builder.store(lanes, builder.bitcast(builder.gep(array, [index]), _FLOATS.as_pointer()), align=4)
 
 
-@_builtin()
+@builtin()
 def filled(builder: Any, number: Any) -> Any:
     return number
 
 
-@_builtin(raw=True)
+@builtin(raw=True)
 def one_at(builder: Any, place: Any) -> Any:
     """1 in that lane, if there is one, and 0 in the others."""
-    return builder.uitofp(builder.icmp_signed("==", _PLACES, _repeated(builder, builder.trunc(place, _INT))), _FLOATS)
+    return builder.uitofp(builder.icmp_signed("==", _PLACES, repeated(builder, builder.trunc(place, _INT))), _FLOATS)
 
 
-@_builtin(types.float32)
+@builtin(types.float32)
 def total(builder: Any, lanes: Any) -> Any:
     return _llvm(builder, "vector.reduce.fadd", ir.FloatType(), ir.FloatType()(-0.0), lanes, fastmath=["reassoc"])
 
 
-@_builtin(types.none, raw=True)
-def store_totals(builder: Any, array: Any, index: Any, plus: Any, four: Any) -> None:
-    """Store the totals of four sets of lanes, each `plus` a float32. Summing them together takes far fewer steps."""
-
-    def halved(left: Any, right: Any, run: int) -> Any:
-        """Add each run of lanes to the next one. The result has those of `left`, and then those of `right`."""
-        places = [place for place in range(2 * WIDTH) if not place // run % 2]
-        parts = ([place + shift for place in places] for shift in (0, run))
-        return builder.fadd(*(builder.shuffle_vector(left, right, ir.Constant(_INTS, part)) for part in parts))
-
-    a, b, c, d = (builder.extract_value(four, n) for n in range(4))
-    sums = halved(halved(a, b, 8), halved(c, d, 8), 4)
-    for run in (2, 1):
-        sums = halved(sums, sums, run)
-    sums = builder.fadd(sums, _repeated(builder, plus))
-    first = builder.shuffle_vector(sums, sums, ir.Constant(ir.VectorType(_INT, 4), [0, 1, 2, 3]))
-    builder.store(first, builder.bitcast(builder.gep(array, [index]), first.type.as_pointer()), align=4)
-
-
-@_builtin()
+@builtin()
 def if_less(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
 
 
-@_builtin()
+@builtin()
 def if_nan(builder: Any, lanes: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_unordered("uno", lanes, lanes), then, otherwise)
 
 
-@_builtin()
+@builtin()
 def sqrt(builder: Any, lanes: Any) -> Any:
     return _llvm(builder, "sqrt", _FLOATS, lanes)
 
 
-@_builtin()
+@builtin()
 def rounded(builder: Any, lanes: Any) -> Any:
     return _llvm(builder, "rint", _FLOATS, lanes)
 
 
-@_builtin()
+@builtin()
 def two_to_the(builder: Any, whole: Any) -> Any:
     """For whole numbers from -126 to 127. Adding 2**23 moves one into the low bits, from where it is shifted up."""
     low_bits = builder.bitcast(builder.fadd(whole, ir.Constant(_FLOATS, [2.0**23 + 127] * WIDTH)), _INTS)
     return builder.bitcast(builder.shl(low_bits, _ints(23)), _FLOATS)
 
 
-@_builtin()
+@builtin()
 def exponent(builder: Any, positive: Any) -> Any:
     """The whole part of the logarithm to base 2."""
     return builder.sitofp(builder.sub(builder.lshr(builder.bitcast(positive, _INTS), _ints(23)), _ints(127)), _FLOATS)

@@ -1,7 +1,7 @@
 """Households' rows times options' rows, for the cells of some groups alone, and the gradient of that.
 
-Loads are the limit. So a team of groups with the same options goes through as a matrix product, in tiles of four groups
-and four cells that stay in registers. A tile that overhangs the team repeats its last group.
+Loads are the limit. So a team of groups with the same options goes through as a matrix product, in tiles that stay in
+registers. A tile that overhangs the team repeats its last row.
 """
 
 from typing import Any
@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from nf_spark.fast.groups import Cells
-from nf_spark.fast.lanes import WIDTH, Lanes, filled, inlined, kernel, load, store, store_totals, total, zeros
+from nf_spark.fast.lanes import WIDTH, filled, inlined, kernel, load, total, zeros
+from nf_spark.fast.registers import SIZE, Register, add_to, copies, fetch, plus_product, store_totals, times
 
 Four = tuple[Any, Any, Any, Any]
 
@@ -25,26 +26,27 @@ def products(
 
 @inlined
 def _nothing() -> Four:
-    return filled(0.0), filled(0.0), filled(0.0), filled(0.0)
+    zero = copies(np.float32(0))
+    return zero, zero, zero, zero
 
 
 @inlined
-def _plus(sums: Four, factor: Lanes, four: Four) -> Four:
+def _plus(sums: Four, factor: Register, four: Four) -> Four:
     return (
-        sums[0] + factor * four[0],
-        sums[1] + factor * four[1],
-        sums[2] + factor * four[2],
-        sums[3] + factor * four[3],
+        plus_product(sums[0], factor, four[0]),
+        plus_product(sums[1], factor, four[1]),
+        plus_product(sums[2], factor, four[2]),
+        plus_product(sums[3], factor, four[3]),
     )
 
 
 @inlined
-def _loaded(array: np.ndarray, at: Four, column: int) -> Four:
+def _fetched(array: np.ndarray, at: Four, column: int) -> Four:
     return (
-        load(array, at[0] + column),
-        load(array, at[1] + column),
-        load(array, at[2] + column),
-        load(array, at[3] + column),
+        fetch(array, at[0] + column),
+        fetch(array, at[1] + column),
+        fetch(array, at[2] + column),
+        fetch(array, at[3] + column),
     )
 
 
@@ -60,30 +62,23 @@ def _four_from(first: int, end: int) -> Four:
 
 
 @inlined
-def _forward(cells: Cells, four: Four, alone: bool, low: int, high: int, arrays: tuple[np.ndarray, ...]) -> None:
-    """For `four` groups, or for the first `alone`. Cells that are too many fall in the padding."""
+def _forward(cells: Cells, g: int, two: bool, low: int, high: int, arrays: tuple[np.ndarray, ...]) -> None:
+    """For one group, or for `two`. Cells that are too many fall in the padding."""
     left, right, offset, out = arrays
-    own, start, plus = (
-        _picked(cells.household, four, left.shape[1]),
-        _picked(cells.start, four, 1),
-        _picked(offset, four, np.float32(1)),
-    )
-    for place in range(0, cells.size[four[0]], 4):
-        cell = start[0] + place
-        rows = _picked(cells.option, (cell, cell + 1, cell + 2, cell + 3), left.shape[1])
-        a = b = c = d = _nothing()
-        for column in range(low, high, WIDTH):
-            options = _loaded(right, rows, column)
-            a = _plus(a, load(left, own[0] + column), options)
-            if not alone:
-                b = _plus(b, load(left, own[1] + column), options)
-                c = _plus(c, load(left, own[2] + column), options)
-                d = _plus(d, load(left, own[3] + column), options)
-        store_totals(out, cell, plus[0], a)
-        if not alone:
-            store_totals(out, start[1] + place, plus[1], b)
-            store_totals(out, start[2] + place, plus[2], c)
-            store_totals(out, start[3] + place, plus[3], d)
+    width, h = left.shape[1], g + two
+    own, other, start = cells.household[g] * width, cells.household[h] * width, cells.start[g]
+    plus, next_plus, apart = offset[g], offset[h], cells.start[h] - start
+    for cell in range(start, start + cells.size[g], 4):
+        rows = _picked(cells.option, (cell, cell + 1, cell + 2, cell + 3), width)
+        a = b = _nothing()
+        for column in range(low, high, SIZE):
+            options = _fetched(right, rows, column)
+            a = _plus(a, fetch(left, own + column), options)
+            if two:
+                b = _plus(b, fetch(left, other + column), options)
+        store_totals(out, cell, plus, a)
+        if two:
+            store_totals(out, cell + apart, next_plus, b)
 
 
 @kernel
@@ -91,24 +86,23 @@ def _products(
     cells: Cells, left: np.ndarray, right: np.ndarray, low: int, high: int, offset: np.ndarray, out: np.ndarray
 ) -> None:
     for team in range(len(cells.teams) - 1):
-        end = cells.teams[team + 1]
-        for g in range(cells.teams[team], end, 4):
-            if g + 1 == end:
-                _forward(cells, (g, g, g, g), True, low, high, (left, right, offset, out))
-            else:
-                _forward(cells, _four_from(g, end), False, low, high, (left, right, offset, out))
+        first, end = cells.teams[team], cells.teams[team + 1]
+        for g in range(first, end - 1, 2):
+            _forward(cells, g, True, low, high, (left, right, offset, out))
+        if (end - first) % 2:
+            _forward(cells, end - 1, False, low, high, (left, right, offset, out))
 
 
 @inlined
 def _add(out: np.ndarray, at: Four, count: int, column: int, sums: Four) -> None:
     """To the first `count` of the four rows."""
-    store(out, at[0] + column, load(out, at[0] + column) + sums[0])
+    add_to(out, at[0] + column, sums[0])
     if count > 1:
-        store(out, at[1] + column, load(out, at[1] + column) + sums[1])
+        add_to(out, at[1] + column, sums[1])
     if count > 2:
-        store(out, at[2] + column, load(out, at[2] + column) + sums[2])
+        add_to(out, at[2] + column, sums[2])
     if count > 3:
-        store(out, at[3] + column, load(out, at[3] + column) + sums[3])
+        add_to(out, at[3] + column, sums[3])
 
 
 @inlined
@@ -123,20 +117,22 @@ def _tile(target: tuple, weights: tuple, source: tuple, column: int, two: bool) 
     for n in range(begin, end):
         row, shift = rows[np.uint64(n)] * values.shape[1] + column, (n - begin) * step
         each = _picked(by_cell, (cell[0] + shift, cell[1] + shift, cell[2] + shift, cell[3] + shift), np.float32(1))
-        near = _plus(near, load(values, row), each)
+        spread = copies(each[0]), copies(each[1]), copies(each[2]), copies(each[3])
+        near = _plus(near, fetch(values, row), spread)
         if two:
-            far = _plus(far, load(values, row + WIDTH), each)
+            far = _plus(far, fetch(values, row + SIZE), spread)
     _add(out, at, count, column, near)
     if two:
-        _add(out, at, count, column + WIDTH, far)
+        _add(out, at, count, column + SIZE, far)
 
 
 @inlined
 def _tiles(target: tuple, weights: tuple, source: tuple, low: int, high: int) -> None:
-    for column in range(low, high - WIDTH, 2 * WIDTH):
-        _tile(target, weights, source, column, True)
-    if (high - low) % (2 * WIDTH):
-        _tile(target, weights, source, high - WIDTH, False)
+    for column in range(low, high, 2 * SIZE):
+        if column + SIZE < high:
+            _tile(target, weights, source, column, True)
+        else:
+            _tile(target, weights, source, column, False)
 
 
 @inlined
@@ -164,12 +160,12 @@ def _backward_alone(cells: Cells, g: int, column: int, arrays: tuple[np.ndarray,
     by_cell, left, right, by_left, by_right = arrays
     width, start = left.shape[1], cells.start[g]
     own = cells.household[g] * width + column
-    taste, sums = load(left, own), filled(0.0)
+    taste, sums = fetch(left, own), copies(np.float32(0))
     for cell in range(np.uint64(start), np.uint64(start + cells.size[g])):
-        at, slope = cells.option[cell] * width + column, filled(by_cell[cell])
-        sums += slope * load(right, at)
-        store(by_right, at, load(by_right, at) + slope * taste)
-    store(by_left, own, load(by_left, own) + sums)
+        at, slope = cells.option[cell] * width + column, copies(by_cell[cell])
+        sums = plus_product(sums, slope, fetch(right, at))
+        add_to(by_right, at, times(slope, taste))
+    add_to(by_left, own, sums)
 
 
 @kernel
@@ -195,5 +191,5 @@ def add_gradients(
         if end - first > 1:
             _backward_team(cells, first, end, low, high, arrays)
         else:
-            for column in range(low, high, WIDTH):
+            for column in range(low, high, SIZE):
                 _backward_alone(cells, first, column, arrays)

@@ -19,23 +19,25 @@ _LEVEL = [
 
 
 class Sides:
-    """`level` and `slope` are the first and last column of each product."""
+    """`level` and `slope` are where the columns of each product begin and end. Zeros pad them to whole lanes."""
 
     def __init__(self, stage: Stage) -> None:
         self._stage, own, shared = stage, stage.household_terms(0, 0), stage.shared.terms
         self._places: tuple[dict[str, slice], dict[str, slice]] = {}, {}
         self._data: tuple[list[tuple[str, slice]], list[tuple[str, slice]]] = [], []
         slope = [("slope_taste", "slope_loading" if "slope_loading" in shared else _ONE), (_ONE, "slope_own")]
-        ends, column = [], 0
+        spans, column = [], 0
         for pairs in (_LEVEL, slope):
+            first = column
             for pair in pairs:
                 if (term := shared.get(pair[1]) if pair[0] in (_FEATURES, _ONE) else own.get(pair[0])) is None:
                     continue
                 place, column = slice(column, column + term.columns), column + term.columns
                 for name, places, data in zip(pair, self._places, self._data, strict=True):
                     data.append((name, place)) if name in (_FEATURES, _ONE) else places.update({name: place})
-            ends.append(column := padded(column))
-        self.level, self.slope, self.width = (0, ends[0]), (ends[0], ends[1]), ends[1]
+            spans.append((first, column))
+            column = padded(column)
+        (self.level, self.slope), self.width = spans, column
 
     def _table(self, side: int, features: np.ndarray, allocate: Allocate) -> Table:
         table = Table(len(features), self.width, self._places[side], allocate)
