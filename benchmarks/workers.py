@@ -11,7 +11,7 @@ import torch
 
 import nf_spark
 from benchmarks.passes import command
-from nf_spark.distributed.group import Group
+from nf_spark.distributed.group import Group, Pending
 from nf_spark.distributed.launch import launch
 from nf_spark.model.design import design_for
 from nf_spark.training.memory import memory_for
@@ -28,13 +28,14 @@ class Measured:
     def __call__(self, group: Group) -> None:
         sent = []
 
-        def counted(tensor: torch.Tensor) -> None:
+        def counted(tensor: torch.Tensor) -> Pending:
             sent.append(tensor.nbytes)
-            group.sum(tensor)
+            assert group.start_sum
+            return group.start_sum(tensor)
 
         torch.set_num_threads(1)
         start = time.perf_counter()
-        self.job(replace(group, reduce_in_place=counted))
+        self.job(replace(group, start_sum=counted) if group.start_sum else group)
         facts = {"seconds": time.perf_counter() - start, "bytes": sum(sent)}
         (self.job.folder / f"{group.rank}.json").write_bytes(json.dumps(facts).encode())
 

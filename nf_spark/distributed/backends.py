@@ -9,13 +9,15 @@ import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from pyspark.sql import SparkSession
 
 from nf_spark.distributed.failures import LostWorkerError, report
-from nf_spark.distributed.group import Group
+from nf_spark.distributed.group import Group, Pending
 from nf_spark.errors import NFSparkError
 from nf_spark.storage import Place
 
@@ -48,12 +50,15 @@ class Task:
             os.environ.update(GLOO_SOCKET_IFNAME=self.interface, NCCL_SOCKET_IFNAME=self.interface)
         torch.set_num_threads(self.threads)
 
-    def run(self, rank: int, gpus: list[str], add_up: Callable[[torch.Tensor], object]) -> None:
-        def reduce_in_place(tensor: torch.Tensor) -> None:
+    def run(self, rank: int, gpus: list[str], start_sum: Callable[[torch.Tensor], Pending]) -> None:
+        def guarded(call: Callable[..., Any], *arguments: object) -> Any:
             try:
-                add_up(tensor)
+                return call(*arguments)
             except RuntimeError as error:
                 raise LostWorkerError(f"Worker {rank} has lost a peer: {error}") from None
+
+        def start_guarded(tensor: torch.Tensor) -> Pending:
+            return Pending(*(partial(guarded, call) for call in guarded(start_sum, tensor)))
 
         try:
             if isinstance(self.folder, Path) and not self.folder.is_dir():
@@ -64,7 +69,7 @@ class Task:
             device = choose_device("auto", gpus)
             if gpus:
                 torch.cuda.set_device(device)
-            self.work(Group(rank, self.workers, device, reduce_in_place))
+            self.work(Group(rank, self.workers, device, start_guarded))
         except Exception as error:
             report(error, self.folder, rank)
             raise
@@ -94,12 +99,13 @@ def _horovod_worker(task: Task) -> None:
     import horovod.torch as hvd
     from horovod.spark.task import get_available_devices
 
-    def add_up(tensor: torch.Tensor) -> None:
+    def start_sum(tensor: torch.Tensor) -> Pending:
         # Horovod skips a round of negotiation for a name that it has seen before.
-        hvd.allreduce_(tensor, name=f"{tensor.dtype}{tuple(tensor.shape)}", op=hvd.Sum)
+        handle = hvd.allreduce_async_(tensor, name=f"{tensor.dtype}{tuple(tensor.shape)}", op=hvd.Sum)
+        return Pending(partial(hvd.poll, handle), partial(hvd.synchronize, handle))
 
     hvd.init()
-    task.run(hvd.rank(), get_available_devices() if task.use_gpu else [], add_up)
+    task.run(hvd.rank(), get_available_devices() if task.use_gpu else [], start_sum)
     hvd.shutdown()
 
 
@@ -116,7 +122,12 @@ def run_torch(spark: SparkSession, task: Task, output: io.StringIO) -> None:
 def _torch_worker(task: Task) -> None:
     task.start()
     collectives = torch.distributed
+
+    def start_sum(tensor: torch.Tensor) -> Pending:
+        work = collectives.all_reduce(tensor, async_op=True)
+        return Pending(work.is_completed, work.wait)
+
     collectives.init_process_group("nccl" if task.use_gpu else "gloo")
     # The distributor shows a task only the GPU that Spark assigned to it.
-    task.run(collectives.get_rank(), [os.environ["LOCAL_RANK"]] if task.use_gpu else [], collectives.all_reduce)
+    task.run(collectives.get_rank(), [os.environ["LOCAL_RANK"]] if task.use_gpu else [], start_sum)
     collectives.destroy_process_group()

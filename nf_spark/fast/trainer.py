@@ -1,15 +1,16 @@
 """The steps of `training.trainer.Trainer`, through the kernels."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, zip_longest
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nf_spark.distributed.group import Group
+from nf_spark.distributed.group import Chore, Group
 from nf_spark.fast.engine import Batch, Engine, Sums
 from nf_spark.fast.functions import fill_normal
 from nf_spark.fast.groups import Groups, Run, mark_options, runs_of
@@ -27,6 +28,8 @@ from nf_spark.training.state import Rows, State
 
 # Up to this many numbers, it costs less to update and send all of the items' rows than to find those in use.
 LAZY_FROM = 2**19
+# The most batches that a waiting worker builds for its next step. Each takes a few MB.
+_AHEAD = 32
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class FastTrainer(Loop):
         self.engine = engine = make_engine(self.purchases_by_option)
         self._lazy = engine.competing and engine.options.draw.size > LAZY_FROM
         self._touched, self._all = np.zeros(stage.options, bool), np.arange(stage.options)
+        self._ahead: dict[int, Batch] = {}
         self.blocks = [self._block(shard) for shard in shards]
         self._priors = [table.prior for table in self.blocks[0].tables[:1]] + [engine.residual_prior]
         for block in self.blocks:
@@ -77,17 +81,18 @@ class FastTrainer(Loop):
         text = repr((self.settings.seed, self.stage.name, *purpose)).encode()
         return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), signed=True)
 
-    def batch(self, block: int, split: int, run: int) -> Batch:
-        """Training draws a new sample each time. Validation keeps to one, so that its scores can be compared."""
+    def batch(self, block: int, split: int, run: int, steps_ahead: int = 0) -> Batch:
+        """Training draws a new sample at each step. Validation keeps to one, so that its scores can be compared."""
         strata, groups = self.engine.training if split == TRAIN else self.engine.scoring, self.blocks[block].runs[split]
-        key = self._key("sample", self.group.rank, block, run, self._step if split == TRAIN else None)
+        key = self._key("sample", self.group.rank, block, run, self._step + steps_ahead if split == TRAIN else None)
         build = partial(self.engine.batch, groups[run], strata, key, Run(block, split, run))
         return self._cache.get((block, split, run), build) if self.engine.training.exact else build()
 
     def run_pass(self, learn_priors: bool) -> float:
         elbo, evidence, sums = 0.0, np.zeros(2), np.zeros((3, self.engine.sides.width))
-        for number in torch.randperm(len(self.blocks), generator=self._order).tolist():
-            found, households = self.step(number), self.blocks[number].tables[0]
+        order = torch.randperm(len(self.blocks), generator=self._order).tolist()
+        for number, following in zip_longest(order, order[1:]):
+            found, households = self.step(number, following), self.blocks[number].tables[0]
             sums += (own := households.sums())
             elbo, evidence = elbo + found.elbo - households.kl(own), evidence + found.evidence
         if self._lazy:
@@ -122,7 +127,8 @@ class FastTrainer(Loop):
     def shared(self) -> list[Table]:
         return [self.engine.options, *self.engine.others.values()]
 
-    def step(self, number: int) -> Sums:
+    def step(self, number: int, following: int | None = None) -> Sums:
+        """If the block of the next step is given as `following`, that step must come."""
         self._step += 1
         options, block = self.engine.options, self.blocks[number]
         # Every second step mirrors the shared draw before it, which cancels noise in the momentum.
@@ -143,20 +149,35 @@ class FastTrainer(Loop):
             return noise
 
         found, rows = self.set_gradients(number, noise_for), self._all
+        own_updates = self._own_updates(block.tables)
+        chores = chain(own_updates, () if following is None else self._builds_ahead(following))
         if self._lazy:
-            rows = self.group.union(np.flatnonzero(self._touched), len(options))
+            rows = self.group.union(np.flatnonzero(self._touched), len(options), chores)
             self._threads.over_rows(draw, rows[~self._touched[rows]], options.width)
             self._touched[rows] = False
-        self.exchange(rows)
+        self.exchange(rows, chores)
         self._update(options, rows)
         for table in self.engine.others.values():
             self._update(table, np.arange(len(table)))
-        size = self._scale * self.stage.settings.household_learning_rate
-        for table in block.tables:
-            turn = -(-self._step // len(self.blocks))
-            update = partial(table.update, step=turn, steps_per_pass=1, size=size, momentum=HOUSEHOLD_MOMENTUM)
-            self._threads.over_rows(update, np.arange(len(table)), table.width)
+        for update in own_updates:
+            update()
         return found
+
+    def _own_updates(self, tables: list[Table]) -> Iterator[Chore]:
+        size, turn = self._scale * self.stage.settings.household_learning_rate, -(-self._step // len(self.blocks))
+        for table in tables:
+            update = partial(table.update, step=turn, steps_per_pass=1, size=size, momentum=HOUSEHOLD_MOMENTUM)
+            yield partial(self._threads.over_rows, update, np.arange(len(table)), table.width)
+
+    def _builds_ahead(self, number: int) -> Iterator[Chore]:
+        """The next step's batches depend on no parameter, so they need not wait for the exchange."""
+
+        def build(run: int, _: int) -> None:
+            self._ahead[run] = self.batch(number, TRAIN, run, steps_ahead=1)
+
+        runs, count = range(len(self.blocks[number].runs[TRAIN]))[:_AHEAD], self._threads.count
+        for first in runs[::count]:
+            yield partial(self._threads.each, build, runs[first : first + count])
 
     def _touch(self, batch: Batch) -> np.ndarray:
         """Mark the options of a run, which no other run has, and list them."""
@@ -175,7 +196,7 @@ class FastTrainer(Loop):
         ]
 
         def add(run: int, thread: int) -> None:
-            batch = self.batch(number, TRAIN, run)
+            batch = self._ahead.pop(run, None) or self.batch(number, TRAIN, run)
             engine.add_gradients(batch, block.tables, noise_for(batch, run), by_thread[thread])
 
         engine.begin_step()
@@ -185,13 +206,13 @@ class FastTrainer(Loop):
         engine.end_step(first.terms)
         return first
 
-    def exchange(self, rows: np.ndarray) -> None:
+    def exchange(self, rows: np.ndarray, chores: Iterable[Chore]) -> None:
         """Sum the shared gradients over the workers, in one message that holds only these rows of the options."""
         if self.group.size == 1:
             return
         options, *others = (table.gradient for table in self.shared)
         parts = [options[rows] if self._lazy else options, *others]
-        summed = self.group.sum_array(np.concatenate([part.ravel() for part in parts]))
+        summed = self.group.sum_array(np.concatenate([part.ravel() for part in parts]), chores)
         pieces = np.split(summed, np.cumsum([part.size for part in parts])[:-1])
         options[rows if self._lazy else slice(None)] = pieces[0].reshape(parts[0].shape)
         for gradient, piece in zip(others, pieces[1:], strict=True):

@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nf_spark as nf
+from nf_spark.distributed.group import Group, Pending
 from nf_spark.fast import storage, trainer
 from nf_spark.fast.strata import stratify
 from nf_spark.fast.tables import Table
@@ -163,6 +165,23 @@ def test_a_large_panel_is_sampled_without_being_asked(wide_panel, monkeypatch):
         samples("model.preset=paper", "train.sampled_categories=5")
     with pytest.raises(nf.NFSparkError, match="reference kernels do not sample"):
         samples("train.kernels=reference", "train.sampled_items=5")
+
+
+@pytest.mark.parametrize("lazy_from", [0, 2**19])
+def test_what_is_done_while_waiting_for_a_peer_does_not_change_the_fit(wide_panel, everyone, monkeypatch, lazy_from):
+    monkeypatch.setattr(trainer, "LAZY_FROM", lazy_from)
+    found, ahead = [], []
+    for pending in (Pending(lambda: True, lambda: None), Pending(lambda: False, lambda: None)):
+        # The peer adds nothing to any sum.
+        group = Group(size=2, start_sum=lambda _, pending=pending: pending)
+        fast = fresh_item_trainer(wide_panel, deal_blocks(everyone, 3), group, sampled_items=4)
+        with patch.object(fast, "batch", wraps=fast.batch) as batch:
+            found.append([fast.run_pass(learn_priors=True) for _ in range(2)])
+        found[-1] += [table.parameters.tobytes() for table in (*fast.shared, *fast.blocks[0].tables)]
+        ahead.append([bool(call.kwargs) for call in batch.call_args_list])
+    assert found[0] == found[1]
+    assert len(ahead[0]) == len(ahead[1])
+    assert sum(ahead[0]) == 0 < sum(ahead[1])
 
 
 def test_households_past_the_budget_are_streamed_to_the_same_model(shop_panel, tmp_path, monkeypatch, caplog):
