@@ -7,6 +7,7 @@ import os
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,10 +19,13 @@ from pyspark.sql import SparkSession
 
 from nf_spark.distributed.failures import LostWorkerError, report
 from nf_spark.distributed.group import Group, Pending
+from nf_spark.distributed.ports import distributor_log_on, horovod_on, torch_store
 from nf_spark.errors import NFSparkError
 from nf_spark.storage import Place
 
 Work = Callable[[Group], None]
+
+_PARENT = "NF_SPARK_TASK_PID"
 
 
 def choose_device(wanted: str, gpus: list[str]) -> torch.device:
@@ -86,7 +90,8 @@ def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> None:
     # When a worker fails, Horovod's own thread dies of the cancelled job. Its trace would bury the real cause.
     usual_hook, threading.excepthook = threading.excepthook, lambda failure: print(failure.exc_value, file=output)
     try:
-        horovod.spark.run(_horovod_worker, args=(task,), num_proc=task.workers, **options)
+        with horovod_on(task.interface):
+            horovod.spark.run(_horovod_worker, args=(task,), num_proc=task.workers, **options)
     finally:
         threading.excepthook = usual_hook
 
@@ -115,19 +120,35 @@ def run_torch(spark: SparkSession, task: Task, output: io.StringIO) -> None:
     # The distributor logs to stderr, and copies its workers' output to stdout.
     distributor = TorchDistributor(num_processes=task.workers, local_mode=False, use_gpu=task.use_gpu)
     distributor.logger.setLevel(logging.WARNING)
-    with contextlib.redirect_stdout(output):
-        distributor.run(_torch_worker, task)
+    with contextlib.redirect_stdout(output), distributor_log_on(str(spark.conf.get("spark.driver.host"))):
+        distributor._run(_torch_worker, _without_torchrun, task)
+
+
+def _without_torchrun(given: dict[str, Any], script: str) -> None:
+    """A task has one worker. torchrun would add a process that imports PyTorch and listens on every interface."""
+    from pyspark.ml.torch.distributor import TorchDistributor
+
+    os.environ[_PARENT], command = str(os.getpid()), [sys.executable, "-u", script]
+    TorchDistributor._execute_command(command, log_streaming_client=given["log_streaming_client"])
+
+
+def _end_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
 
 
 def _torch_worker(task: Task) -> None:
+    threading.Thread(target=_end_with_parent, args=(int(os.environ[_PARENT]),), daemon=True).start()
     task.start()
-    collectives = torch.distributed
+    collectives, rank = torch.distributed, int(os.environ["RANK"])
 
     def start_sum(tensor: torch.Tensor) -> Pending:
         work = collectives.all_reduce(tensor, async_op=True)
         return Pending(work.is_completed, work.wait)
 
-    collectives.init_process_group("nccl" if task.use_gpu else "gloo")
+    store = torch_store(rank, task.workers, task.start_seconds)
+    collectives.init_process_group("nccl" if task.use_gpu else "gloo", store=store, rank=rank, world_size=task.workers)
     # The distributor shows a task only the GPU that Spark assigned to it.
-    task.run(collectives.get_rank(), [os.environ["LOCAL_RANK"]] if task.use_gpu else [], start_sum)
+    task.run(rank, ["0"] if task.use_gpu else [], start_sum)
     collectives.destroy_process_group()

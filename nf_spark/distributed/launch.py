@@ -5,13 +5,13 @@ import io
 import logging
 from collections.abc import Callable
 
-import psutil
 import torch
 from pyspark import SparkContext, TaskContext
 
 from nf_spark.distributed.backends import Task, Work, choose_device, run_horovod, run_torch
 from nf_spark.distributed.failures import LostWorkerError, reason
 from nf_spark.distributed.group import Group
+from nf_spark.distributed.ports import address_of, loopback
 from nf_spark.distributed.slots import require_slots, task_cpus
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.model import TrainSettings
@@ -57,6 +57,7 @@ def launch(
     if backend == "process":
         work(Group(device=choose_device(settings.device, _own_gpus())))
         return None
+    address_of(settings.interface)
     with spark_session(spark_settings, settings.workers) as spark:
         for restarts in range(settings.restarts + 1):
             require_slots(spark.sparkContext, settings)
@@ -83,8 +84,3 @@ def _task_for(context: SparkContext, work: Work, settings: TrainSettings, folder
     assigned = context.getConf().get("spark.task.resource.gpu.amount") is not None
     use_gpu = choose_device(settings.device, ["0"] if assigned else []).type == "cuda"
     return Task(work, folder, settings.workers, threads, use_gpu, interface, settings.start_seconds + _IMPORT_SECONDS)
-
-
-def loopback() -> str:
-    interfaces = psutil.net_if_addrs().items()
-    return next(name for name, addresses in interfaces if any(one.address == "127.0.0.1" for one in addresses))

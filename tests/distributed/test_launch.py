@@ -1,6 +1,8 @@
 """Real Horovod and TorchDistributor workers, in Spark tasks."""
 
 import importlib.util
+import json
+import os
 from functools import partial
 
 import numpy as np
@@ -20,16 +22,31 @@ from tests.training.trainers import shared_gradients
 both_backends = pytest.mark.parametrize("backend", ["horovod", "torch"])
 
 
-@both_backends
-def test_the_gradient_summed_over_uneven_shards_is_the_single_process_gradient(small_panel, tmp_path, backend):
-    work = partial(save_gradients, small_panel, [np.arange(19, 24), np.arange(19)], tmp_path)
-    launch(work, TrainSettings(workers=2, backend=backend), SparkSettings(), tmp_path)
+@pytest.fixture(scope="module", params=["horovod", "torch"])
+def saved(request, small_panel, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("saved")
+    work = partial(save_gradients, small_panel, [np.arange(19, 24), np.arange(19)], folder, os.getpid())
+    launch(work, TrainSettings(workers=2, backend=request.param), SparkSettings(), folder)
+    return folder
+
+
+def test_under_a_local_master_nothing_listens_beyond_loopback(saved):
+    addresses = json.loads((saved / "0.json").read_text())
+    assert {address.removeprefix("::ffff:") for address in addresses} - {"::1"} == {"127.0.0.1"}
+
+
+def test_an_interface_that_the_driver_lacks_is_refused(tmp_path):
+    with pytest.raises(nf.NFSparkError, match=r"train\.interface is nowhere0, but .* only on .*lo"):
+        launch(print, TrainSettings(workers=2, interface="nowhere0"), SparkSettings(), tmp_path)
+
+
+def test_the_gradient_summed_over_uneven_shards_is_the_single_process_gradient(small_panel, saved):
     expected = shared_gradients(small_panel, np.arange(24), Group())
     for rank in (0, 1):
-        torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)
+        torch.testing.assert_close(torch.load(saved / f"{rank}.pt"), expected)
 
     # On the fast path they send only the rows that either used, and stay the same.
-    first, second = (np.load(tmp_path / f"{rank}.npz") for rank in (0, 1))
+    first, second = (np.load(saved / f"{rank}.npz") for rank in (0, 1))
     np.testing.assert_array_equal(first["parameters"], second["parameters"])
     assert set(first["used"]) != set(first["sent"]) == {*first["used"], *second["used"]}
     assert first["listed"].tolist() == second["listed"].tolist() == [3, 5, 7, 900]

@@ -1,9 +1,11 @@
 """What the tests' workers run. It has a module of its own so that they can import it."""
 
+import json
 import os
 from unittest.mock import patch
 
 import numpy as np
+import psutil
 import torch
 
 from nf_spark import NFSparkError
@@ -12,7 +14,16 @@ from tests.fast.twins import fresh_item_trainer
 from tests.training.trainers import shared_gradients
 
 
-def save_gradients(panel, rows, folder, group):
+def save_listeners(driver, path):
+    """The addresses on which the driver, Spark and the workers listen."""
+    family = psutil.Process(driver)
+    pids = {one.pid for one in (family, *family.children(recursive=True))}
+    found = [one for one in psutil.net_connections("tcp") if one.pid in pids and one.status == psutil.CONN_LISTEN]
+    path.write_text(json.dumps([one.laddr.ip for one in found]))
+
+
+def save_gradients(panel, rows, folder, driver, group):
+    save_listeners(driver, folder / f"{group.rank}.json")
     torch.save(shared_gradients(panel, rows[group.rank], group), folder / f"{group.rank}.pt")
     np.savez(folder / f"{group.rank}.npz", **lazy_step(panel, rows[group.rank], group))
 
