@@ -10,8 +10,10 @@ from pyspark.sql import functions as F
 from nf_spark.errors import NFSparkError, without_secrets
 from nf_spark.ingest.columns import PROBLEM, WRITTEN
 from nf_spark.ingest.delimited import FILE
+from nf_spark.storage import Place
 
 MOST_LISTED = 100_000
+_COLUMNS = ["source", "file", "reason", "row"]
 
 
 class TooManyRejectsError(NFSparkError):
@@ -41,4 +43,13 @@ class Rejects:
 
     @property
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame(self._listed, columns=["source", "file", "reason", "row"])
+        return pd.DataFrame(self._listed, columns=_COLUMNS)
+
+
+def remove_list(path: Place) -> None:
+    """A list that an earlier attempt left would pass for this one's. Any other file of that name stays."""
+    if path.is_file():
+        with path.open("rb") as file:
+            ours = file.read(100).splitlines()[:1] == [",".join(_COLUMNS).encode()]
+        if ours:
+            path.unlink()

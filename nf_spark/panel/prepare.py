@@ -14,7 +14,7 @@ from nf_spark.hadoop import shared_scratch
 from nf_spark.ingest.files import READER_CONF
 from nf_spark.ingest.logs import Logs, read_logs
 from nf_spark.ingest.reader import Frames, Reader
-from nf_spark.ingest.rejects import TooManyRejectsError
+from nf_spark.ingest.rejects import TooManyRejectsError, remove_list
 from nf_spark.ingest.tables import read_tables
 from nf_spark.panel.from_logs import Keep, panel_from_logs
 from nf_spark.panel.from_tables import panel_from_tables
@@ -75,6 +75,8 @@ def _prepare(
     def unless_set(conf: dict[str, str]) -> dict[str, str]:
         return {key: value for key, value in conf.items() if key not in settings.spark.conf}
 
+    target = place_of(rejects_beside or out)
+    listed = target.parent / f"{target.name}.rejects.csv"
     with (
         staged_folder(out, "panel") as folder,
         spark_session(settings.spark) as spark,
@@ -85,7 +87,6 @@ def _prepare(
             try:
                 inputs = read(reader)
             except TooManyRejectsError as error:
-                listed = (target := place_of(rejects_beside or out)).with_name(f"{target.name}.rejects.csv")
                 write_csv(reader.rejects.table, listed)
                 raise NFSparkError(f"{error}\nThe rows are listed with their reasons in {listed}") from None
             if reader.rejects.counts:
@@ -95,6 +96,7 @@ def _prepare(
                 log.info("Writing the panel")
                 write_panel(tables, folder, scratch, settings.panel)
         release_memory(spark)
+    remove_list(listed)
     panel = Panel(out)
     log.info("Panel: %s", ", ".join(f"{count:,} {name}" for name, count in panel.sizes.items()))
     return panel

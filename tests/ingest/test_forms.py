@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 
 import nf_spark as nf
 from nf_spark.ingest.dialects import HEAD_BYTES
+from nf_spark.ingest.rejects import remove_list
 from nf_spark.ingest.small.cells import Unreadable
 from nf_spark.ingest.small.dates import date_readings
 from nf_spark.ingest.small.numbers import number_readings
@@ -145,6 +146,11 @@ def test_past_the_set_share_the_job_stops_and_lists_the_lines(spark, tmp_path):
         nf.prepare({"transactions": transactions}, tmp_path / "panel")
     assert {path.name for path in tmp_path.iterdir()} == {"lines.csv", "panel.rejects.csv"}
     assert "holds 'free'" in pd.read_csv(tmp_path / "panel.rejects.csv").reason.item()
+
+    (tmp_path / "own.rejects.csv").write_text("source,file,reason,row,my notes\n")
+    for name in ("panel", "own"):
+        remove_list(tmp_path / f"{name}.rejects.csv")
+    assert {path.name for path in tmp_path.iterdir()} == {"lines.csv", "own.rejects.csv"}
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,9 @@ def test_each_kind_of_odd_line_has_its_rule_and_its_line_in_the_funnel(panel, li
     odd = [sale.assign(**change) for n, change in enumerate(changes.values()) for _ in range(n + 1)]
     products = lines[["item_id"]].drop_duplicates()
     frames = {"transactions": pd.concat([lines, *odd]), "products": pd.concat([products, products.head(7)])}
+    (stale := tmp_path / "panel.rejects.csv").write_bytes(b"source,file,reason,row\r\ntransactions,a.csv,b,c\r\n")
     found = nf.prepare(SETTINGS | {"products": {}}, tmp_path / "panel", frames=frames)
+    assert not stale.exists()
     before, after = (one.funnel.set_index("rule") for one in (panel, found))
     expected = {name: n + 1 for n, name in enumerate([*changes, "duplicate_products"])}
     assert (after.cases - before.cases)[list(expected)].to_dict() == expected
