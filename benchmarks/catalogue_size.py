@@ -35,7 +35,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, help="a folder in which to keep the panels, or to find them")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(parser.parse_args().out or scratch)
-        panels = [panel_of(folder / str(items), items) for items in (30_000, 300_000)]
+        # Many of the larger shop's items are never bought, so it needs more than ten times as many on its shelves.
+        panels = [panel_of(folder / str(items), items) for items in (18_000, 300_000)]
         use_one_core()
         by_panel = list(map(trainers, panels))
         rounds = [[sum(pass_seconds(stage, 1)[0] for stage in stages) for stages in by_panel] for _ in range(3)]

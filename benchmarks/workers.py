@@ -6,6 +6,7 @@ import tempfile
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import median
 
 import torch
 
@@ -56,20 +57,22 @@ def measure(panel: nf_spark.Panel, workers: int, passes: int, one_in: int = 1) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--panel", help="a prepared panel; by default a shop of two million lines is simulated")
-    parser.add_argument("--passes", type=int, default=30)
+    parser.add_argument("--panel", help="a prepared panel; by default a shop of eight million lines is simulated")
+    parser.add_argument("--passes", type=int, default=10)
+    parser.add_argument("--rounds", type=int, default=3, help="how often one worker and two take turns")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if not arguments.panel:
-            sizes = "--households=20000", "--items=5000", "--categories=200", "--lines=2000000"
+            sizes = "--households=80000", "--items=8000", "--categories=300", "--lines=8000000"
             command("simulate", *sizes, "--out", f"{scratch}/shop")
             command("prepare", "--conf", f"{scratch}/shop/conf.yaml", "--out", f"{scratch}/panel")
         panel = nf_spark.Panel(arguments.panel or f"{scratch}/panel")
         # The short runs come first, so that the kernels are compiled before the clock starts.
         half, whole = (measure(panel, 2, 1, one_in)[2] for one_in in (2, 1))
-        one, two = (measure(panel, workers, arguments.passes) for workers in (1, 2))
-    print(f"{arguments.passes} passes a stage: one worker {one[0]:.0f} s, two {two[0]:.0f} s, {one[0] / two[0]:.2f} x")
-    print(f"With the start of Spark and Horovod: {one[1]:.0f} s and {two[1]:.0f} s, {one[1] / two[1]:.2f} x")
+        rounds = [[measure(panel, workers, arguments.passes) for workers in (1, 2)] for _ in range(arguments.rounds)]
+    for n, label in enumerate((f"{arguments.passes} passes a stage", "With the start of Spark and Horovod")):
+        seconds = ", ".join(f"{one[n]:.0f} s against {two[n]:.0f} s" for one, two in rounds)
+        print(f"{label}: {seconds}. Median ratio: {median(one[n] / two[n] for one, two in rounds):.2f}")
     print(f"MB per step of both stages: {whole / 2**20:.2f}, and {half / 2**20:.2f} with half the households")
 
 
