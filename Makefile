@@ -16,8 +16,10 @@ demo: setup
 
 setup: .venv/ready
 
+# The tests start Python many times, and it may be set to keep no bytecode of its own accord.
 # Two processes share the cores, so idle threads must not spin.
 test: setup
+	@$(BIN)/python -m compileall -q nf_spark
 	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: setup

@@ -8,18 +8,21 @@ from nf_spark.ingest.files import READER_CONF
 from nf_spark.ingest.reader import Reader
 from nf_spark.settings.schema import SparkSettings
 from nf_spark.spark import session_conf, spark_session
-from tests.helpers import BASELINES, QUICK, ROOT, UNTRACKED, small_tables
+from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, UNTRACKED, small_tables
 from tests.servers import s3_server
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_environment(tmp_path_factory):
-    """Keep MLflow away from the developer's store, and let Spark's workers import the tests."""
+    """Keep MLflow away from the developer's store, let Spark's workers import the tests, and tune every driver."""
+    # The tests repeat their queries, and nobody reads the plans.
+    repeats = "-Dspark.sql.codegen.cache.maxEntries=5000 -Dspark.sql.ui.explainMode=simple"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path_factory.mktemp('mlflow')}/mlflow.db")
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         patch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+        patch.setenv("SPARK_SUBMIT_OPTS", f"{QUICK_JAVA} {repeats}")
         yield
 
 
@@ -27,9 +30,7 @@ def _own_environment(tmp_path_factory):
 def spark():
     # An odd time zone, so that any dependence on the session's shows.
     conf = {"spark.sql.shuffle.partitions": "2", "spark.sql.session.timeZone": "Pacific/Auckland"}
-    # On data this small, Java's optimising compiler costs more than it saves.
-    # Without it, Java also cuts the room for compiled code to 48 MB, which Spark overflows.
-    conf["spark.driver.extraJavaOptions"] = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
+    conf |= {"spark.driver.extraJavaOptions": "-XX:+UseParallelGC", "spark.python.daemon.module": "tests.spark_daemon"}
     with spark_session(SparkSettings(master="local[2]", conf=conf)) as session:
         yield session
 

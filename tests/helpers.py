@@ -14,6 +14,12 @@ ROOT = Path(__file__).parent.parent
 TRIP = ["household_id", "date"]
 UNTRACKED = {"tracking": {"enabled": False}}
 QUICK = {**UNTRACKED, "train": {"max_passes": 12}}
+# On data this small, Java's optimising compiler and its check of Spark's classes cost more than the work does.
+# Without that compiler, Java also cuts the room for compiled code to 48 MB, which Spark overflows.
+QUICK_JAVA = (
+    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m "
+    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
+)
 LOGITS = ["mnl", "nested", "mixed-price", "mixed-intercepts", "mnl-hpf", "nested-hpf", "mixed-hpf"]
 BASELINES = ["counting", "hpf", *LOGITS]
 

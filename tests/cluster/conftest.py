@@ -14,11 +14,11 @@ from pathlib import Path
 import pyspark
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import QUICK_JAVA, ROOT
 from tests.servers import free_port, listens, mlflow_server, running, wait_until
 
 SPARK = Path(pyspark.__file__).parent
-QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m -XX:+UseSerialGC"
+SMALL_JAVA = f"{QUICK_JAVA} -XX:+UseSerialGC"
 
 
 def install_from_a_wheel(folder):
@@ -49,7 +49,7 @@ class Cluster:
     def submitting(self, script, *arguments):
         """Yields the process, and a function that gives its output so far."""
         options = ["--master", self.master, "--archives", "environment.tar.gz#environment"]
-        options += ["--driver-java-options", QUICK_JAVA, "--properties-file", "spark.conf"]
+        options += ["--driver-java-options", SMALL_JAVA, "--properties-file", "spark.conf"]
         path = self.folder / "submit.log"
         with path.open("w") as log:
             how = {"cwd": self.folder, "env": self.environment, "stdout": log, "stderr": log}
@@ -75,14 +75,14 @@ def cluster(tmp_path_factory):
         "spark.ui.enabled": "false",
         "spark.log.level": "WARN",
         "spark.sql.shuffle.partitions": "2",
-        "spark.executor.extraJavaOptions": QUICK_JAVA,
+        "spark.executor.extraJavaOptions": SMALL_JAVA,
         "spark.pyspark.python": "./environment/bin/python",
         "spark.pyspark.driver.python": folder / "environment/bin/python",
     }
     (folder / "spark.conf").write_text("".join(f"{key} {value}\n" for key, value in conf.items()))
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "PYSPARK"))}
     environment |= {"SPARK_HOME": str(SPARK), "SPARK_LOCAL_IP": "127.0.0.1", "SPARK_DAEMON_MEMORY": "256m"}
-    environment |= {"SPARK_DAEMON_JAVA_OPTS": f"{QUICK_JAVA} -Dspark.master.rest.enabled=false"}
+    environment |= {"SPARK_DAEMON_JAVA_OPTS": f"{SMALL_JAVA} -Dspark.master.rest.enabled=false"}
     master = f"spark://127.0.0.1:{port}"
     with ExitStack() as stack:
 
