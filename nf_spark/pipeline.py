@@ -83,6 +83,7 @@ class _FurtherSteps:
             with self.optional("baselines"):
                 evaluate([model, *baselines], panel, folder / "comparison", settings)
         if settings.run.placebo:
+            log.info("Placebo tests")
             with self.optional("placebo"):
                 placebo(panel, folder / "placebo", settings)
         priced = [baseline for baseline in baselines if baseline.has_price_term]
@@ -111,6 +112,7 @@ class _FurtherSteps:
                 update={"log_model": False, "run_name": name and f"{name} {preset}"}
             )
             own = settings.model_copy(update={"model": settings.model.as_preset(preset), "tracking": tracking})
+            log.info("Baseline: %s", preset)
             with self.optional(f"baselines/{preset}"):
                 fitted.append(train(self.panel, self.folder / "baselines" / preset, own))
         if presets and not fitted:

@@ -96,7 +96,9 @@ def replay(finished):
 def test_run_shows_progress_then_scores_and_no_log_noise(finished):
     folder, done = finished
     assert done.returncode == 0, done.stderr
-    assert "2 workers through Horovod" in done.stderr
+    steps = "2 workers through Horovod", "Baseline: counting", "Baseline: nested", "Placebo tests"
+    places = [done.stderr.index(step) for step in steps]
+    assert places == sorted(places)
     # On a shop this small, the nested logit rightly warns of its estimate.
     lines = [line for line in done.stderr.splitlines() if "the nesting coefficient is outside" not in line]
     assert [line for line in lines if not line.startswith("[") or "Warning" in line] == []
