@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from pyspark.sql import SparkSession
@@ -81,6 +82,8 @@ class Task:
 
 def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> None:
     import horovod.spark
+    import horovod.torch as hvd
+    from horovod.runner import launch
 
     # Horovod would look for the driver's Python on every executor.
     python = sys.executable if str(spark.sparkContext.master).startswith("local") else spark.sparkContext.pythonExec
@@ -90,7 +93,8 @@ def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> None:
     # When a worker fails, Horovod's own thread dies of the cancelled job. Its trace would bury the real cause.
     usual_hook, threading.excepthook = threading.excepthook, lambda failure: print(failure.exc_value, file=output)
     try:
-        with horovod_on(task.interface):
+        # Horovod would fork to ask this, and a forked child closes the other threads' connections to Spark.
+        with horovod_on(task.interface), patch.object(launch, "gloo_built", lambda verbose: hvd.gloo_built()):
             horovod.spark.run(_horovod_worker, args=(task,), num_proc=task.workers, **options)
     finally:
         threading.excepthook = usual_hook

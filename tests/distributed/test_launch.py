@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -23,11 +24,19 @@ both_backends = pytest.mark.parametrize("backend", ["horovod", "torch"])
 
 
 @pytest.fixture(scope="module", params=["horovod", "torch"])
-def saved(request, small_panel, tmp_path_factory):
+def saved(request, spark, small_panel, tmp_path_factory):
     folder = tmp_path_factory.mktemp("saved")
     work = partial(save_gradients, small_panel, [np.arange(19, 24), np.arange(19)], folder, os.getpid())
-    launch(work, TrainSettings(workers=2, backend=request.param), SparkSettings(), folder)
+    with ThreadPoolExecutor(1) as bystander:
+        bystander.submit(spark.sparkContext.setLocalProperty, "pool", "nightly").result()
+        launch(work, TrainSettings(workers=2, backend=request.param), SparkSettings(), folder)
+        (folder / "pool").write_text(str(bystander.submit(spark.sparkContext.getLocalProperty, "pool").result()))
     return folder
+
+
+def test_the_drivers_other_threads_keep_their_connection_to_spark(saved):
+    # A property lasts as long as the connection over which it was set.
+    assert (saved / "pool").read_text() == "nightly"
 
 
 def test_under_a_local_master_nothing_listens_beyond_loopback(saved):
