@@ -1,4 +1,6 @@
+import json
 import os
+from subprocess import CompletedProcess
 
 import pytest
 from filelock import FileLock
@@ -8,7 +10,8 @@ from nf_spark.ingest.files import READER_CONF
 from nf_spark.ingest.reader import Reader
 from nf_spark.settings.schema import SparkSettings
 from nf_spark.spark import session_conf, spark_session
-from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, UNTRACKED, small_tables
+from tests.commands import RUN, SIMULATE, call
+from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, TRIP, UNTRACKED, small_tables
 from tests.servers import s3_server
 
 
@@ -75,6 +78,13 @@ def small_panel(spark, tables, once):
 
 
 @pytest.fixture(scope="session")
+def blind_panel(spark, tables, once):
+    """The small panel without its test purchases."""
+    kept = {"choices": tables["choices"].merge(tables["trips"]).query("split != 'test'")[[*TRIP, "item_id"]]}
+    return nf.Panel(once("blind", lambda out: nf.prepare_tables(tables | kept, out, {"panel": {"shards": 3}})))
+
+
+@pytest.fixture(scope="session")
 def small_model(small_panel, tmp_path_factory):
     return nf.train(small_panel, tmp_path_factory.mktemp("small") / "model", QUICK)
 
@@ -103,3 +113,17 @@ def shop_panel(spark, shop, once):
 @pytest.fixture(scope="session")
 def shop_model(shop_panel, once):
     return nf.load_model(once("shop/model", lambda out: nf.train(shop_panel, out, UNTRACKED)))
+
+
+@pytest.fixture(scope="session")
+def cli_run(once):
+    """A folder in which `simulate` and `run` have been called, and how the second ended."""
+
+    def write(folder):
+        folder.mkdir()
+        call(*SIMULATE, cwd=folder)
+        done = call(*RUN, cwd=folder)
+        (folder / "done.json").write_text(json.dumps([done.returncode, done.stdout, done.stderr]))
+
+    folder = once("cli", write)
+    return folder, CompletedProcess(RUN, *json.loads((folder / "done.json").read_text()))

@@ -1,7 +1,6 @@
 """The command line and the spark-submit jobs."""
 
 import logging
-import os
 import shutil
 import signal
 import subprocess
@@ -16,42 +15,15 @@ from mlflow import MlflowClient
 import nf_spark as nf
 from nf_spark.cli import main
 from nf_spark.cli.receipts import Receipt
+from tests.commands import RUN, call
 from tests.helpers import ROOT
-
-BIN = Path(sys.executable).parent
-SHORT = ["--set", "train.max_passes=6", "--set", "train.workers=2"]
-
-
-def call(*command, cwd):
-    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "SPARK_LOCAL_IP": "127.0.0.1"}
-    del environment["MLFLOW_TRACKING_URI"]
-    return subprocess.run(
-        list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True, timeout=900
-    )
-
-
-@pytest.fixture(scope="module")
-def finished(tmp_path_factory):
-    """A folder in which `simulate` and `run` have been called, and what the second printed."""
-    folder = tmp_path_factory.mktemp("cli")
-    call(
-        BIN / "nf-spark",
-        "simulate",
-        "--households=60",
-        "--items=8",
-        "--categories=2",
-        "--lines=4000",
-        "--out=shop",
-        cwd=folder,
-    )
-    return folder, call(BIN / "nf-spark", "run", "--conf", "shop/conf.yaml", "--out", "run", *SHORT, cwd=folder)
 
 
 @pytest.fixture
-def command(finished, tmp_path, monkeypatch, capsys):
+def command(cli_run, tmp_path, monkeypatch, capsys):
     """Calls a command in this process, in a folder with the run's panel and model, and returns what it printed."""
     for part in ("panel", "model"):
-        shutil.copytree(finished[0] / "run" / part, tmp_path / part)
+        shutil.copytree(cli_run[0] / "run" / part, tmp_path / part)
     monkeypatch.chdir(tmp_path)
     logger = logging.getLogger("nf_spark")
     level, on_terminate = logger.level, signal.getsignal(signal.SIGTERM)
@@ -89,12 +61,12 @@ class Replay:
 
 
 @pytest.fixture(scope="module")
-def replay(finished):
-    return Replay(finished[0] / "run", finished[0] / "tables")
+def replay(cli_run):
+    return Replay(cli_run[0] / "run", cli_run[0] / "tables")
 
 
-def test_run_shows_progress_then_scores_and_no_log_noise(finished):
-    folder, done = finished
+def test_run_shows_progress_then_scores_and_no_log_noise(cli_run):
+    folder, done = cli_run
     assert done.returncode == 0, done.stderr
     steps = "2 workers through Horovod", "Baseline: counting", "Baseline: nested", "Placebo tests"
     places = [done.stderr.index(step) for step in steps]
@@ -106,8 +78,8 @@ def test_run_shows_progress_then_scores_and_no_log_noise(finished):
     assert done.stdout.splitlines()[-1].endswith(f"mlflow ui --backend-store-uri sqlite:///{folder}/mlflow.db")
 
 
-def test_run_compares_with_baselines_and_ends_with_a_report_in_mlflow(finished):
-    folder, done = finished
+def test_run_compares_with_baselines_and_ends_with_a_report_in_mlflow(cli_run):
+    folder, done = cli_run
     parts = {"panel", "model", "evaluation", "baselines", "comparison", "placebo", "elasticities", "target"}
     assert {path.name for path in (folder / "run").iterdir()} == parts | {"report.html", "_nf-spark.json"}
     assert set(pd.read_csv(folder / "run/comparison/fit.csv").model) == {"model", "counting", "nested"}
@@ -163,25 +135,23 @@ def test_a_finished_step_is_skipped_until_an_input_a_setting_or_its_output_chang
     assert "is up to date" in command(retrain)
 
 
-def test_a_finished_run_is_skipped_until_its_log_changes(finished):
-    folder, given = finished[0], {"out": str(finished[0] / "run")}
-    again = call(BIN / "nf-spark", "run", "--conf", "shop/conf.yaml", "--out", "run", *SHORT, cwd=folder)
+def test_a_finished_run_is_skipped_until_its_log_changes(cli_run):
+    folder, given = cli_run[0], {"out": str(cli_run[0] / "run")}
+    again = call(*RUN, cwd=folder)
     assert (again.returncode, again.stdout[:17], again.stderr) == (0, "run is up to date", "")
     before = Receipt.of("run", given, settings := nf.load_settings(folder / "shop/conf.yaml"))
     (folder / "shop/products.csv").touch()
     assert before != Receipt.of("run", given, settings)
 
 
-def test_target_lists_the_share_that_was_asked_for_and_is_scored_by_the_truth(command, finished, replay):
-    shutil.copytree(finished[0] / "run/baselines/nested", "nested")
+def test_target_lists_the_share_that_was_asked_for_and_is_scored_by_the_truth(command, cli_run, replay):
+    shutil.copytree(cli_run[0] / "run/baselines/nested", "nested")
     printed = command("target --model nested --truth model --panel panel --out out --set target.share=0.5")
     listed = pd.read_csv("out/send_to.csv", dtype=str).groupby("category").household_id.nunique()
     assert listed.to_dict() == dict.fromkeys(
         replay.model.items.category, round(replay.trips.household_id.nunique() / 2)
     )
-    found, by_model = (
-        pd.read_csv(place / "predicted_gains.csv") for place in (Path("out"), finished[0] / "run/target")
-    )
+    found, by_model = (pd.read_csv(place / "predicted_gains.csv") for place in (Path("out"), cli_run[0] / "run/target"))
     assert set(found.model) == {"nested"}
     np.testing.assert_allclose(found.no_coupon_profit, by_model.no_coupon_profit.iloc[0], rtol=1e-5)
     assert "as predicted by model" in printed
@@ -214,8 +184,8 @@ def test_an_added_item_is_launched_by_a_whatif(command, replay):
     assert 0.5 < items.units_after["new"] / items.units_after.mean() < 2
 
 
-def test_report_covers_what_a_folder_holds_and_says_how_to_make_the_rest(command, finished):
-    shutil.copytree(finished[0] / "run/elasticities", "elasticities")
+def test_report_covers_what_a_folder_holds_and_says_how_to_make_the_rest(command, cli_run):
+    shutil.copytree(cli_run[0] / "run/elasticities", "elasticities")
     printed = command("report --run .")
     steepest = pd.read_parquet("elasticities/own.parquet").elasticity.min()
     assert f"by {steepest:+.1f}% for the most elastic item" in printed.replace("\N{MINUS SIGN}", "-")
@@ -234,7 +204,7 @@ def test_report_covers_what_a_folder_holds_and_says_how_to_make_the_rest(command
     ],
 )
 def test_a_mistake_exits_with_status_2_and_no_traceback(tmp_path, arguments, message):
-    done = call(BIN / "nf-spark", *arguments, cwd=tmp_path)
+    done = call(*arguments, cwd=tmp_path)
     assert (done.returncode, list(tmp_path.iterdir())) == (2, [])
     assert message in done.stderr
     assert "Traceback" not in done.stderr

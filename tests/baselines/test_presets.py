@@ -158,11 +158,9 @@ def test_settings_of_another_estimator_are_not_ignored_in_silence(small_panel, t
     assert "The counting preset does not use model.item." in caplog.text
 
 
-def test_test_purchases_reach_no_baseline(small_baselines, tables, spark, tmp_path):
-    kept = tables["choices"].merge(tables["trips"]).query("split != 'test'")[[*TRIP, "item_id"]]
-    panel = nf.prepare_tables(tables | {"choices": kept}, tmp_path / "panel", {"panel": {"shards": 3}})
+def test_test_purchases_reach_no_baseline(small_baselines, blind_panel, tables, tmp_path):
     for preset in ("counting", "mixed-hpf"):
-        blind = train(panel, tmp_path / preset, preset, "model.logit.top_items=3", "model.hpf.factors=4")
+        blind = train(blind_panel, tmp_path / preset, preset, "model.logit.top_items=3", "model.hpf.factors=4")
         pd.testing.assert_frame_equal(predictions(blind, tables), predictions(small_baselines[preset], tables))
 
 

@@ -56,11 +56,6 @@ class Cluster:
             with running(SPARK / "bin/spark-submit", *options, script, *arguments, **how) as process:
                 yield process, path.read_text
 
-    def submit(self, script, *arguments):
-        with self.submitting(script, *arguments) as (process, output):
-            assert process.wait(900) == 0, output()[-6000:]
-            return output()
-
     def executors(self):
         return [child for worker in self.workers for child in worker.children()]
 

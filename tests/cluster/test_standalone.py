@@ -1,6 +1,7 @@
 """The jobs under spark-submit on a real cluster. Panels, models and checkpoints are in an object store."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -25,15 +26,31 @@ run: {baselines: [], placebo: false, elasticities: false, target: false}
 tracking: {log_model: false}
 spark: {scratch: scratch}
 """
+BACKENDS = ["horovod", "torch"]
+ENDED = r"\w+ ended with .*\n"
 LONGER = ["--set", "train.max_passes=12", "--set", "tracking.enabled=false"]
+
+
+def kill_an_executor(cluster, process, output, turn, checkpoint):
+    """Once the job of that turn has saved a checkpoint."""
+
+    def ended(jobs):
+        return len(re.findall(ENDED, output())) >= jobs or process.poll() is not None
+
+    wait_until(lambda: ended(turn), 1200)
+    wait_until(lambda: any_manifest(place_of(checkpoint)) or ended(turn + 1))
+    if not ended(turn + 1):
+        cluster.executors()[-1].kill()
 
 
 @pytest.fixture(scope="module")
 def done(cluster, s3):
-    """The status of each job by its name, what they printed, and where nf-spark was found."""
+    """By its name, each job's status and what it printed, and where nf-spark was found."""
     folder = cluster.folder
     conf = nf.simulate(folder / "shop", households=60, items=8, categories=2, lines=4000)
-    conf.write_text(yaml.safe_dump(yaml.safe_load(conf.read_text()) | yaml.safe_load(SETTINGS)))
+    settings = yaml.safe_load(conf.read_text()) | yaml.safe_load(SETTINGS)
+    settings["panel"]["shards"] = 4
+    conf.write_text(yaml.safe_dump(settings))
     (folder / "cut.csv").write_text("item_id,price_factor\n00000001,0.8\n")
     (folder / "new.csv").write_text("item_id,category,price\nnew,C0000,3\n")
     shutil.copy(Path(__file__).with_name("in_turn.py"), folder)
@@ -55,24 +72,35 @@ def done(cluster, s3):
         "report": ["--run", at("run")],
         "doctor": [],
     }
-    lines = [[job, *arguments, "--conf", "shop/conf.yaml"] for job, arguments in calls.items()]
-    lines.append(["train", *panel, "--out", at("crowd"), "--workers", "3", "--set", "train.start_seconds=1"])
-    printed = cluster.submit("in_turn.py", json.dumps(lines))
+    lines = {job: [job, *arguments, "--conf", "shop/conf.yaml"] for job, arguments in calls.items()}
+    lines["crowd"] = ["train", *panel, "--out", at("crowd"), "--workers", "3", "--set", "train.start_seconds=1"]
+    for backend in BACKENDS:
+        options = "--out", at(f"killed-{backend}"), "--backend", backend, "--conf", "shop/conf.yaml"
+        lines[f"killed-{backend}"] = ["train", *panel, *options, *LONGER]
+    with cluster.submitting("in_turn.py", json.dumps(list(lines.values()))) as (process, output):
+        for backend in BACKENDS:
+            name = f"killed-{backend}"
+            kill_an_executor(cluster, process, output, list(lines).index(name), at(f"{name}.checkpoint"))
+        assert process.wait(300) == 0, output()[-6000:]
     facts = json.loads((folder / "facts.json").read_text())
-    return facts | {"status": dict(zip([*calls, "crowd"], facts["status"], strict=True)), "printed": printed}
+    by_job = {"status": facts["status"], "said": re.split(ENDED, output())[:-1]}
+    return (
+        facts | {key: dict(zip(lines, values, strict=True)) for key, values in by_job.items()} | {"printed": output()}
+    )
 
 
 def test_every_job_runs_from_the_shipped_archive(cluster, done):
-    assert done["status"] == {path.stem: 0 for path in (ROOT / "jobs").glob("*.py")} | {"crowd": 2}, done["printed"]
+    jobs = [path.stem for path in (ROOT / "jobs").glob("*.py")]
+    assert {job: done["status"][job] for job in jobs} == dict.fromkeys(jobs, 0), done["printed"]
     assert Path(done["driver"]).is_relative_to(cluster.folder / "environment")
     homes = {Path(home).relative_to(cluster.folder).parts[0] for home in done["executors"]}
     assert homes <= {"worker-1", "worker-2"}
-    assert "2 workers through Horovod" in done["printed"]
-    assert "2 workers through TorchDistributor" in done["printed"]
+    assert "2 workers through Horovod" in done["said"]["run"]
+    assert "2 workers through TorchDistributor" in done["said"]["train"]
 
 
-def test_the_cluster_gives_the_results_of_one_machine(spark, cluster, done, s3, tmp_path):
-    panel = nf.prepare(cluster.folder / "shop/conf.yaml", tmp_path / "panel")
+def test_the_cluster_gives_the_results_of_one_machine(cli_run, done, s3, tmp_path):
+    panel = nf.Panel(cli_run[0] / "run/panel")
     assert (
         nf.Panel(s3("cluster/panel")).fingerprint == nf.Panel(s3("cluster/run/panel")).fingerprint == panel.fingerprint
     )
@@ -93,20 +121,16 @@ def test_the_server_has_the_run_and_no_secret_is_shown_or_stored(cluster, done, 
 
 
 def test_more_workers_than_slots_is_refused(done):
-    assert "3 workers need as many Spark task slots at once, and after 1 s the executors on" in done["printed"]
+    assert "3 workers need as many Spark task slots at once, and after 1 s the executors on" in done["said"]["crowd"]
+    assert done["status"]["crowd"] == 2
 
 
-@pytest.mark.parametrize("backend", ["horovod", "torch"])
-def test_a_killed_executor_leads_to_a_restart_from_the_checkpoint(cluster, done, s3, backend):
-    out = s3(f"cluster/killed-{backend}")
-    arguments = "--conf", "shop/conf.yaml", "--panel", s3("cluster/panel"), "--out", out, "--backend", backend, *LONGER
-    checkpoint = place_of(s3(f"cluster/killed-{backend}.checkpoint"))
-    with cluster.submitting("jobs/train.py", *arguments) as (process, output):
-        wait_until(lambda: any_manifest(checkpoint) or process.poll() is not None)
-        cluster.executors()[-1].kill()
-        assert process.wait(300) == 0, output()[-6000:]
-    assert "A worker was lost. Restart 1 of 2." in output()
-    assert "Going on from the checkpoint" in output()
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_killed_executor_leads_to_a_restart_from_the_checkpoint(done, s3, backend):
+    said = done["said"][name := f"killed-{backend}"]
+    assert done["status"][name] == 0, said
+    assert "A worker was lost. Restart 1 of 2." in said
+    assert "Going on from the checkpoint" in said
     # Two numbers add up to the same under either backend.
-    assert fitted_files(locate(out)) == fitted_files(locate(s3("cluster/torch")))
-    assert not checkpoint.exists()
+    assert fitted_files(locate(s3(f"cluster/{name}"))) == fitted_files(locate(s3("cluster/torch")))
+    assert not place_of(s3(f"cluster/{name}.checkpoint")).exists()

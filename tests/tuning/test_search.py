@@ -12,7 +12,7 @@ from mlflow import MlflowClient
 
 import nf_spark as nf
 from nf_spark.settings.search import points
-from tests.helpers import ROOT, TRIP, UNTRACKED
+from tests.helpers import ROOT, UNTRACKED
 
 GRID = {
     "train": {"max_passes": 6},
@@ -74,15 +74,13 @@ def test_mlflow_has_one_parent_a_child_per_trial_and_tagged_winners(finished):
     assert (metrics["validation/own_price_ll"], metrics["validation/total_ll"]) == (best.own_price_ll, best.fit_ll)
 
 
-def test_test_purchases_do_not_move_the_search(finished, tables, tmp_path):
-    kept = tables["choices"].merge(tables["trips"]).query("split != 'test'")[[*TRIP, "item_id"]]
-    panel = nf.prepare_tables(tables | {"choices": kept}, tmp_path / "panel", {"panel": {"shards": 3}})
+def test_test_purchases_do_not_move_the_search(finished, blind_panel, tmp_path):
     columns = ["winner", "own_price_ll", "fit_ll"]
     pd.testing.assert_frame_equal(
-        nf.search(panel, tmp_path / "search", GRID | UNTRACKED)[columns], finished[1][columns]
+        nf.search(blind_panel, tmp_path / "search", GRID | UNTRACKED)[columns], finished[1][columns]
     )
     with pytest.raises(nf.NFSparkError, match="a search of another panel"):
-        nf.search(panel, finished[0], GRID)
+        nf.search(blind_panel, finished[0], GRID)
 
 
 def test_a_killed_search_resumes_without_repeating_finished_trials(finished, small_panel, tmp_path):
