@@ -9,7 +9,7 @@ import numpy as np
 from nf_spark.fast import residuals
 from nf_spark.fast.functions import UNBOUNDED, apply_expected_link, apply_link
 from nf_spark.fast.groups import Cells, Groups, Run
-from nf_spark.fast.lanes import WIDTH, zeros
+from nf_spark.fast.lanes import WIDTH, aligned, zeros
 from nf_spark.fast.products import add_gradients, products
 from nf_spark.fast.sides import Sides
 from nf_spark.fast.strata import Strata, stratify
@@ -140,14 +140,11 @@ class Engine(ABC):
     def add_gradients(self, batch: Batch, own: list[Table], noise: np.ndarray, sums: Sums) -> None:
         """At the tables' draws. `noise` [cells] is for the derived residuals, and is used up."""
         cells, sides, draws = batch.cells, self.sides, (own[0].draw, self.options.draw)
-        offsets, by = self._offsets(self.draws, batch.groups), zeros(3, len(cells.option))
-        level, slope = (
-            products(cells, *draws, sides.level, offsets[0]),
-            products(cells, *draws, sides.slope, offsets[1]),
-        )
+        offsets, by = self._offsets(self.draws, batch.groups), zeros(2, len(cells.option))
+        level, slope = products(cells, *draws, sides.spans, offsets)
         for table in own[1:]:
             means, offset = (own[0].parameters[0], self.options.parameters[0]), self._offsets(self.means, batch.groups)
-            mean, variance = self._residuals(batch, table, products(cells, *means, sides.level, offset[0]))
+            mean, variance = self._residuals(batch, table, products(cells, *means, sides.spans[:1], offset)[0])
             noise[batch.stored] = 0
             level[batch.stored] += table.draw.ravel()[batch.pair] - mean[batch.stored]
             kl, *evidence = residuals.add_draws(
@@ -156,12 +153,11 @@ class Engine(ABC):
             sums.elbo -= kl
             sums.evidence += evidence
         if self.link != UNBOUNDED:
-            apply_link(slope, self.link, by[2])
-        sums.elbo += self._likelihood(batch, level, slope, by[:2], sums)
+            apply_link(slope, self.link, derivative := aligned(len(slope)))
+        sums.elbo += self._likelihood(batch, level, slope, by, sums)
         if self.link != UNBOUNDED:
-            by[1] *= by[2]
-        for row, columns in enumerate((sides.level, sides.slope)):
-            add_gradients(cells, by[row], *draws, *columns, sums.households, sums.options, offsets[row])
+            by[1] *= derivative
+        add_gradients(cells, by, *draws, sides.spans, sums.households, sums.options, offsets)
         for table in own[1:]:
             table.gradient.ravel()[batch.pair] = by[0, batch.stored]
         for name, values in zip(("intercept_overall", "slope_overall"), offsets, strict=True):
@@ -180,8 +176,7 @@ class Engine(ABC):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `Stage.tastes`, each [cells]. `spread` is from `spread_of`."""
         cells, means = batch.cells, (own[0].parameters[0], self.options.parameters[0])
-        parts, offsets = (self.sides.level, self.sides.slope), self._offsets(self.means, batch.groups)
-        level, slope = (products(cells, *means, *part) for part in zip(parts, offsets, strict=True))
+        level, slope = products(cells, *means, self.sides.spans, self._offsets(self.means, batch.groups))
         variance = zeros(2, len(level))
         for table in own[1:]:
             mean, variance[0] = self._residuals(batch, table, level.copy())
@@ -189,9 +184,9 @@ class Engine(ABC):
         if not self.stage.settings.predictive:
             apply_link(slope, self.link, variance[1])
             return level, np.zeros_like(level), slope
-        for out, columns, offset in zip(variance, parts, self._offsets(self.variances, batch.groups), strict=True):
-            for left, right in zip(spread, self._spread, strict=True):
-                out += products(cells, left, right, columns, offset / 2)
+        half_offsets = self._offsets(self.variances, batch.groups) / 2
+        for left, right in zip(spread, self._spread, strict=True):
+            variance += products(cells, left, right, self.sides.spans, half_offsets)
         apply_expected_link(slope, variance[1], self.link)
         return level, variance[0], slope
 

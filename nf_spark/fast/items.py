@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from nf_spark.fast.engine import Batch, Engine, Sums, empty_x, stored_cells
-from nf_spark.fast.functions import SOFTPLUS, exp
+from nf_spark.fast.functions import SOFTPLUS
 from nf_spark.fast.groups import Cells, Groups, Occasions, Run, cells_of, groups_of
-from nf_spark.fast.lanes import WIDTH, filled, if_nan, kernel, load, one_at, store, total, zeros
+from nf_spark.fast.lanes import kernel, zeros
 from nf_spark.fast.offers import Offers, offers_of, price_term
+from nf_spark.fast.softmax import log_likelihood
 from nf_spark.fast.strata import Strata
 from nf_spark.model.item_stage import LEAST_OFFERED, ItemStage
 from nf_spark.model.stage import History
@@ -62,9 +63,7 @@ class ItemEngine(Engine):
     def _likelihood(
         self, batch: Batch, level: np.ndarray, slope: np.ndarray, by: np.ndarray, sums: Sums | None
     ) -> float:
-        inverse, odds = batch.extra.copy(), np.empty(batch.cells.size.max() + WIDTH, np.float32)
-        _softmax(batch.groups, batch.cells, batch.x, level, slope, odds, inverse, by[0], by[1])
-        return -float(np.log(inverse).sum())
+        return log_likelihood(batch.groups, batch.cells, batch.x, batch.extra, level, slope, by)
 
     def _predictive(self, batch: Batch, level: np.ndarray, variance: np.ndarray, slope: np.ndarray) -> float:
         return self._likelihood(batch, level + variance / 2, slope, zeros(2, len(level)), None)
@@ -96,41 +95,3 @@ def _correct(
             if size > 1 and times[groups.bought[purchase]] == 1:
                 x[at + stratum - strata.first[groups.family[g]]], weight[purchase] = np.nan, size
             at += cells.start[g + 1] - cells.start[g]
-
-
-@kernel
-def _softmax(
-    groups: Groups,
-    cells: Cells,
-    x: np.ndarray,
-    level: np.ndarray,
-    slope: np.ndarray,
-    odds: np.ndarray,
-    inverse: np.ndarray,
-    by_level: np.ndarray,
-    by_slope: np.ndarray,
-) -> None:
-    """`inverse` [purchases] goes from the chosen item's weight to one over its probability. `odds` is scratch."""
-    at = 0
-    for g in range(len(groups.family)):
-        start, width = cells.start[g], cells.start[g + 1] - cells.start[g]
-        for purchase in range(groups.edges[g], groups.edges[g + 1]):
-            chosen, own = cells.of_known[groups.bought[purchase]] - start, inverse[purchase]
-            base, sums = level[start + chosen] - slope[start + chosen] * x[at + chosen], filled(0.0)
-            for place in range(0, width, WIDTH):
-                price = load(x, at + place)
-                utility = load(level, start + place) - load(slope, start + place) * price - base
-                weight = load(cells.weight, start + place)
-                if own != 1:
-                    weight += (own - 1) * one_at(chosen - place)
-                found = if_nan(price, 0.0, exp(utility) * weight)
-                store(odds, place, found)
-                sums += found
-            share = np.float32(1) / total(sums)
-            inverse[purchase] = total(sums) / own
-            for place in range(0, width, WIDTH):
-                cell, price = start + place, load(x, at + place)
-                surprise = one_at(chosen - place) - load(odds, place) * share
-                store(by_level, cell, load(by_level, cell) + surprise)
-                store(by_slope, cell, load(by_slope, cell) - surprise * if_nan(price, 0.0, price))
-            at += width

@@ -4,10 +4,12 @@ A category or a row of factors is too short for the compiler's own vectoriser, w
 remainder. LLVM maps this type to whatever registers the processor has. The functions here exist only inside kernels.
 """
 
+import ctypes
 import math
 import operator
 import zlib
 from collections.abc import Callable
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -31,7 +33,6 @@ _VERSION = zlib.crc32(b"".join(_SOURCES))
 
 _INT = ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INT, WIDTH)
-_PLACES = ir.Constant(_INTS, list(range(WIDTH)))
 
 
 class Vector(types.Type):
@@ -59,12 +60,13 @@ def padded(count: Any) -> Any:
     return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
-def zeros(*shape: int, dtype: Any = np.float32) -> np.ndarray:
-    """Aligned to a cache line, which a load would otherwise straddle."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.__array_interface__["data"][0] % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
+def aligned(*shape: int, dtype: Any = np.float32, allocate: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
+    """An array that starts on a cache line, which a load would otherwise straddle."""
+    memory = allocate(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, memory, -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64)
+
+
+zeros = partial(aligned, allocate=np.zeros)
 
 
 def repeated(builder: Any, value: Any, size: int = WIDTH) -> Any:
@@ -127,7 +129,8 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 def _llvm(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32"), values, **options)
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{values[-1].type.count}f32")
+    return builder.call(function, values, **options)
 
 
 @builtin(raw=True)
@@ -146,10 +149,14 @@ def filled(builder: Any, number: Any) -> Any:
     return number
 
 
-@builtin(raw=True)
-def one_at(builder: Any, place: Any) -> Any:
-    """1 in that lane, if there is one, and 0 in the others."""
-    return builder.uitofp(builder.icmp_signed("==", _PLACES, repeated(builder, builder.trunc(place, _INT))), _FLOATS)
+@builtin(types.none, raw=True)
+def prefetch(builder: Any, array: Any, index: Any) -> None:
+    """Ask for these lanes ahead of their use. An index out of range does no harm."""
+    address = builder.bitcast(builder.gep(array, [index]), cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+    for_reading, to_keep, as_data = _INT(0), _INT(3), _INT(1)
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, for_reading, to_keep, as_data])
 
 
 @builtin(types.float32)

@@ -9,18 +9,16 @@ from typing import Any
 import numpy as np
 
 from nf_spark.fast.groups import Cells
-from nf_spark.fast.lanes import WIDTH, filled, inlined, kernel, load, total, zeros
+from nf_spark.fast.lanes import WIDTH, aligned, filled, inlined, kernel, load, store, total
 from nf_spark.fast.registers import SIZE, Register, add_to, copies, fetch, plus_product, store_totals, times
 
 Four = tuple[Any, Any, Any, Any]
 
 
-def products(
-    cells: Cells, left: np.ndarray, right: np.ndarray, columns: tuple[int, int], offset: np.ndarray
-) -> np.ndarray:
-    """[cells] The products over these columns, plus the `offset` [groups]."""
-    out = zeros(len(cells.option))
-    _products(cells, left, right, *columns, offset, out)
+def products(cells: Cells, left: np.ndarray, right: np.ndarray, spans: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """[spans, cells] The products over each span of columns, plus its `offsets` [spans, groups]."""
+    out = aligned(len(spans), len(cells.option))
+    _products(cells, left, right, spans, offsets, out)
     return out
 
 
@@ -62,13 +60,15 @@ def _four_from(first: int, end: int) -> Four:
 
 
 @inlined
-def _forward(cells: Cells, g: int, two: bool, low: int, high: int, arrays: tuple[np.ndarray, ...]) -> None:
-    """For one group, or for `two`. Cells that are too many fall in the padding."""
+def _forward(cells: Cells, first: int, g: int, two: bool, low: int, high: int, arrays: tuple[np.ndarray, ...]) -> None:
+    """For one group, or for `two`, of the team that has `first`. Cells that are too many fall in the padding."""
     left, right, offset, out = arrays
-    width, h = left.shape[1], g + two
-    own, other, start = cells.household[g] * width, cells.household[h] * width, cells.start[g]
-    plus, next_plus, apart = offset[g], offset[h], cells.start[h] - start
-    for cell in range(start, start + cells.size[g], 4):
+    width, h, start = left.shape[1], g + two, cells.start[first]
+    own, other, plus, next_plus = cells.household[g] * width, cells.household[h] * width, offset[g], offset[h]
+    shift, next_shift = cells.start[g] - start, cells.start[h] - start
+    store(out, cells.start[g + 1] - WIDTH, filled(0.0))
+    store(out, cells.start[h + 1] - WIDTH, filled(0.0))
+    for cell in range(start, start + cells.size[first], 4):
         rows = _picked(cells.option, (cell, cell + 1, cell + 2, cell + 3), width)
         a = b = _nothing()
         for column in range(low, high, SIZE):
@@ -76,21 +76,23 @@ def _forward(cells: Cells, g: int, two: bool, low: int, high: int, arrays: tuple
             a = _plus(a, fetch(left, own + column), options)
             if two:
                 b = _plus(b, fetch(left, other + column), options)
-        store_totals(out, cell, plus, a)
+        store_totals(out, cell + shift, plus, a)
         if two:
-            store_totals(out, cell + apart, next_plus, b)
+            store_totals(out, cell + next_shift, next_plus, b)
 
 
 @kernel
 def _products(
-    cells: Cells, left: np.ndarray, right: np.ndarray, low: int, high: int, offset: np.ndarray, out: np.ndarray
+    cells: Cells, left: np.ndarray, right: np.ndarray, spans: np.ndarray, offsets: np.ndarray, out: np.ndarray
 ) -> None:
     for team in range(len(cells.teams) - 1):
         first, end = cells.teams[team], cells.teams[team + 1]
-        for g in range(first, end - 1, 2):
-            _forward(cells, g, True, low, high, (left, right, offset, out))
-        if (end - first) % 2:
-            _forward(cells, end - 1, False, low, high, (left, right, offset, out))
+        for n in range(len(spans)):
+            low, high, arrays = spans[n, 0], spans[n, 1], (left, right, offsets[n], out[n])
+            for g in range(first, end - 1, 2):
+                _forward(cells, first, g, True, low, high, arrays)
+            if (end - first) % 2:
+                _forward(cells, first, end - 1, False, low, high, arrays)
 
 
 @inlined
@@ -150,7 +152,7 @@ def _backward_team(cells: Cells, first: int, end: int, low: int, high: int, arra
         four = _four_from(cell, last)
         target, weights = (
             (by_right, _picked(cells.option, four, width), last - cell),
-            (by_cell, four, cells.start[first + 1] - start),
+            (by_cell, (cell, cell + 1, cell + 2, cell + 3), cells.start[first + 1] - start),
         )
         _tiles(target, weights, (left, cells.household, first, end), low, high)
 
@@ -174,22 +176,23 @@ def add_gradients(
     by_cell: np.ndarray,
     left: np.ndarray,
     right: np.ndarray,
-    low: int,
-    high: int,
+    spans: np.ndarray,
     by_left: np.ndarray,
     by_right: np.ndarray,
     by_offset: np.ndarray,
 ) -> None:
-    for g in range(len(cells.size)):
-        sums = filled(0.0)
-        for cell in range(cells.start[g], cells.start[g + 1], WIDTH):
-            sums += load(by_cell, cell)
-        by_offset[g] = total(sums)
-    arrays = by_cell, left, right, by_left, by_right
+    """`by_cell` and `by_offset` have a row for each span."""
     for team in range(len(cells.teams) - 1):
         first, end = cells.teams[team], cells.teams[team + 1]
-        if end - first > 1:
-            _backward_team(cells, first, end, low, high, arrays)
-        else:
-            for column in range(low, high, SIZE):
-                _backward_alone(cells, first, column, arrays)
+        for n in range(len(spans)):
+            low, high, arrays = spans[n, 0], spans[n, 1], (by_cell[n], left, right, by_left, by_right)
+            for g in range(first, end):
+                sums = filled(0.0)
+                for cell in range(cells.start[g], cells.start[g + 1], WIDTH):
+                    sums += load(by_cell[n], cell)
+                by_offset[n, g] = total(sums)
+            if end - first > 1:
+                _backward_team(cells, first, end, low, high, arrays)
+            else:
+                for column in range(low, high, SIZE):
+                    _backward_alone(cells, first, column, arrays)

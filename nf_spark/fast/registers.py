@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import binding, ir
 from numba.core import types
 
-from nf_spark.fast.lanes import WIDTH, Vector, builtin, repeated
+from nf_spark.fast.lanes import WIDTH, Vector, builtin, repeated, total
 
 SIZE = WIDTH if binding.get_host_cpu_features().get("avx512f") else WIDTH // 2
 Register = Any
@@ -24,6 +24,11 @@ def _address(builder: Any, array: Any, index: Any, kind: Any = _REGISTER.llvm) -
 def fetch(builder: Any, array: Any, index: Any) -> Any:
     """`index` is into the flattened array, and is not checked."""
     return builder.load(_address(builder, array, index), align=4, typ=_REGISTER.llvm)
+
+
+@builtin(types.none, raw=True)
+def put(builder: Any, array: Any, index: Any, register: Any) -> None:
+    builder.store(register, _address(builder, array, index), align=4)
 
 
 @builtin(types.none, raw=True)
@@ -46,6 +51,16 @@ def times(builder: Any, left: Any, right: Any) -> Any:
 @builtin(_REGISTER, raw=True)
 def plus_product(builder: Any, sums: Any, left: Any, right: Any) -> Any:
     return builder.fadd(sums, times(builder, left, right), flags=["contract"])
+
+
+@builtin(_REGISTER, raw=True)
+def zero_at_nan(builder: Any, tested: Any, register: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("ord", tested, tested), register, ir.Constant(_REGISTER.llvm, None))
+
+
+@builtin(types.float32, raw=True)
+def summed(builder: Any, register: Any) -> Any:
+    return total(builder, register)
 
 
 @builtin(types.none, raw=True)

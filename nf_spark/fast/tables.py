@@ -7,7 +7,7 @@ import numpy as np
 
 from nf_spark.compiled import MAX_UTILITY
 from nf_spark.fast.functions import exp, normal
-from nf_spark.fast.lanes import WIDTH, kernel, load, padded, sqrt, store, zeros
+from nf_spark.fast.lanes import WIDTH, kernel, load, padded, prefetch, sqrt, store, zeros
 from nf_spark.model.variational import Gaussians
 
 Allocate = Callable[..., np.ndarray]
@@ -151,7 +151,8 @@ def _update(
     momentum: float,
 ) -> None:
     width = len(free)
-    for row in rows:
+    for n, row in enumerate(rows):
+        following = rows[min(n + 1, len(rows) - 1)]
         waited, updated[row] = step - updated[row], step
         lacking[row, 0] *= momentum
         lacking[row, 1] *= _SECOND_MOMENT
@@ -160,6 +161,8 @@ def _update(
         length = size * math.sqrt(min(waited, 1 / (1 - _SECOND_MOMENT)) * (1 - lacking[row, 1])) / (1 - lacking[row, 0])
         weight = waited / steps_per_pass
         for column in range(0, width, WIDTH):
+            for part in range(4):
+                prefetch(moments, 4 * (following * width + column) + part * WIDTH)
             at, pull = row * width + column, weight * load(precision, column)
             mean, log_std, found = load(parameters, at), load(parameters, draw.size + at), load(gradient, at)
             store(gradient, at, load(free, column) * 0)
