@@ -27,6 +27,8 @@ from nf_spark.training.plan import Plan
 
 HERE = Path(__file__).parent
 FACTORS, PRICE_FACTORS, BATCH_PURCHASES = 80, 20, 20_000
+# Our passes are short. This many a turn meet about as much of the machine's noise as BEMB's two.
+OUR_PASSES = 200
 MODELS = {
     "nf-spark, same model": ["model.preset=paper", "model.item.price=log", "model.item.household_features=[]"],
     "nf-spark, default additions": ["model.item.household_features=[]"],
@@ -90,7 +92,7 @@ def main() -> None:
             # BEMB's first pass warms its caches, and is not counted.
             seconds["BEMB"] += bemb_passes(arguments.bemb_python, scratch / "purchases.npz", steps, 3)[1:]
             for name, overrides in MODELS.items():
-                seconds[name] += our_passes(panel, overrides, steps, 20)
+                seconds[name] += our_passes(panel, overrides, steps, OUR_PASSES)
             whole.append(command(*train)[0])
         fit = nf_spark.evaluate(scratch / "model", panel, scratch / "scores")["fit"].iloc[-1]
     bemb = median(seconds["BEMB"])
