@@ -96,45 +96,49 @@ def _products(
 
 
 @inlined
-def _add(out: np.ndarray, at: Four, count: int, column: int, sums: Four) -> None:
-    """To the first `count` of the four rows."""
-    add_to(out, at[0] + column, sums[0])
-    if count > 1:
-        add_to(out, at[1] + column, sums[1])
-    if count > 2:
-        add_to(out, at[2] + column, sums[2])
-    if count > 3:
-        add_to(out, at[3] + column, sums[3])
+def _add(out: np.ndarray, at: int, registers: int, sums: Four) -> None:
+    add_to(out, at, sums[0])
+    if registers > 1:
+        add_to(out, at + SIZE, sums[1])
+    if registers > 2:
+        add_to(out, at + 2 * SIZE, sums[2])
 
 
 @inlined
-def _tile(target: tuple, weights: tuple, source: tuple, column: int, two: bool) -> None:
-    """Add weighted sums of rows to four rows, for one vector of columns or for `two`.
+def _tile(target: tuple, weights: tuple, source: tuple, column: int, registers: int) -> None:
+    """Add weighted sums of rows to four rows, for up to three `registers` of columns. The compiler drops the rest.
 
-    `target` is as `_add` takes it. `weights` are an array, the four rows' first places in it, and the step to their
-    next. `source` is an array, and a list of its rows with the places at which to begin and end.
+    `target` is an array, the four rows' places in it, and how many of them are real. `weights` are an array, the rows'
+    first places in it, and the step to their next. `source` is an array, and a list of its rows with the places at
+    which to begin and end.
     """
     (out, at, count), (by_cell, cell, step), (values, rows, begin, end) = target, weights, source
-    near = far = _nothing()
+    a = b = c = d = _nothing()
+    places = 0, SIZE * (registers > 1), 2 * SIZE * (registers > 2), 0
     for n in range(begin, end):
-        row, shift = rows[np.uint64(n)] * values.shape[1] + column, (n - begin) * step
-        each = _picked(by_cell, (cell[0] + shift, cell[1] + shift, cell[2] + shift, cell[3] + shift), np.float32(1))
-        spread = copies(each[0]), copies(each[1]), copies(each[2]), copies(each[3])
-        near = _plus(near, fetch(values, row), spread)
-        if two:
-            far = _plus(far, fetch(values, row + SIZE), spread)
-    _add(out, at, count, column, near)
-    if two:
-        _add(out, at, count, column + SIZE, far)
+        row, shift = _fetched(values, places, rows[np.uint64(n)] * values.shape[1] + column), (n - begin) * step
+        a = _plus(a, copies(by_cell[np.uint64(cell[0] + shift)]), row)
+        b = _plus(b, copies(by_cell[np.uint64(cell[1] + shift)]), row)
+        c = _plus(c, copies(by_cell[np.uint64(cell[2] + shift)]), row)
+        d = _plus(d, copies(by_cell[np.uint64(cell[3] + shift)]), row)
+    _add(out, at[0] + column, registers, a)
+    if count > 1:
+        _add(out, at[1] + column, registers, b)
+    if count > 2:
+        _add(out, at[2] + column, registers, c)
+    if count > 3:
+        _add(out, at[3] + column, registers, d)
 
 
 @inlined
 def _tiles(target: tuple, weights: tuple, source: tuple, low: int, high: int) -> None:
-    for column in range(low, high, 2 * SIZE):
-        if column + SIZE < high:
-            _tile(target, weights, source, column, True)
+    for column in range(low, high, 3 * SIZE):
+        if column + 2 * SIZE < high:
+            _tile(target, weights, source, column, 3)
+        elif column + SIZE < high:
+            _tile(target, weights, source, column, 2)
         else:
-            _tile(target, weights, source, column, False)
+            _tile(target, weights, source, column, 1)
 
 
 @inlined

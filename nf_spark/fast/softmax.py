@@ -26,7 +26,7 @@ def log_likelihood(
 ) -> float:
     """`own` [purchases] is the chosen item's weight. The gradients in `level` and `slope` are added to `by`."""
     most = _SWEEP_CELLS // SIZE
-    scratch = np.empty(most, _NOTE), aligned(_SWEEP_CELLS + cells.size.max() + 2 * WIDTH), np.empty(most, np.float32)
+    scratch = np.empty(most, _NOTE), aligned(_SWEEP_CELLS + len(level)), np.empty(most, np.float32)
     return float(_softmax(groups, cells, (x, own, level, slope, by[0], by[1]), *scratch))
 
 

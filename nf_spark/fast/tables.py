@@ -87,14 +87,13 @@ class Table:
         _add_sums(self.parameters, zeros(3, self.width), sums)
         return sums
 
-    def kl(self, sums: np.ndarray) -> float:
-        squares, variances, logs = sums
+    def kl(self, sums: np.ndarray, rows: int | None = None) -> float:
+        """`sums` may be over other `rows` with the same prior."""
+        (squares, variances, logs), rows = sums, len(self) if rows is None else rows
         # A variance at the exponential's cut-off has overflowed.
         if not variances.max(initial=0) < math.exp(MAX_UTILITY - 1):
             return math.inf
-        return (
-            float(self._free @ ((squares + variances) / self.prior - logs + len(self) * (np.log(self.prior) - 1))) / 2
-        )
+        return float(self._free @ ((squares + variances) / self.prior - logs + rows * (np.log(self.prior) - 1))) / 2
 
 
 class FlatTable(Table):

@@ -27,7 +27,8 @@ class Threads:
         try:
             share(0)
         finally:
-            wait(others)
+            if others:
+                wait(others)
         for other in others:
             other.result()
 

@@ -14,7 +14,7 @@ from nf_spark.distributed.group import Chore, Group
 from nf_spark.fast.engine import Batch, Engine, Sums
 from nf_spark.fast.functions import fill_normal
 from nf_spark.fast.groups import Groups, Run, mark_options, runs_of
-from nf_spark.fast.lanes import zeros
+from nf_spark.fast.lanes import aligned, zeros
 from nf_spark.fast.storage import Storage
 from nf_spark.fast.tables import Table
 from nf_spark.fast.threads import Threads
@@ -84,22 +84,26 @@ class FastTrainer(Loop):
     def batch(self, block: int, split: int, run: int, steps_ahead: int = 0) -> Batch:
         """Training draws a new sample at each step. Validation keeps to one, so that its scores can be compared."""
         strata, groups = self.engine.training if split == TRAIN else self.engine.scoring, self.blocks[block].runs[split]
-        key = self._key("sample", self.group.rank, block, run, self._step + steps_ahead if split == TRAIN else None)
-        build = partial(self.engine.batch, groups[run], strata, key, Run(block, split, run))
+
+        def build() -> Batch:
+            key = self._key("sample", self.group.rank, block, run, self._step + steps_ahead if split == TRAIN else None)
+            return self.engine.batch(groups[run], strata, key, Run(block, split, run))
+
         return self._cache.get((block, split, run), build) if self.engine.training.exact else build()
 
     def run_pass(self, learn_priors: bool) -> float:
         elbo, evidence, sums = 0.0, np.zeros(2), np.zeros((3, self.engine.sides.width))
         order = torch.randperm(len(self.blocks), generator=self._order).tolist()
         for number, following in zip_longest(order, order[1:]):
-            found, households = self.step(number, following), self.blocks[number].tables[0]
-            sums += (own := households.sums())
-            elbo, evidence = elbo + found.elbo - households.kl(own), evidence + found.evidence
+            found = self.step(number, following)
+            sums += self.blocks[number].tables[0].sums()
+            elbo, evidence = elbo + found.elbo, evidence + found.evidence
         if self._lazy:
             # A row that no step has used for a whole pass still has its prior to answer to.
             idle = np.flatnonzero(self.engine.options.updated <= self._step - len(self.blocks))
             self._update(self.engine.options, idle)
         count = sum(len(block.tables[0]) for block in self.blocks)
+        elbo -= self.blocks[0].tables[0].kl(sums, count)
         totals = self.group.sum_array(np.concatenate([[elbo, count], evidence, sums.ravel()]))
         shared = [(table, table.sums()) for table in self.shared]
         elbo = totals[0] - sum(table.kl(own) for table, own in shared)
@@ -144,7 +148,9 @@ class FastTrainer(Loop):
         def noise_for(batch: Batch, run: int) -> np.ndarray:
             if self._lazy:
                 draw(self._touch(batch))
-            noise = zeros(len(batch.cells.option) if len(block.tables) > 1 else 0)
+            if len(block.tables) == 1:
+                return np.empty(0, np.float32)
+            noise = aligned(len(batch.cells.option))
             fill_normal(self._key("residual", self.group.rank, self._step, run), noise)
             return noise
 
