@@ -34,6 +34,8 @@ def spark():
     # An odd time zone, so that any dependence on the session's shows.
     conf = {"spark.sql.shuffle.partitions": "2", "spark.sql.session.timeZone": "Pacific/Auckland"}
     conf |= {"spark.driver.extraJavaOptions": "-XX:+UseParallelGC", "spark.python.daemon.module": "tests.spark_daemon"}
+    # Planning again after every shuffle takes longer than these queries do. The commands' own sessions keep it.
+    conf |= {"spark.sql.adaptive.enabled": "false"}
     with spark_session(SparkSettings(master="local[2]", conf=conf)) as session:
         yield session
 

@@ -57,7 +57,8 @@ class Cluster:
                 yield process, path.read_text
 
     def executors(self):
-        return [child for worker in self.workers for child in worker.children()]
+        """A worker may have another child: the dead shell that started it."""
+        return [child for worker in self.workers for child in worker.children() if child.name() == "java"]
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,7 @@ from tests.servers import SECRET, wait_until
 
 # The wheel's kernels would be compiled again on every worker.
 SETTINGS = """
-train: {workers: 2, max_passes: 6, kernels: reference, interface: lo, checkpoint_seconds: 0}
+train: {workers: 2, max_passes: 12, kernels: reference, interface: lo, checkpoint_seconds: 0}
 search: {item: {factors: [2, 3]}}
 run: {baselines: [], placebo: false, elasticities: false, target: false}
 tracking: {log_model: false}
@@ -28,7 +28,6 @@ spark: {scratch: scratch}
 """
 BACKENDS = ["horovod", "torch"]
 ENDED = r"\w+ ended with .*\n"
-LONGER = ["--set", "train.max_passes=12", "--set", "tracking.enabled=false"]
 
 
 def kill_an_executor(cluster, process, output, turn, checkpoint):
@@ -44,7 +43,7 @@ def kill_an_executor(cluster, process, output, turn, checkpoint):
 
 
 @pytest.fixture(scope="module")
-def done(cluster, s3):
+def done(cluster, s3, tables):
     """By its name, each job's status and what it printed, and where nf-spark was found."""
     folder = cluster.folder
     conf = nf.simulate(folder / "shop", households=60, items=8, categories=2, lines=4000)
@@ -53,6 +52,9 @@ def done(cluster, s3):
     conf.write_text(yaml.safe_dump(settings))
     (folder / "cut.csv").write_text("item_id,price_factor\n00000001,0.8\n")
     (folder / "new.csv").write_text("item_id,category,price\nnew,C0000,3\n")
+    (folder / "tables").mkdir()
+    for name, table in tables.items():
+        table.to_parquet(folder / f"tables/{name}.parquet", index=False)
     shutil.copy(Path(__file__).with_name("in_turn.py"), folder)
 
     def at(name):
@@ -61,8 +63,6 @@ def done(cluster, s3):
     model, panel = ["--model", at("run/model")], ["--panel", at("run/panel")]
     calls = {
         "run": ["--out", at("run")],
-        "prepare": ["--out", at("panel")],
-        "train": [*panel, "--out", at("torch"), "--backend", "torch", *LONGER],
         "search": [*panel, "--out", at("search"), "--workers", "1"],
         "whatif": [*model, *panel, "--changes", "cut.csv", "--out", at("whatif")],
         "fold_in": [*model, *panel, "--refit", "--out", at("folded")],
@@ -73,10 +73,11 @@ def done(cluster, s3):
         "doctor": [],
     }
     lines = {job: [job, *arguments, "--conf", "shop/conf.yaml"] for job, arguments in calls.items()}
+    lines["prepare"] = ["prepare", "--tables", "tables", "--out", at("panel"), "--set", "panel.shards=3"]
     lines["crowd"] = ["train", *panel, "--out", at("crowd"), "--workers", "3", "--set", "train.start_seconds=1"]
     for backend in BACKENDS:
         options = "--out", at(f"killed-{backend}"), "--backend", backend, "--conf", "shop/conf.yaml"
-        lines[f"killed-{backend}"] = ["train", *panel, *options, *LONGER]
+        lines[f"killed-{backend}"] = ["train", *panel, *options, "--set", "tracking.enabled=false"]
     with cluster.submitting("in_turn.py", json.dumps(list(lines.values()))) as (process, output):
         for backend in BACKENDS:
             name = f"killed-{backend}"
@@ -91,19 +92,19 @@ def done(cluster, s3):
 
 def test_every_job_runs_from_the_shipped_archive(cluster, done):
     jobs = [path.stem for path in (ROOT / "jobs").glob("*.py")]
-    assert {job: done["status"][job] for job in jobs} == dict.fromkeys(jobs, 0), done["printed"]
+    status = done["status"] | {"train": done["status"]["killed-horovod"]}
+    assert {job: status[job] for job in jobs} == dict.fromkeys(jobs, 0), done["printed"]
     assert Path(done["driver"]).is_relative_to(cluster.folder / "environment")
     homes = {Path(home).relative_to(cluster.folder).parts[0] for home in done["executors"]}
     assert homes <= {"worker-1", "worker-2"}
     assert "2 workers through Horovod" in done["said"]["run"]
-    assert "2 workers through TorchDistributor" in done["said"]["train"]
+    assert "2 workers through TorchDistributor" in done["said"]["killed-torch"]
 
 
-def test_the_cluster_gives_the_results_of_one_machine(cli_run, done, s3, tmp_path):
+def test_the_cluster_gives_the_results_of_one_machine(cli_run, small_panel, done, s3, tmp_path):
     panel = nf.Panel(cli_run[0] / "run/panel")
-    assert (
-        nf.Panel(s3("cluster/panel")).fingerprint == nf.Panel(s3("cluster/run/panel")).fingerprint == panel.fingerprint
-    )
+    assert nf.Panel(s3("cluster/run/panel")).fingerprint == panel.fingerprint
+    assert nf.Panel(s3("cluster/panel")).fingerprint == small_panel.fingerprint
     expected = nf.evaluate(s3("cluster/run/model"), panel, tmp_path / "scores", UNTRACKED)["fit"]
     with locate(s3("cluster/evaluate/fit.csv")).open("rb") as file:
         np.testing.assert_allclose(pd.read_csv(file).total_ll, expected.total_ll, rtol=1e-6)
@@ -132,5 +133,5 @@ def test_a_killed_executor_leads_to_a_restart_from_the_checkpoint(done, s3, back
     assert "A worker was lost. Restart 1 of 2." in said
     assert "Going on from the checkpoint" in said
     # Two numbers add up to the same under either backend.
-    assert fitted_files(locate(s3(f"cluster/{name}"))) == fitted_files(locate(s3("cluster/torch")))
+    assert fitted_files(locate(s3(f"cluster/{name}"))) == fitted_files(locate(s3("cluster/run/model")))
     assert not place_of(s3(f"cluster/{name}.checkpoint")).exists()
