@@ -105,7 +105,7 @@ class _Progress:
         """Only the leader's model is kept. Ties go to the earlier trial."""
         stage, results = trials[0].stage, {trial: self.result(trial) for trial in trials}
         waiting = [trial for trial in trials if not results[trial]]
-        log.info("Searching the %s stage: %d trials, of which %d are left", stage, len(trials), len(waiting))
+        log.info("Searching the %s stage. Trials left: %d of %d", stage, len(waiting), len(trials))
 
         def leader() -> Trial | None:
             scored = (trial for trial in trials if "own_price_ll" in results[trial])
