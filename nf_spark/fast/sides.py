@@ -19,10 +19,7 @@ _LEVEL = [
 
 
 class Sides:
-    """`level` and `slope`, or together `spans`, are where the columns of each product begin and end.
-
-    Zeros pad them to whole lanes.
-    """
+    """`spans` are where the columns of the level and of the `slope` begin and end. Zeros pad them to whole lanes."""
 
     def __init__(self, stage: Stage) -> None:
         self._stage, own, shared = stage, stage.household_terms(0, 0), stage.shared.terms
@@ -40,7 +37,7 @@ class Sides:
                     data.append((name, place)) if name in (_FEATURES, _ONE) else places.update({name: place})
             spans.append((first, column))
             column = padded(column)
-        (self.level, self.slope), self.spans, self.width = spans, np.array(spans), column
+        self.spans, self.slope, self.width = np.array(spans), spans[1], column
 
     def _table(self, side: int, features: np.ndarray, allocate: Allocate) -> Table:
         table = Table(len(features), self.width, self._places[side], allocate)
