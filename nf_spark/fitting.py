@@ -91,7 +91,10 @@ def _launch(job: Job | HPFJob, name: str, fit: _Fit) -> None:
     if not job.panel.total("validation_purchases"):
         log.warning("The panel has no validation purchases, so training stops on its own fit and may overfit.")
     with following(job.folder, partial(report_progress, fit.run, train)):
-        launch(job, train, fit.settings.spark, job.folder, partial(_resumed, job) if isinstance(job, Job) else None)
+        if isinstance(job, Job):
+            launch(job, train, fit.settings.spark, job.folder, partial(_resumed, job), job.step_purchases)
+        else:
+            launch(job, train, fit.settings.spark, job.folder)
 
 
 def _resumed(job: Job) -> Job:

@@ -49,6 +49,14 @@ class Task:
     use_gpu: bool
     interface: str | None
     start_seconds: float
+    step_purchases: float
+
+    @property
+    def cycle_ms(self) -> float:
+        """How often Horovod looks for messages. Each look takes a quarter of a millisecond from the work, and a message
+        waits for the next one, so long steps look less often.
+        """
+        return 4 if self.use_gpu else min(max(self.step_purchases / self.threads / 3000, 4), 20)
 
     def start(self) -> None:
         if self.interface:
@@ -101,9 +109,7 @@ def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> None:
 
 
 def _horovod_worker(task: Task) -> None:
-    # Horovod looks for messages every so many milliseconds. A message waits for the next look, but each look is a
-    # collective of its own, and at 0.3 they take a fifth of a core.
-    os.environ.setdefault("HOROVOD_CYCLE_TIME", "4")
+    os.environ.setdefault("HOROVOD_CYCLE_TIME", f"{task.cycle_ms:.1f}")
     task.start()
     import horovod.torch as hvd
     from horovod.spark.task import get_available_devices
@@ -111,7 +117,13 @@ def _horovod_worker(task: Task) -> None:
     def start_sum(tensor: torch.Tensor) -> Pending:
         # Horovod skips a round of negotiation for a name that it has seen before.
         handle = hvd.allreduce_async_(tensor, name=f"{tensor.dtype}{tuple(tensor.shape)}", op=hvd.Sum)
-        return Pending(partial(hvd.poll, handle), partial(hvd.synchronize, handle))
+        return Pending(partial(hvd.poll, handle), partial(wait, handle))
+
+    def wait(handle: int) -> None:
+        # Horovod's own wait spins, on a core that its threads or a slower worker's could use.
+        while not hvd.poll(handle):
+            time.sleep(0.0003)
+        hvd.synchronize(handle)
 
     hvd.init()
     task.run(hvd.rank(), get_available_devices() if task.use_gpu else [], start_sum)

@@ -48,10 +48,12 @@ def launch(
     spark_settings: SparkSettings,
     folder: Place,
     resumed: Callable[[], Work] | None = None,
+    step_purchases: float = 0,
 ) -> None:
     """Run `work` on every worker, and wait. `folder` must be visible to all of them.
 
     After the loss of a worker, all start again with the work that `resumed` gives, or else with the same.
+    `step_purchases` is about how many a worker goes through between two sums.
     """
     backend = choose_backend(settings)
     if backend == "process":
@@ -61,7 +63,7 @@ def launch(
     with spark_session(spark_settings, settings.workers) as spark:
         for restarts in range(settings.restarts + 1):
             require_slots(spark.sparkContext, settings)
-            task, output = _task_for(spark.sparkContext, work, settings, folder), io.StringIO()
+            task, output = _task_for(spark.sparkContext, work, settings, folder, step_purchases), io.StringIO()
             try:
                 return (run_horovod if backend == "horovod" else run_torch)(spark, task, output)
             except Exception as error:
@@ -77,10 +79,11 @@ def launch(
     )
 
 
-def _task_for(context: SparkContext, work: Work, settings: TrainSettings, folder: Place) -> Task:
+def _task_for(context: SparkContext, work: Work, settings: TrainSettings, folder: Place, step_purchases: float) -> Task:
     threads, interface = task_cpus(context), settings.interface
     if str(context.master).startswith("local"):
         threads, interface = max(1, usable_cores() // settings.workers), interface or loopback()
     assigned = context.getConf().get("spark.task.resource.gpu.amount") is not None
     use_gpu = choose_device(settings.device, ["0"] if assigned else []).type == "cuda"
-    return Task(work, folder, settings.workers, threads, use_gpu, interface, settings.start_seconds + _IMPORT_SECONDS)
+    start_seconds = settings.start_seconds + _IMPORT_SECONDS
+    return Task(work, folder, settings.workers, threads, use_gpu, interface, start_seconds, step_purchases)

@@ -107,6 +107,15 @@ class FlatTable(Table):
         return values.reshape(-1, 1)[: self._count]
 
 
+def join_gradients(tables: list[Table]) -> np.ndarray:
+    """Move the gradients of tables that have taken no step into one vector, which can be sent as it is."""
+    joined, start = zeros(sum(table.gradient.size for table in tables)), 0
+    for table in tables:
+        table.gradient = joined[start : start + table.gradient.size].reshape(table.gradient.shape)
+        start += table.gradient.size
+    return joined
+
+
 @kernel
 def _sample(parameters: np.ndarray, free: np.ndarray, rows: np.ndarray, key: int, sign: float, out: np.ndarray) -> None:
     width = len(free)

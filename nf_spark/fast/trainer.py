@@ -1,10 +1,10 @@
 """The steps of `training.trainer.Trainer`, through the kernels."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, zip_longest
+from itertools import chain, islice
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from nf_spark.fast.functions import fill_normal
 from nf_spark.fast.groups import Groups, Run, mark_options, runs_of
 from nf_spark.fast.lanes import aligned, zeros
 from nf_spark.fast.storage import Storage
-from nf_spark.fast.tables import Table
+from nf_spark.fast.tables import Table, join_gradients
 from nf_spark.fast.threads import Threads
 from nf_spark.model.stage import History, Households, Stage
 from nf_spark.panel.calendar import TRAIN, VALIDATION
@@ -28,7 +28,7 @@ from nf_spark.training.state import Rows, State
 
 # Up to this many numbers, it costs less to update and send all of the items' rows than to find those in use.
 LAZY_FROM = 2**19
-# The most batches that a waiting worker builds for its next step. Each takes a few MB.
+# The most batches that a waiting worker builds for its next steps. Each takes a few MB.
 _AHEAD = 32
 
 
@@ -62,7 +62,8 @@ class FastTrainer(Loop):
         self.engine = engine = make_engine(self.purchases_by_option)
         self._lazy = engine.competing and engine.options.draw.size > LAZY_FROM
         self._touched, self._all = np.zeros(stage.options, bool), np.arange(stage.options)
-        self._ahead: dict[int, Batch] = {}
+        self._gradients = join_gradients(self.shared)
+        self._ahead: dict[tuple[int, int], Batch] = {}
         self.blocks = [self._block(shard) for shard in shards]
         self._priors = [table.prior for table in self.blocks[0].tables[:1]] + [engine.residual_prior]
         for block in self.blocks:
@@ -94,8 +95,8 @@ class FastTrainer(Loop):
     def run_pass(self, learn_priors: bool) -> float:
         elbo, evidence, sums = 0.0, np.zeros(2), np.zeros((3, self.engine.sides.width))
         order = torch.randperm(len(self.blocks), generator=self._order).tolist()
-        for number, following in zip_longest(order, order[1:]):
-            found = self.step(number, following)
+        for done, number in enumerate(order, 1):
+            found = self.step(number, order[done : done + _AHEAD])
             sums += self.blocks[number].tables[0].sums()
             elbo, evidence = elbo + found.elbo, evidence + found.evidence
         if self._lazy:
@@ -131,8 +132,8 @@ class FastTrainer(Loop):
     def shared(self) -> list[Table]:
         return [self.engine.options, *self.engine.others.values()]
 
-    def step(self, number: int, following: int | None = None) -> Sums:
-        """If the block of the next step is given as `following`, that step must come."""
+    def step(self, number: int, following: Sequence[int] = ()) -> Sums:
+        """If the blocks of the next steps are given as `following`, those steps must come."""
         self._step += 1
         options, block = self.engine.options, self.blocks[number]
         # Every second step mirrors the shared draw before it, which cancels noise in the momentum.
@@ -156,7 +157,7 @@ class FastTrainer(Loop):
 
         found, rows = self.set_gradients(number, noise_for), self._all
         own_updates = self._own_updates(block.tables)
-        chores = chain(own_updates, () if following is None else self._builds_ahead(following))
+        chores = chain(own_updates, self._builds_ahead(following))
         if self._lazy:
             rows = self.group.union(np.flatnonzero(self._touched), len(options), chores)
             self._threads.over_rows(draw, rows[~self._touched[rows]], options.width)
@@ -175,15 +176,17 @@ class FastTrainer(Loop):
             update = partial(table.update, step=turn, steps_per_pass=1, size=size, momentum=HOUSEHOLD_MOMENTUM)
             yield partial(self._threads.over_rows, update, np.arange(len(table)), table.width)
 
-    def _builds_ahead(self, number: int) -> Iterator[Chore]:
-        """The next step's batches depend on no parameter, so they need not wait for the exchange."""
+    def _builds_ahead(self, following: Sequence[int]) -> Iterator[Chore]:
+        """Batches depend on no parameter, so they need not wait for the exchange. A stock of them evens out delays."""
 
-        def build(run: int, _: int) -> None:
-            self._ahead[run] = self.batch(number, TRAIN, run, steps_ahead=1)
+        def build(place: tuple[int, int], _: int) -> None:
+            block, run = place
+            self._ahead[place] = self.batch(block, TRAIN, run, steps_ahead=1 + following.index(block))
 
-        runs, count = range(len(self.blocks[number].runs[TRAIN]))[:_AHEAD], self._threads.count
-        for first in runs[::count]:
-            yield partial(self._threads.each, build, runs[first : first + count])
+        places = ((block, run) for block in following for run in range(len(self.blocks[block].runs[TRAIN])))
+        missing = islice(places, len(self._ahead), _AHEAD)
+        while some := list(islice(missing, self._threads.count)):
+            yield partial(self._threads.each, build, some)
 
     def _touch(self, batch: Batch) -> np.ndarray:
         """Mark the options of a run, which no other run has, and list them."""
@@ -202,7 +205,7 @@ class FastTrainer(Loop):
         ]
 
         def add(run: int, thread: int) -> None:
-            batch = self._ahead.pop(run, None) or self.batch(number, TRAIN, run)
+            batch = self._ahead.pop((number, run), None) or self.batch(number, TRAIN, run)
             engine.add_gradients(batch, block.tables, noise_for(batch, run), by_thread[thread])
 
         engine.begin_step()
@@ -216,13 +219,13 @@ class FastTrainer(Loop):
         """Sum the shared gradients over the workers, in one message that holds only these rows of the options."""
         if self.group.size == 1:
             return
-        options, *others = (table.gradient for table in self.shared)
-        parts = [options[rows] if self._lazy else options, *others]
-        summed = self.group.sum_array(np.concatenate([part.ravel() for part in parts]), chores)
-        pieces = np.split(summed, np.cumsum([part.size for part in parts])[:-1])
-        options[rows if self._lazy else slice(None)] = pieces[0].reshape(parts[0].shape)
-        for gradient, piece in zip(others, pieces[1:], strict=True):
-            gradient[:] = piece.reshape(gradient.shape)
+        if not self._lazy:
+            self._gradients[:] = self.group.sum_array(self._gradients, chores)
+            return
+        options = self.engine.options.gradient
+        others, end = self._gradients[options.size :], len(rows) * options.shape[1]
+        summed = self.group.sum_array(np.append(options[rows], others), chores)
+        options[rows], others[:] = summed[:end].reshape(-1, options.shape[1]), summed[end:]
 
     def _update(self, table: Table, rows: np.ndarray) -> None:
         size, steps = self._scale * self.stage.settings.learning_rate, len(self.blocks)

@@ -44,6 +44,10 @@ class Job:
     fitted_items: ItemChoice | None = None
     checkpoints: Checkpoints | None = None
 
+    @property
+    def step_purchases(self) -> float:
+        return self.panel.total("train_purchases") / self.plan.steps / len(self.plan.shards)
+
     def resumed(self) -> "Job":
         return replace(self, checkpoints=self.checkpoints and self.checkpoints.latest())
 

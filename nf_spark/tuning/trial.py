@@ -87,7 +87,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
             memory = memory_for(panel, trial.design, plan, settings)
             before = ItemChoice(trial.after.model) if trial.after else None
             job = Job(panel, trial.design, plan, memory, settings.train, folder, items_only, before)
-            launch(job, settings.train, settings.spark, folder)
+            launch(job, settings.train, settings.spark, folder, step_purchases=job.step_purchases)
             mark_model(folder, panel, settings, "item-stage" if items_only else settings.model.estimator, None)
     except DivergedError as error:
         return {"status": "diverged", "reason": str(error), "curves": []}
