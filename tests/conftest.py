@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from subprocess import CompletedProcess
@@ -13,6 +14,11 @@ from nf_spark.spark import session_conf, spark_session
 from tests.commands import RUN, SIMULATE, call
 from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, TRIP, UNTRACKED, small_tables
 from tests.servers import s3_server
+
+
+def pytest_collection_finish():
+    """Every full collection of garbage would otherwise go through all the libraries."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -19,11 +19,11 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_until(happened, seconds=180):
+def wait_until(happened, seconds=180, pause=0.05):
     deadline = time.monotonic() + seconds
     while not happened():
         assert time.monotonic() < deadline, f"Waited {seconds} s in vain."
-        time.sleep(0.05)
+        time.sleep(pause)
 
 
 def listens(port):

@@ -1,5 +1,7 @@
 """The command line: a thin caller of the public API."""
 
+import atexit
+import gc
 import signal
 import sys
 import traceback
@@ -25,6 +27,9 @@ def main(arguments: list[str] | None = None) -> None:
     console.show_progress()
     # Schedulers end jobs with SIGTERM. As an exit, it lets half-written folders be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # Otherwise Python searches the libraries' objects for garbage again and again as they load, and at the exit.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="nf-spark")
     except NFSparkError as error:

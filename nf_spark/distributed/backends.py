@@ -21,12 +21,11 @@ from pyspark.sql import SparkSession
 from nf_spark.distributed.failures import LostWorkerError, report
 from nf_spark.distributed.group import Group, Pending
 from nf_spark.distributed.ports import distributor_log_on, horovod_on, torch_store
+from nf_spark.distributed.processes import packed, run_packed, without_torchrun
 from nf_spark.errors import NFSparkError
 from nf_spark.storage import Place
 
 Work = Callable[[Group], None]
-
-_PARENT = "NF_SPARK_TASK_PID"
 
 
 def choose_device(wanted: str, gpus: list[str]) -> torch.device:
@@ -103,7 +102,8 @@ def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> None:
     try:
         # Horovod would fork to ask this, and a forked child closes the other threads' connections to Spark.
         with horovod_on(task.interface), patch.object(launch, "gloo_built", lambda verbose: hvd.gloo_built()):
-            horovod.spark.run(_horovod_worker, args=(task,), num_proc=task.workers, **options)
+            call = packed(partial(_horovod_worker, task))
+            horovod.spark.run(run_packed, args=(call,), num_proc=task.workers, **options)
     finally:
         threading.excepthook = usual_hook
 
@@ -137,25 +137,10 @@ def run_torch(spark: SparkSession, task: Task, output: io.StringIO) -> None:
     distributor = TorchDistributor(num_processes=task.workers, local_mode=False, use_gpu=task.use_gpu)
     distributor.logger.setLevel(logging.WARNING)
     with contextlib.redirect_stdout(output), distributor_log_on(str(spark.conf.get("spark.driver.host"))):
-        distributor._run(_torch_worker, _without_torchrun, task)
-
-
-def _without_torchrun(given: dict[str, Any], script: str) -> None:
-    """A task has one worker. torchrun would add a process that imports PyTorch and listens on every interface."""
-    from pyspark.ml.torch.distributor import TorchDistributor
-
-    os.environ[_PARENT], command = str(os.getpid()), [sys.executable, "-u", script]
-    TorchDistributor._execute_command(command, log_streaming_client=given["log_streaming_client"])
-
-
-def _end_with_parent(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.5)
-    os._exit(1)
+        distributor._run(run_packed, without_torchrun, packed(partial(_torch_worker, task)))
 
 
 def _torch_worker(task: Task) -> None:
-    threading.Thread(target=_end_with_parent, args=(int(os.environ[_PARENT]),), daemon=True).start()
     task.start()
     collectives, rank = torch.distributed, int(os.environ["RANK"])
 

@@ -14,7 +14,6 @@ from typing import Any
 from unittest.mock import patch
 
 import psutil
-import torch
 
 from nf_spark.errors import NFSparkError
 
@@ -80,9 +79,12 @@ def distributor_log_on(host: str) -> Iterator[None]:
         yield
 
 
-def torch_store(rank: int, workers: int, seconds: float) -> torch.distributed.Store:
+def torch_store(rank: int, workers: int, seconds: float) -> Any:
     """Where TorchDistributor's workers meet: at the address that Spark knows the first of them by."""
+    # Horovod's Spark tasks import this module, and have no use for PyTorch.
+    from torch.distributed import TCPStore
+
     host, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
     listening = None if rank else socket.create_server((host, port)).detach()
     timeout = timedelta(seconds=seconds)
-    return torch.distributed.TCPStore(host, port, workers, rank == 0, timeout, master_listen_fd=listening)
+    return TCPStore(host, port, workers, rank == 0, timeout, master_listen_fd=listening)

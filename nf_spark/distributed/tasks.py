@@ -1,11 +1,12 @@
 """Independent pieces of work, each a Spark task of its own."""
 
+import gc
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from nf_spark.errors import NFSparkError
@@ -23,8 +24,15 @@ def active_context() -> Any:
     return spark and spark.sparkContext
 
 
+@cache
+def _exempt_libraries() -> None:
+    """Spark collects garbage after every task, and searching PyTorch's objects takes longer than a small task does."""
+    gc.freeze()
+
+
 def attempt(work: Callable[[Input], Output], given: Input) -> Output | NFSparkError:
     """An error travels as a value, so that it reaches the user as itself and not inside a Java stack trace."""
+    _exempt_libraries()
     try:
         return work(given)
     except NFSparkError as error:

@@ -17,6 +17,8 @@ from nf_spark.model.stage import Exposed, Households, Stage
 from nf_spark.model.store import fill_stage, household_columns, read_households
 from nf_spark.model.variational import Gaussians, Terms
 from nf_spark.newcomers.receipts import Newcomers
+from nf_spark.training.adam import Adam
+from nf_spark.training.loop import HOUSEHOLD_MOMENTUM
 
 # Chosen on validation trips.
 _STEPS, _STEP_SIZE = 160, 0.1
@@ -49,15 +51,15 @@ class HouseholdFit:
         posterior, place = households.posterior, torch.zeros(len(households), len(peers.mean))
         exposed = stage.exposed(households.history) if stage.settings.residuals else None
         peers.put(posterior, place)
-        optimiser = torch.optim.Adam([posterior.parameters, place], betas=(0.7, 0.99), maximize=True, fused=True)
+        optimiser, of_place = Adam(posterior.parameters, HOUSEHOLD_MOMENTUM), Adam(place, HOUSEHOLD_MOMENTUM)
         average = posterior.parameters.clone()
         for step, draw in zip(range(_STEPS), _draws(stage, households, exposed), strict=False):
             posterior.parameters.grad = gradient = block_gradient(stage, households, batch, exposed, *draw).households
             if not stage.settings.learn_priors:
                 place.grad = peers.gradient(posterior, gradient, place)
-            optimiser.param_groups[0]["lr"] = _STEP_SIZE * min(1, 2.2 - 2 * step / _STEPS)
-            optimiser.step()
+            optimiser.step(size := _STEP_SIZE * min(1, 2.2 - 2 * step / _STEPS))
             if not stage.settings.learn_priors:
+                of_place.step(size)
                 peers.put(posterior, place)
             average.lerp_(posterior.parameters, 1 / max(1, step + 1 - _STEPS // 2))
         if not average.isfinite().all():

@@ -13,11 +13,11 @@ from nf_spark.model.choices import Choices
 from nf_spark.model.elbo import BlockGradient, block_gradient
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Exposed, History, Households, Stage
-from nf_spark.model.variational import Gaussians
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
+from nf_spark.training.adam import Adam
 from nf_spark.training.loop import HOUSEHOLD_MOMENTUM, SHARED_MOMENTUM, Loop
 from nf_spark.training.priors import update_priors
 from nf_spark.training.state import Rows, State
@@ -43,9 +43,9 @@ class Trainer(Loop):
         self._own_noise = torch.Generator(stage.device).manual_seed(self._seeds[2 + 2 * group.rank])
         self._generators += [self._shared_noise, self._own_noise]
         self.households = [stage.households_of(block, self._order) for block in blocks]
-        self._shared_optimiser = _adam(stage.shared, SHARED_MOMENTUM)
-        self._optimisers = [_adam(households.posterior, HOUSEHOLD_MOMENTUM) for households in self.households]
-        self._set_step_sizes(1.0)
+        self._shared_optimiser = Adam(stage.shared.parameters, SHARED_MOMENTUM)
+        self._optimisers = [Adam(own.posterior.parameters, HOUSEHOLD_MOMENTUM) for own in self.households]
+        self._scale = 1.0
 
     def run_pass(self, learn_priors: bool) -> float:
         stage = self.stage
@@ -82,8 +82,8 @@ class Trainer(Loop):
         self._step += 1
         shared_noise = self._mirror.normal_(generator=self._shared_noise) if self._step % 2 else self._mirror.neg_()
         found = self.set_gradients(block, exposed, shared_noise, noise)
-        self._shared_optimiser.step()
-        self._optimisers[block].step()
+        self._shared_optimiser.step(self._scale * stage.settings.learning_rate)
+        self._optimisers[block].step(self._scale * stage.settings.household_learning_rate)
         posterior.parameters.grad = None
         return found
 
@@ -111,9 +111,8 @@ class Trainer(Loop):
         return State([*shared, *self.stage.household_priors.values()], own)
 
     def _optimiser(self) -> State:
-        states = map(_adam_state, (self._shared_optimiser, *self._optimisers))
-        shared, *own = ([state["exp_avg"], state["exp_avg_sq"]] for state in states)
-        return State([*shared, _adam_state(self._shared_optimiser)["step"], self._mirror], own)
+        shared = self._shared_optimiser
+        return State([*shared.moments, shared.steps, self._mirror], [own.moments for own in self._optimisers])
 
     def _history(self, block: int) -> History:
         return self.households[block].history
@@ -126,12 +125,10 @@ class Trainer(Loop):
     def _resume_at(self, passes: int, steps_before: int) -> None:
         self._step = passes * steps_before
         for optimiser in self._optimisers:
-            _adam_state(optimiser)["step"].fill_(passes)
+            optimiser.steps.fill_(passes)
 
     def _set_step_sizes(self, scale: float) -> None:
-        self._shared_optimiser.param_groups[0]["lr"] = scale * self.stage.settings.learning_rate
-        for optimiser in self._optimisers:
-            optimiser.param_groups[0]["lr"] = scale * self.stage.settings.household_learning_rate
+        self._scale = scale
 
     def _finish(self) -> list[Households]:
         return self.households
@@ -161,16 +158,3 @@ class ReferenceFit:
             return stage.batch(trips, self.panel.market, items, items.tastes(households[block]))
 
         return Trainer(stage, self.blocks, build, self.group, self.settings)
-
-
-def _adam(posterior: Gaussians, momentum: float) -> torch.optim.Adam:
-    parameters = posterior.parameters
-    optimiser = torch.optim.Adam([parameters], betas=(momentum, 0.99), maximize=True, fused=True)
-    # Adam would make its state at the first step, and a checkpoint is read into it before that.
-    moments = {name: torch.zeros_like(parameters) for name in ("exp_avg", "exp_avg_sq")}
-    optimiser.state[parameters] = {"step": parameters.new_zeros((), dtype=torch.float32), **moments}
-    return optimiser
-
-
-def _adam_state(optimiser: torch.optim.Adam) -> dict[str, Tensor]:
-    return next(iter(optimiser.state.values()))

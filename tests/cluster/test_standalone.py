@@ -20,7 +20,7 @@ from tests.servers import SECRET, wait_until
 
 # The wheel's kernels would be compiled again on every worker.
 SETTINGS = """
-train: {workers: 2, max_passes: 12, kernels: reference, interface: lo, checkpoint_seconds: 0}
+train: {workers: 2, max_passes: 12, kernels: reference, interface: lo}
 search: {item: {factors: [2, 3]}}
 run: {baselines: [], placebo: false, elasticities: false, target: false}
 tracking: {log_model: false}
@@ -37,7 +37,7 @@ def kill_an_executor(cluster, process, output, turn, checkpoint):
         return len(re.findall(ENDED, output())) >= jobs or process.poll() is not None
 
     wait_until(lambda: ended(turn), 1200)
-    wait_until(lambda: any_manifest(place_of(checkpoint)) or ended(turn + 1))
+    wait_until(lambda: any_manifest(place_of(checkpoint)) or ended(turn + 1), pause=0.25)
     if not ended(turn + 1):
         cluster.executors()[-1].kill()
 
@@ -77,7 +77,8 @@ def done(cluster, s3, tables):
     lines["crowd"] = ["train", *panel, "--out", at("crowd"), "--workers", "3", "--set", "train.start_seconds=1"]
     for backend in BACKENDS:
         options = "--out", at(f"killed-{backend}"), "--backend", backend, "--conf", "shop/conf.yaml"
-        lines[f"killed-{backend}"] = ["train", *panel, *options, "--set", "tracking.enabled=false"]
+        changes = "--set", "tracking.enabled=false", "--set", "train.checkpoint_seconds=0"
+        lines[f"killed-{backend}"] = ["train", *panel, *options, *changes]
     with cluster.submitting("in_turn.py", json.dumps(list(lines.values()))) as (process, output):
         for backend in BACKENDS:
             name = f"killed-{backend}"
