@@ -15,10 +15,26 @@ from tests.commands import RUN, SIMULATE, call
 from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, TRIP, UNTRACKED, small_tables
 from tests.servers import s3_server
 
+# The shared session lives long enough to repay the optimising compiler, if that inlines little.
+LASTING_JAVA = (
+    "-XX:TieredStopAtLevel=4 -XX:MaxInlineLevel=6 -XX:FreqInlineSize=100 -XX:InlineSmallCode=1000 "
+    "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
+)
+# Each of these takes longer than the shared session's queries do. The commands' own sessions keep them.
+SMALL_QUERIES = {
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.sql.constraintPropagation.enabled": "false",
+    "spark.broadcast.compress": "false",
+    "spark.shuffle.compress": "false",
+}
+
 
 def pytest_collection_finish():
     """Every full collection of garbage would otherwise go through all the libraries."""
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -39,10 +55,8 @@ def _own_environment(tmp_path_factory):
 def spark():
     # An odd time zone, so that any dependence on the session's shows.
     conf = {"spark.sql.shuffle.partitions": "2", "spark.sql.session.timeZone": "Pacific/Auckland"}
-    conf |= {"spark.driver.extraJavaOptions": "-XX:+UseParallelGC", "spark.python.daemon.module": "tests.spark_daemon"}
-    # Planning again after every shuffle takes longer than these queries do. The commands' own sessions keep it.
-    conf |= {"spark.sql.adaptive.enabled": "false"}
-    with spark_session(SparkSettings(master="local[2]", conf=conf)) as session:
+    conf |= {"spark.driver.extraJavaOptions": LASTING_JAVA, "spark.python.daemon.module": "tests.spark_daemon"}
+    with spark_session(SparkSettings(master="local[2]", conf=conf | SMALL_QUERIES)) as session:
         yield session
 
 
@@ -55,7 +69,9 @@ def s3():
 @pytest.fixture
 def reader(spark, tmp_path):
     (tmp_path / "scratch").mkdir()
-    with session_conf(spark, READER_CONF):
+    # Generated code may evaluate a branch that is not taken, which matters to a reader of bad values.
+    generated = {"spark.sql.codegen.wholeStage": "true", "spark.sql.codegen.factoryMode": "FALLBACK"}
+    with session_conf(spark, READER_CONF | generated):
         yield Reader(spark, tmp_path / "scratch", {}, None)
 
 

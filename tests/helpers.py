@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 TRIP = ["household_id", "date"]
 UNTRACKED = {"tracking": {"enabled": False}}
 QUICK = {**UNTRACKED, "train": {"max_passes": 12}}
-# On data this small, Java's optimising compiler and its check of Spark's classes cost more than the work does.
+# In a short life on small data, Java's optimising compiler and its check of Spark's classes cost more than the work.
 # Without that compiler, Java also cuts the room for compiled code to 48 MB, which Spark overflows.
 QUICK_JAVA = (
     "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m "

@@ -6,6 +6,7 @@ import importlib
 from pyspark import daemon
 
 if __name__ == "__main__":
+    gc.set_threshold(20_000)
     for name in ("pandas", "pyarrow.parquet", "torch", "numba", "nf_spark.fitting", "pyspark.worker"):
         importlib.import_module(name)
     # A worker collects its garbage after every task.

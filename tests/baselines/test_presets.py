@@ -61,10 +61,10 @@ def test_the_pooled_option_is_split_by_training_shares(small_baselines, tables):
 
 @pytest.fixture(scope="module")
 def shop_baselines(shop_panel, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("baselines")
-    models = {preset: train(shop_panel, folder / preset, preset, "model.hpf.factors=20") for preset in BASELINES}
+    folder, sizes = tmp_path_factory.mktemp("baselines"), ("model.hpf.factors=20", "model.logit.draws=16")
+    models = {preset: train(shop_panel, folder / preset, preset, *sizes) for preset in BASELINES}
     population = "model.logit.predict_from=population"
-    return models | {"population": train(shop_panel, folder / "population", "mixed-intercepts", population)}
+    return models | {"population": train(shop_panel, folder / "population", "mixed-intercepts", *sizes, population)}
 
 
 def test_richer_baselines_score_higher_on_a_shop_with_varied_households(shop_baselines, shop_panel, tmp_path):

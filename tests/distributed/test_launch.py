@@ -3,6 +3,8 @@
 import importlib.util
 import json
 import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -87,6 +89,11 @@ def test_restarts_are_bounded(spark, tmp_path):
 def test_more_workers_than_slots_is_refused_and_not_waited_for(spark, tmp_path):
     with pytest.raises(nf.NFSparkError, match=r"local\[2\] has 2"):
         launch(print, TrainSettings(workers=3), SparkSettings(), tmp_path)
+
+
+def test_the_task_that_starts_a_worker_does_not_load_pytorch():
+    program = "import sys, nf_spark.distributed.ports, nf_spark.distributed.processes; print('torch' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
 
 
 def test_auto_takes_horovod_where_it_is_installed(monkeypatch):

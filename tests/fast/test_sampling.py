@@ -178,10 +178,10 @@ def test_what_is_done_while_waiting_for_a_peer_does_not_change_the_fit(wide_pane
         with patch.object(fast, "batch", wraps=fast.batch) as batch:
             found.append([fast.run_pass(learn_priors=True) for _ in range(2)])
         found[-1] += [table.parameters.tobytes() for table in (*fast.shared, *fast.blocks[0].tables)]
-        ahead.append([bool(call.kwargs) for call in batch.call_args_list])
+        ahead.append([call.kwargs.get("steps_ahead", 0) for call in batch.call_args_list])
     assert found[0] == found[1]
     assert len(ahead[0]) == len(ahead[1])
-    assert sum(ahead[0]) == 0 < sum(ahead[1])
+    assert (set(ahead[0]), set(ahead[1])) == ({0}, {0, 1, 2})
 
 
 def test_households_past_the_budget_are_streamed_to_the_same_model(shop_panel, tmp_path, monkeypatch, caplog):

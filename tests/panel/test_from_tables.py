@@ -64,7 +64,7 @@ def test_a_household_lives_in_one_shard(small_panel):
     assert sum(map(len, members)) == len(set.union(*members)) == 24
 
 
-def test_export_and_prepare_round_trip(small_panel, tables, tmp_path):
+def test_export_gives_back_the_tables(small_panel, tables, tmp_path):
     nf.export(small_panel, tmp_path / "tables")
     for name in ("trips", "choices", "items", "households", "categories", "availability"):
         columns = list(tables[name].columns)
@@ -72,12 +72,6 @@ def test_export_and_prepare_round_trip(small_panel, tables, tmp_path):
         pd.testing.assert_frame_equal(
             *(frame.sort_values(columns, ignore_index=True) for frame in (exported, tables[name]))
         )
-    again = nf.prepare_tables(tmp_path / "tables", tmp_path / "panel", {"panel": {"shards": 3}})
-    # Two JVMs may list a column's encodings in different orders, so the bytes cannot be compared.
-    assert again.manifest == small_panel.manifest
-    for name in again.manifest["contents"]:
-        read = pd.read_csv if name.endswith(".csv") else pd.read_parquet
-        pd.testing.assert_frame_equal(read(again.path / name), read(small_panel.path / name), check_exact=True)
 
 
 def test_a_missing_table_is_named(spark, tmp_path):

@@ -1,5 +1,7 @@
 """Folders behind a URI, on an S3-compatible server."""
 
+import io
+
 import pandas as pd
 import pytest
 
@@ -58,7 +60,12 @@ def test_a_prefix_that_we_did_not_write_is_never_replaced(s3):
 def test_tables_panels_models_and_results_go_through_uris(s3, small_panel, small_model, tmp_path):
     nf.export(small_panel, s3("all/tables"))
     panel = nf.prepare_tables(s3("all/tables"), s3("all/panel"), {"panel": {"shards": 3}})
-    assert panel.fingerprint == small_panel.fingerprint
+    # Two JVMs may list a column's encodings in different orders, so the bytes cannot be compared.
+    assert panel.manifest == small_panel.manifest
+    for name in panel.manifest["contents"]:
+        read = pd.read_csv if name.endswith(".csv") else pd.read_parquet
+        again = read(io.BytesIO((panel.path / name).read_bytes()))
+        pd.testing.assert_frame_equal(again, read(small_panel.path / name), check_exact=True)
     nf.train(s3("all/panel"), s3("all/model"), QUICK | {"train": QUICK["train"] | {"checkpoint_seconds": 0}})
     place_of(s3("all/cut.csv")).write_bytes(b"item_id,price_factor\n000,0.8\n")
     cut = pd.DataFrame({"item_id": ["000"], "price_factor": [0.8]})
