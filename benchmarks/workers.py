@@ -17,7 +17,7 @@ from benchmarks.turns import Runner, run_in_turns
 from nf_spark.distributed.group import Group, Pending
 from nf_spark.distributed.launch import launch
 from nf_spark.model.design import design_for
-from nf_spark.training.curves import CURVES
+from nf_spark.training.curves import read_records
 from nf_spark.training.memory import memory_for
 from nf_spark.training.plan import plan_for
 from nf_spark.training.worker import Job
@@ -65,7 +65,7 @@ def facts_in(folder: Path, name: str) -> list[float]:
 
 def score_in(folder: Path) -> float:
     """The sum of the stages' best."""
-    return float(pd.read_json(folder / CURVES, lines=True).groupby("stage").validation.max().sum())
+    return float(pd.DataFrame(read_records(folder)).groupby("stage").validation.max().sum())
 
 
 def compare(panel: str, scratch: Path, passes: int, trips: int) -> None:

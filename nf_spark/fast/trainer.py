@@ -58,7 +58,7 @@ class FastTrainer(Loop):
     ) -> None:
         """`make_engine` is given all training purchases by option."""
         super().__init__(stage, shards, group, settings)
-        self._storage, self._threads, self._step, self._scale = storage, threads, 0, 1.0
+        self._storage, self._threads, self._step = storage, threads, 0
         self.engine = engine = make_engine(self.purchases_by_option)
         self._lazy = engine.competing and engine.options.draw.size > LAZY_FROM
         self._touched, self._all = np.zeros(stage.options, bool), np.arange(stage.options)
@@ -273,9 +273,6 @@ class FastTrainer(Loop):
     def _copy(self, tensor: Tensor) -> Tensor:
         shared = tensor.data_ptr() == self.engine.options.parameters.ctypes.data
         return tensor.clone() if shared else torch.from_numpy(self._storage.keep(tensor.numpy()))
-
-    def _set_step_sizes(self, scale: float) -> None:
-        self._scale = scale
 
     def _finish(self) -> list[Households]:
         for table in self.shared:

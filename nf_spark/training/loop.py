@@ -66,6 +66,8 @@ class Loop(ABC):
         self._seeds = sequence.generate_state(2 * group.size + 2).tolist()
         self._order = torch.Generator().manual_seed(self._seeds[3 + 2 * group.rank])
         self._generators = [self._order]
+        # The factor on both learning rates.
+        self._scale = 1.0
         self._ids = [block.households.household_id.to_numpy() for block in blocks]
         by_split = np.zeros((2, 3))
         for trips in (block.trips for block in blocks):
@@ -101,9 +103,6 @@ class Loop(ABC):
     @abstractmethod
     def _resume_at(self, passes: int, steps_before: int) -> None:
         """Set the counters, after so many passes that took `steps_before` steps each."""
-
-    @abstractmethod
-    def _set_step_sizes(self, scale: float) -> None: ...
 
     @abstractmethod
     def _finish(self) -> list[Households]:
@@ -142,7 +141,7 @@ class Loop(ABC):
                 scores = {"elbo": elbo, "validation": validation, "best_pass": progress.best_pass}
                 progress.records.append({"stage": name, "pass": done, **scores, "last": last})
                 report(progress.records[-1])
-                self._set_step_sizes(progress.plateaus.step_scale)
+                self._scale = progress.plateaus.step_scale
             if checkpoints and (progress.finished or checkpoints.due(self.group)):
                 notes = {"kernels": self.kernels, "steps": len(self._ids), "progress": asdict(progress)}
                 checkpoints.save(name, snapshot(), notes, self.group)
@@ -166,7 +165,7 @@ class Loop(ABC):
         saved = notes["progress"]
         progress = _Progress(Plateaus(**saved["plateaus"]), saved["passes"], saved["best_pass"], [*saved["records"]])
         self._resume_at(progress.passes, notes["steps"])
-        self._set_step_sizes(progress.plateaus.step_scale)
+        self._scale = progress.plateaus.step_scale
         return progress
 
     def _finite(self, value: float, done: int) -> float:

@@ -45,7 +45,6 @@ class Trainer(Loop):
         self.households = [stage.households_of(block, self._order) for block in blocks]
         self._shared_optimiser = Adam(stage.shared.parameters, SHARED_MOMENTUM)
         self._optimisers = [Adam(own.posterior.parameters, HOUSEHOLD_MOMENTUM) for own in self.households]
-        self._scale = 1.0
 
     def run_pass(self, learn_priors: bool) -> float:
         stage = self.stage
@@ -126,9 +125,6 @@ class Trainer(Loop):
         self._step = passes * steps_before
         for optimiser in self._optimisers:
             optimiser.steps.fill_(passes)
-
-    def _set_step_sizes(self, scale: float) -> None:
-        self._scale = scale
 
     def _finish(self) -> list[Households]:
         return self.households
