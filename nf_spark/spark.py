@@ -112,6 +112,7 @@ def _embedded_conf() -> dict[str, str]:
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(2 * cores),
+        "spark.python.daemon.module": "nf_spark.distributed.daemon",
         # Both only slow planning here: one records where each column was made, the other loads classes over RPC.
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.sql.artifact.isolation.enabled": "false",
