@@ -29,6 +29,17 @@ SMALL_QUERIES = {
     "spark.broadcast.compress": "false",
     "spark.shuffle.compress": "false",
 }
+# While one process has the cluster, the other's JVM runs nearly all queries, so that only it need warm up to them.
+# Then come the other long files, so that neither process is left alone with one at the end.
+FIRST = ["cluster/", "panel/", "ingest/", "storage/", "test_docs", "baselines/", "test_notebooks", "distributed/"]
+FIRST += ["training/", "tuning/"]
+
+
+def pytest_collection_modifyitems(items):
+    def turn(item):
+        return next((n for n, start in enumerate(FIRST) if item.nodeid.startswith(f"tests/{start}")), len(FIRST))
+
+    items.sort(key=turn)
 
 
 def pytest_collection_finish():

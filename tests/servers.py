@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager, suppress
 
@@ -58,12 +59,14 @@ def mlflow_server(folder):
 @contextmanager
 def s3_server():
     """Yields a function from a path in its bucket to the URI, which holds `SECRET`."""
-    from moto.server import ThreadedMotoServer
+    from moto.server import create_backend_app
     from pyarrow.fs import FileSystem
+    from werkzeug.serving import make_server
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)
-    server.start()
+    # Moto's own server would search all its services' folders at every request.
+    server = make_server("127.0.0.1", port := free_port(), create_backend_app("s3"), threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
 
     def uri(path):
         return f"s3://user:{SECRET}@bucket/{path}?endpoint_override=127.0.0.1:{port}&scheme=http&region=us-east-1"
@@ -72,4 +75,4 @@ def s3_server():
         FileSystem.from_uri(uri("") + "&allow_bucket_creation=true")[0].create_dir("bucket")
         yield uri
     finally:
-        server.stop()
+        server.shutdown()

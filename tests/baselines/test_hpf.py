@@ -10,6 +10,7 @@ import nf_spark as nf
 from nf_spark.baselines.hpf.exposure import Exposure
 from nf_spark.baselines.hpf.fitted import LeftOut
 from tests.helpers import UNTRACKED, day, shelves
+from tests.panels import plain_panel
 
 
 def test_exposure_counts_the_trips_on_which_each_item_was_on_offer(small_panel, tables):
@@ -45,9 +46,7 @@ def equal_exposure(spark, tmp_path_factory):
         "prices": pd.DataFrame({"item_id": range(items), "date": datetime.date(2023, 1, 1), "price": 1.0}),
         "households": pd.DataFrame({"household_id": range(households), "group": np.array(["a", "b"])[group]}),
     }
-    panel = nf.prepare_tables(
-        tables, tmp_path_factory.mktemp("hpf") / "panel", {"panel": {"price_change_day": "monday"}}
-    )
+    panel = plain_panel(tables, tmp_path_factory.mktemp("hpf") / "panel", "monday")
     counts = {split: np.zeros((households, items)) for split in ("train", "test")}
     for split, matrix in counts.items():
         np.add.at(matrix, tuple(choices[choices.split == split][["household_id", "item_id"]].to_numpy().T), 1)

@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 import nf_spark as nf
 from tests.helpers import BASELINES, TRIP, UNTRACKED, day, shelves
+from tests.panels import plain_panel
 
 
 def train(panel, out, preset, *overrides):
@@ -120,7 +121,7 @@ def awkward_panel(spark, tables, tmp_path_factory):
         ),
         "prices": pd.concat([prices, soap]),
     }
-    return nf.prepare_tables(changed, tmp_path_factory.mktemp("awkward") / "panel")
+    return plain_panel(changed, tmp_path_factory.mktemp("awkward") / "panel")
 
 
 @pytest.mark.parametrize(
@@ -173,7 +174,7 @@ def gappy_panel(spark, tables, tmp_path_factory):
         "trips": trips.assign(split=np.where(held_out, "test", "train")),
         "choices": tables["choices"].query("item_id != '011'"),
     }
-    return nf.prepare_tables(tables | changed, tmp_path_factory.mktemp("gappy") / "panel"), changed["trips"]
+    return plain_panel(tables | changed, tmp_path_factory.mktemp("gappy") / "panel"), changed["trips"]
 
 
 def test_hpf_gives_new_households_and_items_the_mean_of_their_peers(gappy_panel, tmp_path):

@@ -7,6 +7,7 @@ import sys
 import sysconfig
 import tarfile
 import venv
+import zipfile
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,6 +37,16 @@ def install_from_a_wheel(folder):
     (libraries / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     with tarfile.open(folder / "environment.tar.gz", "w:gz") as archive:
         archive.add(home, ".")
+
+
+def spark_with_bytecode(home):
+    """The installed Spark, whose pyspark.zip also has bytecode. Otherwise every worker compiles PySpark anew."""
+    shutil.copytree(SPARK / "python/lib", home / "python/lib")
+    for name in ("bin", "jars"):
+        (home / name).symlink_to(SPARK / name)
+    with zipfile.PyZipFile(home / "python/lib/pyspark.zip", "a") as archive:
+        archive.writepy(SPARK)
+    return home
 
 
 @dataclass
@@ -77,7 +88,8 @@ def cluster(tmp_path_factory):
     }
     (folder / "spark.conf").write_text("".join(f"{key} {value}\n" for key, value in conf.items()))
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "PYSPARK"))}
-    environment |= {"SPARK_HOME": str(SPARK), "SPARK_LOCAL_IP": "127.0.0.1", "SPARK_DAEMON_MEMORY": "256m"}
+    environment |= {"SPARK_HOME": str(spark_with_bytecode(folder / "spark"))}
+    environment |= {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_DAEMON_MEMORY": "256m"}
     environment |= {"SPARK_DAEMON_JAVA_OPTS": f"{SMALL_JAVA} -Dspark.master.rest.enabled=false"}
     master = f"spark://127.0.0.1:{port}"
     with ExitStack() as stack:

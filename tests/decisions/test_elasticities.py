@@ -8,6 +8,7 @@ import nf_spark as nf
 from nf_spark.decisions import study
 from tests.decisions.answers import predicted, units
 from tests.helpers import LOGITS, QUICK, UNTRACKED, day, shelves, with_offers
+from tests.panels import plain_panel
 
 STEP = 1e-4
 
@@ -90,7 +91,7 @@ def test_the_sums_do_not_depend_on_how_households_are_grouped(found, small_model
         pd.testing.assert_frame_equal(*(one[name].filter(regex="^(?!lower|upper)") for one in (apart, found[1])))
 
 
-def test_flags_classes_and_strangers(spark, tables, small_model, tmp_path, caplog):
+def test_flags_classes_and_strangers(tables, small_model, tmp_path, caplog):
     """The price of 003 never moves, 013 is never on offer, and the model has not met h99."""
     prices = tables["prices"].assign(price=lambda rows: rows.price.where(rows.item_id != "003", 2.5))
     prices = prices.assign(date=prices.date.where(prices.item_id != "013", day(99))).drop_duplicates(
@@ -100,7 +101,7 @@ def test_flags_classes_and_strangers(spark, tables, small_model, tmp_path, caplo
     changed = {name: table.replace({"h23": "h99"}) for name, table in tables.items()}
     changed |= {"prices": prices, "items": items, "choices": changed["choices"].query("item_id != '013'")}
     with caplog.at_level(logging.WARNING):
-        result = nf.elasticities(small_model, nf.prepare_tables(changed, tmp_path / "panel"), tmp_path / "out", QUICK)
+        result = nf.elasticities(small_model, plain_panel(changed, tmp_path / "panel"), tmp_path / "out", QUICK)
     own = result["own"].set_index("item_id")
     assert own.index[own.borrowed].tolist() == ["003"]
     assert "013" not in own.index

@@ -7,6 +7,7 @@ import pytest
 import nf_spark as nf
 from nf_spark.evaluation.personalisation import never_buyer_rows
 from tests.helpers import TRIP, UNTRACKED, clustered, shelves
+from tests.panels import plain_panel
 
 NAMES = ["model", "mnl", "counting"]
 
@@ -164,10 +165,9 @@ def test_never_buyers_predicted_to_buy_more_do_so(shop_model, shop_panel, tmp_pa
     assert (table.predicted_rate * table.trips).sum() == pytest.approx(table.purchases.sum(), rel=0.2)
 
 
-def test_households_without_trips_or_without_history_distort_no_table(small_panel, tables, tmp_path):
+def test_households_without_trips_or_without_history_distort_no_table(tables, tmp_path):
     def scores(name, **changed):
-        settings = {"panel": {"shards": 3}}
-        panel = nf.prepare_tables(tables | changed, tmp_path / name, settings) if changed else small_panel
+        panel = plain_panel(tables | changed, tmp_path / name)
         model = nf.train(panel, tmp_path / "model", {**UNTRACKED, "model": {"preset": "counting"}})
         return nf.evaluate(model, panel, tmp_path / "scores", UNTRACKED)
 

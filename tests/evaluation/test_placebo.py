@@ -6,6 +6,7 @@ from scipy.stats import kstest
 import nf_spark as nf
 from nf_spark.evaluation.shifts import shift_prices
 from tests.helpers import UNTRACKED, day
+from tests.panels import plain_panel
 
 WEEKS, HOUSEHOLDS, WIDTH = 60, 250, 4
 KINDS = ["exogenous"] * 50 + ["stockpiled"] * 2 + ["anticipated"] * 2 + ["flat"]
@@ -59,7 +60,7 @@ def panel(spark, tmp_path_factory):
         ),
         "prices": pd.DataFrame({"item_id": item, "date": dates[7 * week], "price": 3 * np.exp(cut[1:-1]).ravel()}),
     }
-    return nf.prepare_tables(tables, tmp_path_factory.mktemp("placebo") / "panel", {"panel": {"shards": 2}})
+    return plain_panel(tables, tmp_path_factory.mktemp("placebo") / "panel", "monday")
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +116,7 @@ def one_item_panel(folder, weekly_prices, chance):
         "items": pd.DataFrame({"item_id": ["a"], "category": "c"}),
         "prices": pd.DataFrame({"item_id": "a", "zone": zone, "date": dates[7 * week], "price": weekly_prices.ravel()}),
     }
-    return nf.prepare_tables(tables, folder / "panel", {"panel": {"shards": 1, "price_change_day": "monday"}})
+    return plain_panel(tables, folder / "panel", "monday")
 
 
 def test_a_zone_that_is_dearer_and_buys_more_fails_no_test(spark, tmp_path):

@@ -2,15 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import nf_spark as nf
 from tests.helpers import TRIP, day, shelves
+from tests.panels import plain_panel
 
 # On both sides of the kernels' vectors of 16, in items and in categories.
 WIDTHS = [37, 17, 16, 1, *[3] * 14]
 
 
 @pytest.fixture(scope="session")
-def wide_panel(spark, tables, tmp_path_factory):
+def wide_panel(tables, tmp_path_factory):
     """The small tables' trips, with many more items. Some launch late, some run out, and popularity has a tail."""
     random, count = np.random.default_rng(1), sum(WIDTHS)
     items = pd.DataFrame({"item_id": np.char.mod("%03d", range(count)), "grams": random.uniform(100, 900, count)})
@@ -29,4 +29,4 @@ def wide_panel(spark, tables, tmp_path_factory):
     luck = random.gumbel(size=len(offered)) + random.normal(size=count)[offered.item_id.astype(int)]
     chosen = offered.iloc[np.argsort(-luck)].drop_duplicates([*TRIP, "category"])
     wide["choices"] = chosen.sample(frac=0.12, random_state=0)[[*TRIP, "item_id"]]
-    return nf.prepare_tables(wide, tmp_path_factory.mktemp("wide") / "panel", {"panel": {"shards": 3}})
+    return plain_panel(wide, tmp_path_factory.mktemp("wide") / "panel")

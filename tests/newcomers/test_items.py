@@ -7,6 +7,7 @@ import pytest
 import nf_spark as nf
 from nf_spark.newcomers.items import add_items
 from tests.helpers import ROOT, UNTRACKED, day, files_in, small_tables
+from tests.panels import plain_panel
 
 STORED = ROOT / "tests/formats/v1"
 # They sort before, among and after the old items. Dairy has a pooled option in the logits, and salt has one item.
@@ -141,7 +142,7 @@ def test_what_cannot_be_done_is_refused(tmp_path):
         nf.predict(add_items(STORED / "model", NEW, tmp_path / "model"), STORED / "panel", tmp_path / "predictions")
 
 
-def test_features_decide_how_much_a_new_item_sells_and_to_whom(spark, tmp_path):
+def test_features_decide_how_much_a_new_item_sells_and_to_whom(tmp_path):
     """Big packs sell e times as well. Half of the households like organic items, and the others dislike them."""
     random, households = np.random.default_rng(0), np.arange(120)
     items = pd.DataFrame({"item_id": range(32), "category": np.arange(32) // 8})
@@ -158,7 +159,7 @@ def test_features_decide_how_much_a_new_item_sells_and_to_whom(spark, tmp_path):
     prices = items[["item_id"]].assign(date=day(1), price=2.0)
     trips["split"] = np.where(trips.date > day(17), "validation", "train")
     tables = {"trips": trips, "choices": choices, "items": items, "prices": prices}
-    panel = nf.prepare_tables(tables, tmp_path / "panel", {"panel": {"shards": 1, "price_change_day": "monday"}})
+    panel = plain_panel(tables, tmp_path / "panel", "monday", shards=1)
     sizes = {"batch_trips": 600, "item": {"factors": 3}, "category": {"factors": 1}}
     model = nf.train(panel, tmp_path / "model", {**UNTRACKED, "model": sizes, "train": {"max_passes": 45}})
 

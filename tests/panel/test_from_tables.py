@@ -5,7 +5,8 @@ import pytest
 import nf_spark as nf
 from nf_spark.panel.from_tables import panel_from_tables
 from nf_spark.settings.panel import PanelSettings
-from tests.helpers import day, shelves
+from tests.helpers import TRIP, day, shelves
+from tests.panels import plain_panel
 
 SCHEMAS = {
     "trips": "household_id string, date date, split string",
@@ -56,6 +57,39 @@ def test_the_panel_holds_the_tables_choices_prices_and_stock(small_panel, tables
         expected = shelves(tables).pivot(index=["household_id", "date"], columns="item_id", values=name)
         np.testing.assert_array_equal(found, expected.loc[index, small_panel.items.item_id])
     assert small_panel.manifest["price_change_day"] == "wednesday"
+
+
+def assert_same_content(found, expected):
+    """Whatever the shards."""
+
+    def content(panel):
+        parts = {name: panel.table(name) for name in ("items", "categories", "days", "prices", "availability")}
+        parts["households"] = panel.household_table(list(panel.shards)).sort_by("household_id")
+        parts["trips"] = panel.trip_table(list(panel.shards)).sort_by([(name, "ascending") for name in TRIP])
+        counts = {name: panel.total(name) for name in panel.manifest["shards"][0] if name != "shard"}
+        return {name: part.to_pydict() for name, part in parts.items()} | counts | {"calendar": panel.calendar}
+
+    assert content(found) == content(expected)
+
+
+def test_the_panel_is_as_its_format_describes(small_panel, tables, tmp_path):
+    assert_same_content(small_panel, plain_panel(tables, tmp_path / "plain"))
+
+
+def test_so_is_one_with_numbers_for_ids_no_zones_no_stock_and_gaps_in_its_tables(spark, tmp_path):
+    """Household 2 has no trips, 10 has no features, and nobody buys salt. There are more shards than households."""
+    trips = [(1, day(1), "train"), (1, day(9), "test"), (10, day(1), "train")]
+    prices = [(item, day(n), 2.0 + (item == 7) * n) for item in (7, 30, 100) for n in (1, 8)]
+    tables = {
+        "trips": pd.DataFrame(trips, columns=[*TRIP, "split"]),
+        "choices": pd.DataFrame([(1, day(1), 7), (1, day(9), 30)], columns=[*TRIP, "item_id"]),
+        "items": pd.DataFrame({"item_id": [7, 30, 100], "category": ["tea", "tea", "salt"], "class": ["a", None, "b"]}),
+        "prices": pd.DataFrame(prices, columns=["item_id", "date", "price"]),
+        "households": pd.DataFrame({"household_id": [1, 2], "size": [3, 4]}),
+    }
+    assert_same_content(
+        nf.prepare_tables(tables, tmp_path / "panel"), plain_panel(tables, tmp_path / "plain", "monday")
+    )
 
 
 def test_a_household_lives_in_one_shard(small_panel):

@@ -15,6 +15,7 @@ from nf_spark.training.plan import deal_blocks, deal_shards
 from nf_spark.training.stopping import Plateaus
 from nf_spark.training.trainer import ReferenceFit
 from tests.helpers import QUICK, TRIP, UNTRACKED, day, files_in, shelves
+from tests.panels import plain_panel
 from tests.training.trainers import EVERY_TERM
 
 
@@ -100,7 +101,7 @@ def test_every_tensor_follows_the_stage_to_its_device(small_panel):
 
 
 @pytest.fixture(scope="module")
-def sparse_model(spark, tables, tmp_path_factory):
+def sparse_model(tables, tmp_path_factory):
     """No validation trips. In training, tea is never on offer, item 000 not in the south, and h00 never shops."""
     trips = tables["trips"]
     trips = trips.assign(split=np.where((trips.date < day(36)) & (trips.household_id != "h00"), "train", "test"))
@@ -110,7 +111,7 @@ def sparse_model(spark, tables, tmp_path_factory):
     changed["choices"] = shelves(changed).query("bought and available")[[*TRIP, "item_id"]]
     folder = tmp_path_factory.mktemp("sparse")
     return nf.train(
-        nf.prepare_tables(changed, folder / "panel"), folder / "model", {**UNTRACKED, "train": {"max_passes": 30}}
+        plain_panel(changed, folder / "panel"), folder / "model", {**UNTRACKED, "train": {"max_passes": 30}}
     )
 
 
