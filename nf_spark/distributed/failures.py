@@ -19,33 +19,43 @@ class LostWorkerError(NFSparkError):
     """A worker vanished without an exception of its own, so another attempt may succeed."""
 
 
+def described(error: Exception, where: str) -> str:
+    """One line, from which `first_described` makes the exception again."""
+    kinds = [(kind.__module__, kind.__name__) for kind in type(error).__mro__]
+    trace = without_secrets("".join(traceback.format_exception(error)))
+    facts = {"time": time.time(), "where": where, "kinds": kinds, "text": without_secrets(str(error)), "trace": trace}
+    return _MARK + json.dumps(facts)
+
+
+def first_described(text: str) -> Exception | None:
+    reports = []
+    for line in _REPORT.findall(text):
+        with suppress(ValueError):
+            reports.append(json.loads(line))
+    if not reports:
+        return None
+    first = min(reports, key=lambda facts: facts["time"])
+    error = _rebuilt(first["kinds"], first["text"])
+    if not isinstance(error, NFSparkError):
+        error.add_note(f"It was raised {first['where']}:\n{first['trace']}")
+    return error
+
+
 def report(error: Exception, folder: Place, rank: int) -> None:
     """In a file and in the output. The first may be out of reach, and the launcher may cut the second short."""
     if isinstance(error, LostWorkerError):
         return
-    kinds = [(kind.__module__, kind.__name__) for kind in type(error).__mro__]
-    trace = without_secrets("".join(traceback.format_exception(error)))
-    facts = {"time": time.time(), "rank": rank, "kinds": kinds, "text": without_secrets(str(error)), "trace": trace}
-    print(line := _MARK + json.dumps(facts), flush=True)
+    print(line := described(error, f"on worker {rank}"), flush=True)
     with suppress(Exception):
         write_text(folder / f"failure-{rank}", line)
 
 
 def reason(folder: Place, output: str) -> Exception:
     """The first failure is the cause. The other workers fail only because they have lost a peer."""
-    texts, reports = [output], []
+    texts = [output]
     with suppress(Exception):
         texts += [(folder / name).read_bytes().decode() for name in files_under(folder) if name.startswith("failure-")]
-    for text in _REPORT.findall("\n".join(texts)):
-        with suppress(ValueError):
-            reports.append(json.loads(text))
-    if not reports:
-        return LostWorkerError(f"The workers' output ends:\n{output[-2000:]}")
-    first = min(reports, key=lambda facts: facts["time"])
-    error = _rebuilt(first["kinds"], first["text"])
-    if not isinstance(error, NFSparkError):
-        error.add_note(f"It was raised on worker {first['rank']}:\n{first['trace']}")
-    return error
+    return first_described("\n".join(texts)) or LostWorkerError(f"The workers' output ends:\n{output[-2000:]}")
 
 
 def _rebuilt(kinds: list[tuple[str, str]], text: str) -> Exception:

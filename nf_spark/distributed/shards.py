@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, TypeVar
 
-from nf_spark.distributed.tasks import active_context, attempt
+from nf_spark.distributed.tasks import active_context, attempt, errors_as_themselves
 from nf_spark.errors import NFSparkError
 
 Sum = TypeVar("Sum")
@@ -22,7 +22,8 @@ def sum_over_shards(work: Callable[[int], Sum], shards: Sequence[int]) -> Sum:
         return errors[0] if errors else left + right
 
     tasks = context.parallelize(shards, min(len(shards), 2 * context.defaultParallelism))
-    total = tasks.map(partial(attempt, work)).treeReduce(add)
+    with errors_as_themselves():
+        total = tasks.map(partial(attempt, work)).treeReduce(add)
     if isinstance(total, NFSparkError):
         raise total
     return total

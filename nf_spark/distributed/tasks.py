@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any, TypeVar
 
+from nf_spark.distributed.failures import described, first_described
 from nf_spark.errors import NFSparkError
 
 Input = TypeVar("Input")
@@ -31,12 +32,25 @@ def _exempt_libraries() -> None:
 
 
 def attempt(work: Callable[[Input], Output], given: Input) -> Output | NFSparkError:
-    """An error travels as a value, so that it reaches the user as itself and not inside a Java stack trace."""
+    """Our own errors would only recur, so they travel as values. Any other fails the task, which Spark may retry."""
     _exempt_libraries()
     try:
         return work(given)
     except NFSparkError as error:
         return error
+    except Exception as error:
+        raise RuntimeError(described(error, "in a Spark task")) from None
+
+
+@contextmanager
+def errors_as_themselves() -> Iterator[None]:
+    """Where a job failed in an `attempt`, raise that exception and not Java's account of it."""
+    try:
+        yield
+    except Exception as error:
+        if (cause := first_described(str(error))) is None:
+            raise
+        raise cause from None
 
 
 @contextmanager
@@ -54,7 +68,8 @@ def as_they_finish(
 
     def run(given: Input) -> tuple[Input, Output]:
         context.addJobTag(tag)
-        (result,) = context.parallelize([given], 1).map(partial(attempt, work)).collect()
+        with errors_as_themselves():
+            (result,) = context.parallelize([given], 1).map(partial(attempt, work)).collect()
         if isinstance(result, NFSparkError):
             raise result
         return given, result
