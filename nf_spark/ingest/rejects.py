@@ -23,7 +23,7 @@ class TooManyRejectsError(NFSparkError):
 def count_problems(table: DataFrame) -> tuple[int, int, str | None]:
     """The number of lines, how many of them could not be read, and why one could not."""
     # A row with a stray quote may span many lines.
-    extra = F.coalesce(F.sum(F.regexp_count(F.rtrim(WRITTEN, F.lit("\r\n")), F.lit("\n"))), F.lit(0))
+    extra = F.coalesce(F.sum(F.regexp_count(WRITTEN, F.lit(r"\n(?![\r\n]*\z)"))), F.lit(0))
     rows, count, example = table.agg(F.count("*") + extra, F.count(PROBLEM) + extra, F.min(PROBLEM)).collect()[0]
     return rows, count, example
 

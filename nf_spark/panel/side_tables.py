@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from functools import reduce
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError, suggest
@@ -83,7 +83,7 @@ def _padding_varies(lines: DataFrame, tables: list[DataFrame]) -> bool:
     def varying(key: str) -> DataFrame:
         spellings = (table.select(key) for table in (lines, *tables) if key in table.columns)
         ids = reduce(DataFrame.union, spellings).distinct()
-        return ids.groupBy(F.ltrim(key, F.lit("0"))).count().where(F.col("count") > 1).select("count")
+        return ids.groupBy(_unpadded(key)).count().where(F.col("count") > 1).select("count")
 
     keys = sorted({key for table in tables for key in table.columns})
     return not reduce(DataFrame.union, map(varying, keys)).isEmpty()
@@ -92,7 +92,7 @@ def _padding_varies(lines: DataFrame, tables: list[DataFrame]) -> bool:
 def _lookalikes(lines: DataFrame, table: DataFrame, key: str) -> DataFrame:
     """Pairs of ids that each side alone has, and that are equal but for leading zeros."""
     ours, theirs = (side.select(key).distinct() for side in (lines, table))
-    bare = F.ltrim(key, F.lit("0")).alias("bare")
+    bare = _unpadded(key).alias("bare")
     in_log = absent(ours, [key], theirs).select(bare, F.col(key).alias("in_log"))
     in_table = absent(theirs, [key], ours).select(bare, F.col(key).alias("in_table"))
     return in_log.join(in_table, "bare", how="inner").drop("bare")
@@ -110,3 +110,7 @@ def check_category_names(items: DataFrame, features: DataFrame | None, excluded:
         raise NFSparkError(
             f"categories names none of the items' categories: it has '{described[0]}'. {suggest(described[0], known)}"
         )
+
+
+def _unpadded(key: str) -> Column:
+    return F.regexp_replace(key, "^0+", "")

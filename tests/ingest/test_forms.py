@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from pyspark.sql import functions as F
 
 import nf_spark as nf
+from nf_spark.ingest.columns import PROBLEM, WRITTEN
 from nf_spark.ingest.dialects import HEAD_BYTES
-from nf_spark.ingest.rejects import remove_list
+from nf_spark.ingest.rejects import count_problems, remove_list
 from nf_spark.ingest.small.cells import Unreadable
 from nf_spark.ingest.small.dates import date_readings
 from nf_spark.ingest.small.numbers import number_readings
@@ -137,6 +138,11 @@ def test_unreadable_lines_are_set_aside_with_their_reasons(reader, tmp_path):
     assert set(listed.file) == {str(tmp_path / "lines.csv")}
     assert all(part in reason for part, reason in zip(bad.values(), listed.reason, strict=True))
     assert '"UPC":"4.0128E+10"' in listed.row[0]
+
+
+def test_an_unreadable_row_counts_as_the_lines_that_it_spans(spark):
+    rows = [(None, None), ("quote", "a\r\n\nb\r\n\r\n"), ("date", "c\n"), ("date", "d")]
+    assert count_problems(spark.createDataFrame(rows, [PROBLEM, WRITTEN])) == (6, 5, "date")
 
 
 def test_past_the_set_share_the_job_stops_and_lists_the_lines(spark, tmp_path):
