@@ -12,7 +12,7 @@ from nf_spark.ingest.reader import Reader
 from nf_spark.settings.schema import SparkSettings
 from nf_spark.spark import session_conf, spark_session
 from tests.commands import RUN, SIMULATE, call
-from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, TRIP, UNTRACKED, small_tables
+from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, SMALL_QUERIES, TRIP, UNTRACKED, small_tables
 from tests.servers import s3_server
 
 # The shared session lives long enough to repay the optimising compiler, if that inlines little.
@@ -20,19 +20,10 @@ LASTING_JAVA = (
     "-XX:TieredStopAtLevel=4 -XX:MaxInlineLevel=6 -XX:FreqInlineSize=100 -XX:InlineSmallCode=1000 "
     "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
 )
-# Each of these takes longer than the shared session's queries do. The commands' own sessions keep them.
-SMALL_QUERIES = {
-    "spark.sql.adaptive.enabled": "false",
-    "spark.sql.codegen.wholeStage": "false",
-    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
-    "spark.sql.constraintPropagation.enabled": "false",
-    "spark.broadcast.compress": "false",
-    "spark.shuffle.compress": "false",
-}
 # While one process has the cluster, the other's JVM runs nearly all queries, so that only it need warm up to them.
 # Then come the other long files, so that neither process is left alone with one at the end.
 FIRST = ["cluster/", "panel/", "ingest/", "storage/", "test_docs", "baselines/", "test_notebooks", "distributed/"]
-FIRST += ["training/", "tuning/"]
+FIRST += ["training/", "tuning/", "tracking/", "decisions/"]
 
 
 def pytest_collection_modifyitems(items):

@@ -20,6 +20,15 @@ QUICK_JAVA = (
     "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m "
     "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
 )
+# Each of these takes longer than the tests' queries do. The commands' own sessions keep them.
+SMALL_QUERIES = {
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.sql.constraintPropagation.enabled": "false",
+    "spark.broadcast.compress": "false",
+    "spark.shuffle.compress": "false",
+}
 LOGITS = ["mnl", "nested", "mixed-price", "mixed-intercepts", "mnl-hpf", "nested-hpf", "mixed-hpf"]
 BASELINES = ["counting", "hpf", *LOGITS]
 

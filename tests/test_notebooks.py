@@ -10,7 +10,7 @@ from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, SMALL_QUERIES
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
@@ -18,6 +18,12 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("notebooks")
+
+
+@pytest.fixture(autouse=True)
+def _small_queries(monkeypatch):
+    options = " ".join(f"-D{key}={value}" for key, value in SMALL_QUERIES.items())
+    monkeypatch.setenv("SPARK_SUBMIT_OPTS", options, prepend=" ")
 
 
 def execute(path, folder, *expressions):

@@ -36,7 +36,7 @@ def kill_an_executor(cluster, process, output, turn, checkpoint):
     def ended(jobs):
         return len(re.findall(ENDED, output())) >= jobs or process.poll() is not None
 
-    wait_until(lambda: ended(turn), 1200)
+    wait_until(lambda: ended(turn), 1200, pause=0.5)
     wait_until(lambda: any_manifest(place_of(checkpoint)) or ended(turn + 1), pause=0.25)
     if not ended(turn + 1):
         cluster.executors()[-1].kill()
