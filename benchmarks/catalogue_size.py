@@ -9,9 +9,9 @@ import torch
 
 import nf_spark
 from benchmarks.passes import command, one_worker, pass_seconds, use_one_core
-from nf_spark.fast.trainer import FastTrainer
-from nf_spark.model.design import design_for
+from nf_spark.estimators.design import design_for
 from nf_spark.model.item_stage import ItemStage
+from nf_spark.training.cpu.trainer import FastTrainer
 from nf_spark.training.plan import plan_for
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 import nf_spark as nf
-from nf_spark.datasets.truth import TrueDemand
+from nf_spark.distributed.sessions import spark_session
 from nf_spark.settings.schema import SparkSettings
-from nf_spark.spark import spark_session
+from nf_spark.simulation.truth import TrueDemand
 
 UNTRACKED = {"tracking": {"enabled": False}}
 # The truth has no uncertainty to draw from.

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 import nf_spark
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.fit import fit_by_trip
 from nf_spark.newcomers.households import fold_in
 from nf_spark.panel.calendar import SPLITS

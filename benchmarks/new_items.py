@@ -12,8 +12,8 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 import nf_spark
-from nf_spark.estimator import Estimator
-from nf_spark.model.design import design_for
+from nf_spark.estimators.design import design_for
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.newcomers.items import add_items
 from nf_spark.panel.calendar import VALIDATION
 from nf_spark.panel.read import Panel

@@ -12,12 +12,12 @@ import torch
 
 import nf_spark
 from nf_spark.distributed.group import Group
-from nf_spark.fast.fit import FastFit
-from nf_spark.fast.storage import Storage
-from nf_spark.fast.threads import Threads
-from nf_spark.fast.trainer import FastTrainer
 from nf_spark.settings.schema import Settings
+from nf_spark.training.cpu.fit import FastFit
+from nf_spark.training.cpu.trainer import FastTrainer
 from nf_spark.training.plan import Plan, read_blocks
+from nf_spark.training.storage import Storage
+from nf_spark.training.threads import Threads
 
 
 def use_one_core() -> None:

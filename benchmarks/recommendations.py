@@ -8,7 +8,7 @@ import pandas as pd
 import nf_spark
 from nf_spark.decisions.recommend import recommend
 from nf_spark.decisions.similar import similar_items
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.read import Panel
 

@@ -16,7 +16,7 @@ from benchmarks.passes import command
 from benchmarks.turns import Runner, run_in_turns
 from nf_spark.distributed.group import Group, Pending
 from nf_spark.distributed.launch import launch
-from nf_spark.model.design import design_for
+from nf_spark.estimators.design import design_for
 from nf_spark.training.curves import read_records
 from nf_spark.training.memory import memory_for
 from nf_spark.training.plan import plan_for

@@ -1,1 +1,1 @@
-../nf_spark/datasets/demo.yaml
+../nf_spark/cli/demo.yaml

@@ -7,28 +7,28 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nf_spark.datasets.simulate import simulate
     from nf_spark.decisions.elasticities import elasticities
     from nf_spark.decisions.recommend import recommend
     from nf_spark.decisions.similar import similar_items
     from nf_spark.decisions.target import target
     from nf_spark.decisions.whatif import whatif
     from nf_spark.errors import NFSparkError
-    from nf_spark.estimator import Estimator
+    from nf_spark.estimators.estimator import Estimator
     from nf_spark.evaluation.evaluate import evaluate
     from nf_spark.evaluation.placebo import placebo
     from nf_spark.evaluation.predict import predict
-    from nf_spark.fitting import train
     from nf_spark.loading import load_model
     from nf_spark.newcomers.households import fold_in
     from nf_spark.newcomers.items import add_items
     from nf_spark.panel.export import export
-    from nf_spark.panel.prepare import prepare, prepare_tables
     from nf_spark.panel.read import Panel
-    from nf_spark.pipeline import run
+    from nf_spark.preparation.prepare import prepare, prepare_tables
     from nf_spark.reporting.page import report
     from nf_spark.settings.load import load_settings
-    from nf_spark.tracking.models import log_model
+    from nf_spark.simulation.simulate import simulate
+    from nf_spark.steps.log_model import log_model
+    from nf_spark.steps.run import run
+    from nf_spark.steps.train import train
     from nf_spark.tuning.search import search
 
 __all__ = [
@@ -60,7 +60,7 @@ __all__ = [
 
 # Names load on first use, so that `--help` waits for neither PyTorch nor Spark.
 _HOMES = {
-    "Estimator": "estimator",
+    "Estimator": "estimators.estimator",
     "NFSparkError": "errors",
     "Panel": "panel.read",
     "add_items": "newcomers.items",
@@ -70,19 +70,19 @@ _HOMES = {
     "fold_in": "newcomers.households",
     "load_model": "loading",
     "load_settings": "settings.load",
-    "log_model": "tracking.models",
+    "log_model": "steps.log_model",
     "placebo": "evaluation.placebo",
     "predict": "evaluation.predict",
-    "prepare": "panel.prepare",
-    "prepare_tables": "panel.prepare",
+    "prepare": "preparation.prepare",
+    "prepare_tables": "preparation.prepare",
     "recommend": "decisions.recommend",
     "report": "reporting.page",
-    "run": "pipeline",
+    "run": "steps.run",
     "search": "tuning.search",
     "similar_items": "decisions.similar",
-    "simulate": "datasets.simulate",
+    "simulate": "simulation.simulate",
     "target": "decisions.target",
-    "train": "fitting",
+    "train": "steps.train",
     "whatif": "decisions.whatif",
 }
 

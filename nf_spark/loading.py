@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.storage import PathLike, locate, read_manifest
 
 # Each is imported when it is needed, so that a baseline opens without waiting for PyTorch.

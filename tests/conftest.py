@@ -7,10 +7,10 @@ import pytest
 from filelock import FileLock
 
 import nf_spark as nf
+from nf_spark.distributed.sessions import session_conf, spark_session
 from nf_spark.ingest.files import READER_CONF
 from nf_spark.ingest.reader import Reader
 from nf_spark.settings.schema import SparkSettings
-from nf_spark.spark import session_conf, spark_session
 from tests.commands import RUN, SIMULATE, call
 from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, SMALL_QUERIES, TRIP, UNTRACKED, small_tables
 from tests.servers import s3_server
@@ -22,8 +22,8 @@ LASTING_JAVA = (
 )
 # While one process has the cluster, the other's JVM runs nearly all queries, so that only it need warm up to them.
 # Then come the other long files, so that neither process is left alone with one at the end.
-FIRST = ["cluster/", "panel/", "ingest/", "storage/", "test_docs", "baselines/", "test_notebooks", "distributed/"]
-FIRST += ["training/", "tuning/", "tracking/", "decisions/"]
+FIRST = ["cluster/", "preparation/", "ingest/", "storage/", "test_docs", "baselines/", "test_notebooks", "distributed/"]
+FIRST += ["training/", "tuning/", "serving/", "decisions/"]
 
 
 def pytest_collection_modifyitems(items):

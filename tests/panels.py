@@ -1,6 +1,6 @@
 """A panel written with pandas from docs/formats.md, for tests of what comes after `prepare`.
 
-Spark takes many seconds over the smallest tables. tests/panel/test_from_tables.py checks that the two agree.
+Spark takes many seconds over the smallest tables. tests/preparation/test_from_tables.py checks that the two agree.
 """
 
 import hashlib

@@ -5,7 +5,7 @@ import importlib
 
 from nf_spark.distributed.daemon import prefer_installed_spark
 
-LIBRARIES = ["pandas", "pyarrow.parquet", "scipy.stats", "torch", "numba", "nf_spark.fitting", "horovod.spark"]
+LIBRARIES = ["pandas", "pyarrow.parquet", "scipy.stats", "torch", "numba", "nf_spark.steps.train", "horovod.spark"]
 
 if __name__ == "__main__":
     prefer_installed_spark()

@@ -16,9 +16,9 @@ import pyarrow as pa
 
 from nf_spark.baselines.popularity import purchase_rates
 from nf_spark.distributed.shards import sum_over_shards
-from nf_spark.estimator import Predictor, Probabilities
-from nf_spark.model.design import Design
-from nf_spark.model.folder import (
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.estimator import Predictor, Probabilities
+from nf_spark.estimators.folder import (
     StoredEstimator,
     as_lists,
     as_matrix,

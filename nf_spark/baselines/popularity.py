@@ -3,7 +3,7 @@
 import numpy as np
 
 from nf_spark.distributed.shards import sum_over_shards
-from nf_spark.model.design import Design
+from nf_spark.estimators.design import Design
 from nf_spark.panel.read import Panel
 
 _PSEUDO_PURCHASES = 0.5

@@ -24,7 +24,7 @@ def demo(
     force: Force = False,
 ) -> None:
     """Do all that run does, on a year of real grocery receipts."""
-    with step(context, str(Path(nf_spark.__file__).parent / "datasets" / "demo.yaml")) as settings:
+    with step(context, str(Path(__file__).with_name("demo.yaml"))) as settings:
         tables = nf_spark.run(settings, out, resume=resume)
     console.show_run(out, tables, settings.tracking.enabled)
 
@@ -36,7 +36,7 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace that file if it exists.")] = False,
 ) -> None:
     """Look at a log, and write a commented configuration for it."""
-    from nf_spark.onboarding.first_settings import first_settings
+    from nf_spark.cli.first_settings import first_settings
 
     target = place_of(out)
     if target.exists() and (not force or target.is_dir() or target == place_of(file)):
@@ -55,7 +55,7 @@ def init(
 @app.command()
 def doctor(conf: Conf = None, overrides: Overrides = None) -> None:
     """Check Java, Spark, PyTorch, Horovod and GPUs."""
-    from nf_spark.onboarding.doctor import examine
+    from nf_spark.cli.doctor import examine
 
     states = []
     for part, state, detail in examine(nf_spark.load_settings(conf, overrides or []).spark):
@@ -68,7 +68,7 @@ def doctor(conf: Conf = None, overrides: Overrides = None) -> None:
 @app.command()
 def build_horovod() -> None:
     """Build Horovod against the installed PyTorch, and install it."""
-    from nf_spark.onboarding.horovod_build import install
+    from nf_spark.cli.horovod_build import install
 
     install()
     say("Horovod is installed.")

@@ -42,8 +42,8 @@ def step(context: typer.Context, conf: str | None = None, /, **flags: object) ->
         )
         raise typer.Exit
 
-    from nf_spark.panel.sizing import for_one_command
-    from nf_spark.spark import spark_session, submitted
+    from nf_spark.distributed.sessions import spark_session, submitted
+    from nf_spark.preparation.sizing import for_one_command
 
     if submitted() or settings.spark.master:
         with spark_session(settings.spark):

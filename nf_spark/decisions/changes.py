@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.decisions.study import Crowd, Study
-from nf_spark.demand import Visits
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.ingest.small import SmallTable, TableLike
+from nf_spark.estimators.demand import Visits
 from nf_spark.settings.sources import FileSettings
+from nf_spark.tables import SmallTable, TableLike
 
 _EFFECTS = ["price", "price_factor", "available"]
 _LIMITS = ["start", "end", "zone", "household_id"]

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.decisions.study import add_by_household
-from nf_spark.demand import Demand, Visits
 from nf_spark.errors import NFSparkError, suggest
+from nf_spark.estimators.demand import Demand, Visits
 from nf_spark.settings.base import FeatureChoice
 
 # A numeric feature with more values than this is cut into as many groups of equal size.

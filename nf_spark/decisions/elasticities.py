@@ -12,14 +12,14 @@ from nf_spark.decisions.intervals import divided, sample_of
 from nf_spark.decisions.output import described, track, write_tables
 from nf_spark.decisions.study import Crowd, Study, add_by_household, open_panel, open_priced
 from nf_spark.decisions.terciles import tercile_sums, tercile_table
-from nf_spark.demand import Demand, Visits
+from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.demand import Demand, Visits
+from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.frames import ids_as_text
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
-from nf_spark.panel.frames import ids_as_text
 from nf_spark.settings.load import SettingsLike, load_settings
-from nf_spark.spark import session_if_useful
 from nf_spark.storage import PathLike, Place, staged_folder, write_manifest
 from nf_spark.storage.parquet import parquet_writer
 

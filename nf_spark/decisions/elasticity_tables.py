@@ -8,7 +8,7 @@ import pandas as pd
 from nf_spark.decisions.intervals import divided, interval
 from nf_spark.decisions.study import Study
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
 

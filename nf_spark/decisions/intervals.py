@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from nf_spark.demand import Visits
+from nf_spark.estimators.demand import Visits
 
 # Every household has trips in the sample, and there are at least about this many in all.
 _SAMPLED_TRIPS = 1500

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from nf_spark.demand import Curve, Visits
+from nf_spark.estimators.demand import Curve, Visits
 
 MEASURES = ("units", "revenue", "profit", "surplus")
 # Gauss-Legendre nodes: the fewest and the most, and how many more for each unit of log price that a path covers.

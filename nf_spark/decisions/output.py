@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Mapping
 
-from nf_spark.csv_files import write_csv
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.tables import Tables
 from nf_spark.panel.read import Panel
 from nf_spark.settings.schema import TrackingSettings
 from nf_spark.storage import Place
 from nf_spark.storage.parquet import write_parquet
+from nf_spark.tables.csv_files import write_csv
 from nf_spark.tracking.runs import tracked
 
 

@@ -6,8 +6,8 @@ from typing import cast
 import numpy as np
 
 from nf_spark.errors import NFSparkError
+from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.loading import load_model
-from nf_spark.model.folder import StoredEstimator
 from nf_spark.storage import PathLike
 
 

@@ -11,9 +11,9 @@ from scipy import sparse
 from nf_spark.decisions.ranking import best, check_top, open_stored
 from nf_spark.decisions.study import Study, open_panel
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.model.folder import StoredEstimator, flattened, owners
+from nf_spark.estimators.folder import StoredEstimator, flattened, owners
+from nf_spark.estimators.frames import ids_as_text
 from nf_spark.panel.calendar import SPLITS
-from nf_spark.panel.frames import ids_as_text
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Trips, spans
 from nf_spark.storage import PathLike

@@ -7,10 +7,10 @@ import pandas as pd
 
 from nf_spark.decisions.ranking import best, check_top, open_stored
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.model.folder import StoredEstimator
-from nf_spark.panel.frames import ids_as_text
+from nf_spark.estimators.folder import StoredEstimator
+from nf_spark.estimators.frames import ids_as_text
+from nf_spark.estimators.population import candidates
 from nf_spark.panel.shard import spans
-from nf_spark.population import candidates
 from nf_spark.storage import PathLike
 
 # The sample of households shrinks to keep within this many cells, but never below the least.

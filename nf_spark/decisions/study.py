@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from nf_spark.demand import Demand, Visits, WithStrangers
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.distributed.tasks import active_context
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.demand import Demand, Visits, WithStrangers
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.loading import load_model
 from nf_spark.panel.calendar import SPLITS

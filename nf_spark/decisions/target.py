@@ -15,9 +15,10 @@ from nf_spark.decisions.intervals import divided
 from nf_spark.decisions.output import track, write_tables
 from nf_spark.decisions.study import Study, deal, open_panel, open_priced, task_count
 from nf_spark.decisions.two_prices import PricePairs
+from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.evaluate import by_name
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
@@ -25,7 +26,6 @@ from nf_spark.panel.calendar import TRAIN
 from nf_spark.panel.shard import BLOCK_CELLS
 from nf_spark.settings.decisions import TargetSettings
 from nf_spark.settings.load import SettingsLike, load_settings
-from nf_spark.spark import session_if_useful
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.decisions.study import Crowd
-from nf_spark.demand import Demand, Visits
+from nf_spark.estimators.demand import Demand, Visits
 from nf_spark.panel.calendar import TEST
 
 # The edges of the bins of price change. A price that stays is in the middle one.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nf_spark.decisions.intervals import divided
 from nf_spark.decisions.study import Crowd, Study
-from nf_spark.demand import Demand, Visits
+from nf_spark.estimators.demand import Demand, Visits
 from nf_spark.panel.calendar import TEST
 
 # Households are resampled this many times, with Poisson weights, for a standard error.

@@ -12,13 +12,13 @@ from nf_spark.decisions.intervals import divided, interval, sample_of
 from nf_spark.decisions.outcomes import MEASURES, sales, surplus_change, with_profit
 from nf_spark.decisions.output import described, write_tables
 from nf_spark.decisions.study import Study, add_by_household, open_panel, open_priced
-from nf_spark.demand import Demand, Visits
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.demand import Demand, Visits
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
-from nf_spark.ingest.small import TableLike
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.storage import PathLike, staged_folder, write_manifest
+from nf_spark.tables import TableLike
 
 log = logging.getLogger(__name__)
 

@@ -12,11 +12,11 @@ from nf_spark.distributed.backends import Task, Work, choose_device, run_horovod
 from nf_spark.distributed.failures import LostWorkerError, reason
 from nf_spark.distributed.group import Group
 from nf_spark.distributed.ports import address_of, loopback
+from nf_spark.distributed.sessions import spark_session, usable_cores
 from nf_spark.distributed.slots import require_slots, task_cpus
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.model import TrainSettings
 from nf_spark.settings.schema import SparkSettings
-from nf_spark.spark import spark_session, usable_cores
 from nf_spark.storage import Place
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from nf_spark.distributed.shards import sum_over_shards
-from nf_spark.estimator import Probabilities
+from nf_spark.estimators.estimator import Probabilities
 from nf_spark.evaluation.sums import Sums
 from nf_spark.panel.aisle import Aisle
 from nf_spark.panel.calendar import SPLITS, TRAIN

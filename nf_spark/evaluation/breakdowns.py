@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from nf_spark.estimator import Probabilities
+from nf_spark.estimators.estimator import Probabilities
 from nf_spark.evaluation.basis import DECILES, AisleBasis, Basis
 from nf_spark.evaluation.fit import safe_log
 from nf_spark.evaluation.sums import ByHousehold, Sums, ratio

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from nf_spark.csv_files import write_csv
+from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.basis import Basis
 from nf_spark.evaluation.counterfactuals import Counterfactuals
 from nf_spark.evaluation.fit import MEASURES
@@ -22,8 +22,8 @@ from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.read import Panel, split_number
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import EvaluateSettings, Settings
-from nf_spark.spark import session_if_useful
 from nf_spark.storage import PathLike, Place, staged_folder, write_manifest
+from nf_spark.tables.csv_files import write_csv
 from nf_spark.tracking.runs import tracked
 
 log = logging.getLogger(__name__)

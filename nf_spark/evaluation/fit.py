@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nf_spark.estimator import Probabilities
+from nf_spark.estimators.estimator import Probabilities
 from nf_spark.evaluation.sums import ByHousehold, Sums, ratio
 from nf_spark.panel.market import Catalogue
 from nf_spark.panel.shard import Trips

@@ -10,13 +10,13 @@ from nf_spark.baselines.logit.alternatives import Alternatives, rank_items
 from nf_spark.baselines.logit.chunks import for_categories
 from nf_spark.baselines.logit.sample import Sample
 from nf_spark.baselines.popularity import purchase_rates
-from nf_spark.csv_files import write_csv
+from nf_spark.estimators.design import Design, design_for
 from nf_spark.evaluation.placebo_tests import TESTS, category_tests
-from nf_spark.model.design import Design, design_for
 from nf_spark.panel.read import Panel
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import PlaceboSettings
 from nf_spark.storage import PathLike, staged_folder, write_manifest
+from nf_spark.tables.csv_files import write_csv
 from nf_spark.tracking.runs import tracked
 
 log = logging.getLogger(__name__)

@@ -12,8 +12,8 @@ from nf_spark.baselines.logit.layout import APPETITE
 from nf_spark.baselines.logit.newton import Maximum, NoFitError
 from nf_spark.baselines.logit.sample import Category, Sample
 from nf_spark.baselines.logit.specification import control_precision, fixed_layout
+from nf_spark.estimators.design import Design
 from nf_spark.evaluation.shifts import shifted_moves
-from nf_spark.model.design import Design
 from nf_spark.settings.schema import PlaceboSettings
 
 TESTS = ("forward_one", "forward_all", "backward_one", "backward_all")

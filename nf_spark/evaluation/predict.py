@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
 from nf_spark.loading import load_model
 from nf_spark.panel.read import Panel, split_number
-from nf_spark.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.storage import PathLike, Place, locate, part_name, staged_folder, write_manifest
 from nf_spark.storage.parquet import parquet_writer

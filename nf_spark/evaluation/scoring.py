@@ -9,7 +9,7 @@ import numpy as np
 
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.distributed.tasks import active_context
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.basis import DECILES, AisleBasis, Basis
 from nf_spark.evaluation.breakdowns import break_down, by_frequency, by_popularity
 from nf_spark.evaluation.counterfactuals import GROUPS, Counterfactuals, individual_scores

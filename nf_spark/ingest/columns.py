@@ -12,8 +12,8 @@ from nf_spark.errors import NFSparkError, suggest
 from nf_spark.ingest import times, values
 from nf_spark.ingest.delimited import FILE, MALFORMED
 from nf_spark.ingest.files import column
-from nf_spark.ingest.small.grid import folded
 from nf_spark.settings.sources import Source
+from nf_spark.tables.grid import folded
 
 log = logging.getLogger(__name__)
 

@@ -14,16 +14,16 @@ from pyspark.sql import Column, DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
-from nf_spark.encodings import WINDOWS
 from nf_spark.errors import NFSparkError
-from nf_spark.hadoop import HadoopFiles, literally
 from nf_spark.ingest.dialects import HEAD_BYTES, Dialect, column_names, dialect_of, encoding_of
 from nf_spark.ingest.files import Listing, column
-from nf_spark.ingest.small.cells import Unreadable, as_text
-from nf_spark.ingest.small.grid import Names
-from nf_spark.ingest.small.sources import LARGEST
-from nf_spark.ingest.small.workbook import is_workbook, read_workbook
+from nf_spark.ingest.hadoop import HadoopFiles, literally
 from nf_spark.settings.sources import Source
+from nf_spark.storage.encodings import WINDOWS
+from nf_spark.tables.cells import Unreadable, as_text
+from nf_spark.tables.grid import Names
+from nf_spark.tables.sources import LARGEST
+from nf_spark.tables.workbook import is_workbook, read_workbook
 
 log = logging.getLogger(__name__)
 

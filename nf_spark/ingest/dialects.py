@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from nf_spark.encodings import WINDOWS, looks_like_windows, marked_encoding
 from nf_spark.errors import NFSparkError
-from nf_spark.ingest.small.delimited import DELIMITERS
-from nf_spark.ingest.small.grid import HEADER_WITHIN, Names, Row, filled
 from nf_spark.settings.sources import FileSettings
+from nf_spark.storage.encodings import WINDOWS, looks_like_windows, marked_encoding
+from nf_spark.tables.delimited import DELIMITERS
+from nf_spark.tables.grid import HEADER_WITHIN, Names, Row, filled
 
 HEAD_BYTES = 2**17
 

@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError
-from nf_spark.hadoop import HadoopFiles, literally, spark_uri
+from nf_spark.ingest.hadoop import HadoopFiles, literally, spark_uri
 from nf_spark.ingest.times import instant_from_micros
 from nf_spark.settings.sources import Source
 from nf_spark.storage import Place, locate, place_of

@@ -9,11 +9,11 @@ from pyspark.sql import functions as F
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.ingest.columns import Field, Kind
 from nf_spark.ingest.reader import Reader
+from nf_spark.panel.market import ONE_ZONE
 from nf_spark.settings.schema import SOURCES, Settings
 from nf_spark.settings.sources import FeatureSource, Transactions
 
 # The zone of every trip in data that has no zones.
-ONE_ZONE = "all"
 
 # An amount or a name may be spread over several columns, which are numbered after this mark.
 _PART = "__"

@@ -14,7 +14,6 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError
-from nf_spark.hadoop import materialise, spark_uri
 from nf_spark.ingest.columns import (
     PROBLEM,
     WRITTEN,
@@ -28,6 +27,7 @@ from nf_spark.ingest.decimals import decimal_marks
 from nf_spark.ingest.delimited import FILE, DelimitedFiles
 from nf_spark.ingest.features import bucket_features, feature_fields
 from nf_spark.ingest.files import Listing, is_parquet, list_source, read_parquet
+from nf_spark.ingest.hadoop import materialise, spark_uri
 from nf_spark.ingest.rejects import Rejects, TooManyRejectsError, count_problems
 from nf_spark.ingest.times import detect_order, needs_order
 from nf_spark.settings.sources import Feature, Source

@@ -9,9 +9,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError
-from nf_spark.ingest.small.cells import Unreadable
-from nf_spark.ingest.small.dates import MONTHS, ORDERS, date_readings
 from nf_spark.ingest.values import trimmed
+from nf_spark.tables.cells import Unreadable
+from nf_spark.tables.dates import MONTHS, ORDERS, date_readings
 
 _MONTH = "(" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in MONTHS).upper() + "|SEPT)"
 _DAY = r"(\d\d?)(?:ST|ND|RD|TH)?"

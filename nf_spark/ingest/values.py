@@ -3,7 +3,7 @@
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from nf_spark.ingest.small.numbers import CURRENCY, GROUPED, PLAIN, TYPOGRAPHY
+from nf_spark.tables.numbers import CURRENCY, GROUPED, PLAIN, TYPOGRAPHY
 
 # "NA" is a fine name for a zone or a category, but never a number, a household or an item.
 _NO_TEXT = ("", "null", "\\n")

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nf_spark.compiled import MAX_UTILITY
+# Utility differences are cut off here, so that their exponentials stay finite in float32.
+MAX_UTILITY = 60.0
 
 
 @dataclass(frozen=True)

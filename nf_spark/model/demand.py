@@ -9,11 +9,11 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from nf_spark.demand import Curve, Demand, Response, Visits, distinct, nested_response
+from nf_spark.estimators.demand import Curve, Demand, Response, Visits, distinct, nested_response
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.folder import Tensors
 from nf_spark.model.category_stage import CategoryStage
-from nf_spark.model.design import Design
 from nf_spark.model.expectations import gaussian_nodes
-from nf_spark.model.folder import Tensors
 from nf_spark.model.item_stage import ItemStage, appeal
 from nf_spark.model.restriction import COMMON, stage_within
 from nf_spark.model.stage import Households, Stage, Tastes

@@ -5,11 +5,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from nf_spark.demand import Demand
-from nf_spark.estimator import Predictor, Probabilities
+from nf_spark.estimators.demand import Demand
+from nf_spark.estimators.estimator import Predictor, Probabilities
+from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.demand import category_demand
-from nf_spark.model.folder import StoredEstimator
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.restriction import stage_within
 from nf_spark.model.stage import Tastes

@@ -5,8 +5,8 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from nf_spark.model.design import Design
-from nf_spark.model.folder import Tensors
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.folder import Tensors
 from nf_spark.model.stage import Stage
 from nf_spark.model.store import fill_stage
 

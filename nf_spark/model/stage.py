@@ -20,9 +20,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from nf_spark.model.design import Design
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.features import encode
 from nf_spark.model.expectations import gaussian_mean, product_variance
-from nf_spark.model.features import encode
 from nf_spark.model.variational import Gaussians, Term, Terms
 from nf_spark.panel.calendar import TRAIN
 from nf_spark.panel.shard import Shard

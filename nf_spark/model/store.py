@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from nf_spark.model.folder import Tensors, as_lists, as_matrix, flattened, owners, write_household_file
+from nf_spark.estimators.folder import Tensors, as_lists, as_matrix, flattened, owners, write_household_file
 from nf_spark.model.stage import History, Households, Stage
 from nf_spark.panel.market import positions
 from nf_spark.storage import Place

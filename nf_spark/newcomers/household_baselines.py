@@ -9,9 +9,9 @@ from nf_spark.baselines.hpf.fitted import PoissonFactorization, Rates
 from nf_spark.baselines.logit.estimation import new_histories
 from nf_spark.baselines.logit.fitted import Logit
 from nf_spark.baselines.logit.sample import ShardSample
-from nf_spark.model.design import Design
-from nf_spark.model.features import encode
-from nf_spark.model.folder import as_lists
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.features import encode
+from nf_spark.estimators.folder import as_lists
 from nf_spark.newcomers.receipts import Newcomers
 from nf_spark.panel.calendar import TRAIN
 

@@ -6,12 +6,12 @@ from typing import Any
 import pandas as pd
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.ingest.small import SmallTable, TableLike
-from nf_spark.model.design import Design
-from nf_spark.model.features import Encoding
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.features import Encoding
 from nf_spark.newcomers.receipts import lookalike
 from nf_spark.panel.read import Panel
 from nf_spark.settings.sources import FileSettings
+from nf_spark.tables import SmallTable, TableLike
 
 log = logging.getLogger(__name__)
 

@@ -17,8 +17,8 @@ from nf_spark.model.stage import Exposed, Households, Stage
 from nf_spark.model.store import fill_stage, household_columns, read_households
 from nf_spark.model.variational import Gaussians, Terms
 from nf_spark.newcomers.receipts import Newcomers
-from nf_spark.training.adam import Adam
 from nf_spark.training.loop import HOUSEHOLD_MOMENTUM
+from nf_spark.training.torch.adam import Adam
 
 # Chosen on validation trips.
 _STEPS, _STEP_SIZE = 160, 0.1

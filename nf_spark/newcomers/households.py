@@ -12,10 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Estimator
-from nf_spark.ingest.small import TableLike
+from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.folder import StoredEstimator, household_file, write_household_file
 from nf_spark.loading import load_model
-from nf_spark.model.folder import StoredEstimator, household_file, write_household_file
 from nf_spark.newcomers.household_baselines import counting_rows, hpf_rows, logit_rows
 from nf_spark.newcomers.household_features import features_of
 from nf_spark.newcomers.receipts import Newcomers, Till, lookalike, read_receipts, training_lines
@@ -24,6 +23,7 @@ from nf_spark.panel.shard import BLOCK_CELLS
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.storage import PathLike, Place, details_of, require_unchanged, staged_folder, write_manifest
 from nf_spark.storage.files import copy_file
+from nf_spark.tables import TableLike
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from scipy.special import expit, logsumexp
 from nf_spark.baselines.hpf.fitted import Rates
 from nf_spark.baselines.logit.demand import FittedCategory
 from nf_spark.baselines.logit.layout import APPETITE, NESTING
-from nf_spark.model.folder import Tensors, as_lists, as_matrix
+from nf_spark.estimators.folder import Tensors, as_lists, as_matrix
 from nf_spark.newcomers.launch import Launch, fitted_items, intercepts_for
 
 # Draws of a mixed logit's coefficients for each category, spread over the sample's households.

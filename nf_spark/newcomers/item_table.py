@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.ingest.small import SmallTable, TableLike
-from nf_spark.model.folder import StoredEstimator
+from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.newcomers.launch import fitted_items
 from nf_spark.settings.sources import FileSettings
+from nf_spark.tables import SmallTable, TableLike
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from nf_spark.model.folder import Tensors, as_lists, flattened, owners, under
+from nf_spark.estimators.folder import Tensors, as_lists, flattened, owners, under
 from nf_spark.model.item_stage import ItemStage, appeal
 from nf_spark.model.store import fill_stage, read_households
 from nf_spark.newcomers.launch import Launch, fitted_items, intercepts_for

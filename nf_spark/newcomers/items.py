@@ -8,16 +8,16 @@ import pyarrow as pa
 
 from nf_spark.baselines.logit.fitted import Logit
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Estimator
-from nf_spark.ingest.small import TableLike
+from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.folder import StoredEstimator, Tensors, write_household_file, write_shared
 from nf_spark.loading import load_model
-from nf_spark.model.folder import StoredEstimator, Tensors, write_household_file, write_shared
 from nf_spark.newcomers.item_alternatives import NewAlternatives
 from nf_spark.newcomers.item_table import read_new_items
 from nf_spark.newcomers.launch import Launch
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.storage import PathLike, details_of, require_unchanged, staged_folder, write_manifest
 from nf_spark.storage.files import copy_file
+from nf_spark.tables import TableLike
 
 
 def add_items(model: PathLike, items: TableLike, out: PathLike, settings: SettingsLike = None) -> Estimator:

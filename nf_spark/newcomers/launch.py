@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from nf_spark.model.design import Design
-from nf_spark.model.folder import StoredEstimator
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.folder import StoredEstimator
+from nf_spark.estimators.population import candidates
 from nf_spark.newcomers.regression import Regression
 from nf_spark.panel.market import Catalogue
 from nf_spark.panel.shard import spans
-from nf_spark.population import candidates
 
 
 def fitted_items(model: StoredEstimator) -> np.ndarray:

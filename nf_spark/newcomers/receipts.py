@@ -10,14 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.ingest.logs import ONE_ZONE
-from nf_spark.ingest.small import SmallTable, TableLike
-from nf_spark.model.design import Design
+from nf_spark.estimators.design import Design
 from nf_spark.panel.calendar import TRAIN
-from nf_spark.panel.market import Market
+from nf_spark.panel.market import ONE_ZONE, Market
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard, Trips, spans
 from nf_spark.settings.sources import FileSettings
+from nf_spark.tables import SmallTable, TableLike
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from nf_spark.model.features import encode, fit_encoding
+from nf_spark.estimators.features import encode, fit_encoding
 
 _FOLDS = 5
 # What cross-validation chooses from, for each group of columns. A penalty counts as that many items with no effect.

@@ -1,1 +1,1 @@
-"""From typed tables to a panel of trips, and back. Spark writes panels; Arrow reads them."""
+"""The panel format and its reader, on Arrow. No Spark is needed."""

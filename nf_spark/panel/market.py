@@ -12,6 +12,8 @@ import pyarrow.compute as pc
 
 from nf_spark.panel.calendar import day_numbers
 
+# The name of the only zone of data that has none.
+ONE_ZONE = "all"
 # Room for any date, before 1970 too, beside the series number in one integer.
 _DAY_SPAN = 2**23
 # A search for one cell's row takes about as long as a pass over this many rows.
@@ -175,7 +177,7 @@ class Market:
     """Answers what an item cost, and whether it could be bought, in a zone on a day."""
 
     def __init__(self, prices: pa.Table, availability: pa.Table, item_ids: pd.Series, zones: list[str]) -> None:
-        self._items = np.arange(len(item_ids))
+        self._items, self._zones = np.arange(len(item_ids)), np.array(zones or [""], object)
         self._prices = _Series(prices, "price", np.nan, item_ids, zones)
         self._stock = _Series(availability, "available", True, item_ids, zones) if len(availability) else None
 
@@ -184,6 +186,9 @@ class Market:
         price = self._prices.at(zone, day, item)
         priced = ~np.isnan(price)
         return price, priced if self._stock is None else priced & self._stock.at(zone, day, item)
+
+    def zone_names(self, zone: np.ndarray) -> np.ndarray:
+        return self._zones[zone]
 
     def within(self, items: slice) -> "Market":
         """These adjacent items alone, numbered from 0."""

@@ -10,12 +10,12 @@ from typing import Any
 
 import pandas as pd
 
-from nf_spark.csv_files import read_csv
 from nf_spark.errors import NFSparkError
 from nf_spark.panel.read import Panel
 from nf_spark.storage import MANIFEST, Place, locate, read_manifest
 from nf_spark.storage.files import folders_in
 from nf_spark.storage.parquet import read_parquet
+from nf_spark.tables.csv_files import read_csv
 
 _KINDS = ("panel", "model", "evaluation", "placebo", "elasticities", "target")
 # What reading a missing or damaged file raises.

@@ -12,11 +12,11 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from nf_spark.encodings import GZIP, decoded
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.base import merged
 from nf_spark.settings.schema import SOURCES, Settings
 from nf_spark.storage import PathLike, Place, home_expanded, place_of
+from nf_spark.storage.encodings import GZIP, decoded
 
 SettingsLike = Settings | Mapping[str, Any] | PathLike | None
 

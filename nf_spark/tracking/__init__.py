@@ -1,1 +1,1 @@
-"""Records of runs. The only package that imports MLflow."""
+"""MLflow runs. Only this package and `serving` import MLflow."""

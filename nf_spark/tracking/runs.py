@@ -5,10 +5,10 @@ import os
 import shlex
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nf_spark.errors import without_secrets
 from nf_spark.settings.base import flattened
@@ -16,11 +16,10 @@ from nf_spark.settings.schema import TrackingSettings
 from nf_spark.storage import Place
 from nf_spark.storage.files import downloaded, files_under
 
-if TYPE_CHECKING:
-    from nf_spark.estimator import Estimator
-    from nf_spark.panel.read import Panel
-
 log = logging.getLogger(__name__)
+
+# Writes an MLflow model to a new folder, given the description that carries its ids.
+SaveModel = Callable[[Path, Any], None]
 
 
 def tracking_uri() -> str:
@@ -130,26 +129,24 @@ class Run:
             if name.endswith(".csv") and "/" not in name and name != "rejects.csv":
                 self.log_file(folder / name, under)
 
-    def log_model(self, model: "Estimator", panel: "Panel", child: str | None = None) -> str | None:
-        """Log the model as a pyfunc, on the run `child` if the store has it, and return its URI."""
+    def log_model(self, save: SaveModel, source: Place, child: str | None = None) -> str | None:
+        """Log the model in `source`, on the run `child` if the store has it, and return its URI."""
         if self.id is None or not self._settings.log_model:
             return None
         try:
-            uri = self._log_model(model, panel, child if child and self._is_open(child) else self.id)
+            uri = self._log_model(save, child if child and self._is_open(child) else self.id)
         except Exception as error:
             # A store that refuses a large upload may still take the rest of the run.
             reason = without_secrets(str(error))[:300]
-            log.warning("The model is in %s, but could not be logged to MLflow: %s", model.path, reason)
+            log.warning("The model is in %s, but could not be logged to MLflow: %s", source, reason)
             return None
         log.info("Logged the model to MLflow as %s", uri)
         return uri
 
-    def _log_model(self, model: "Estimator", panel: "Panel", run_id: str) -> str:
+    def _log_model(self, save: SaveModel, run_id: str) -> str:
         """Through the client, since MLflow's own `log_model` works on the caller's global store and active run."""
         from mlflow.entities import LoggedModelOutput
         from mlflow.models import Model
-
-        from nf_spark.tracking.pyfunc import save_pyfunc
 
         run = self._client.get_run(run_id)
         logged = self._client.create_logged_model(run.info.experiment_id, "model", run_id, params=run.data.params)
@@ -157,7 +154,7 @@ class Run:
         try:
             with tempfile.TemporaryDirectory() as scratch:
                 description = Model(run_id=run_id, model_uuid=model_id, model_id=model_id)
-                save_pyfunc(model, panel, Path(scratch, "model"), description)
+                save(Path(scratch, "model"), description)
                 self._client.log_model_artifacts(model_id, str(Path(scratch, "model")))
             self._client.finalize_logged_model(model_id, "READY")
         except BaseException:

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import psutil
 
+from nf_spark.distributed.sessions import usable_cores
 from nf_spark.distributed.tasks import active_context
 from nf_spark.errors import NFSparkError
-from nf_spark.model.design import Design
+from nf_spark.estimators.design import Design
 from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.read import Panel
 from nf_spark.settings.schema import Settings
-from nf_spark.spark import usable_cores
 from nf_spark.storage.parquet import parquet_file
 from nf_spark.training.plan import BUNDLE_PURCHASES, Plan, load_of
 

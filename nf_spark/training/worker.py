@@ -5,12 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 
 from nf_spark.distributed.group import Group
-from nf_spark.fast.fit import FastFit
-from nf_spark.fast.storage import Storage
-from nf_spark.fast.threads import Threads
-from nf_spark.model.design import Design
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.folder import write_shared
 from nf_spark.model.fitted import ItemChoice
-from nf_spark.model.folder import write_shared
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Households, Stage
 from nf_spark.model.store import fill_stage, read_households, shared_tensors, write_households
@@ -19,10 +16,13 @@ from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
 from nf_spark.storage import Place
 from nf_spark.training.checkpoints import Checkpoints
+from nf_spark.training.cpu.fit import FastFit
 from nf_spark.training.curves import Curves
 from nf_spark.training.memory import Memory
 from nf_spark.training.plan import Plan, read_blocks
-from nf_spark.training.trainer import ReferenceFit
+from nf_spark.training.storage import Storage
+from nf_spark.training.threads import Threads
+from nf_spark.training.torch.trainer import ReferenceFit
 
 _CPU = torch.device("cpu")
 

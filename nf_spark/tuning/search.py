@@ -9,19 +9,20 @@ from typing import Any
 
 import pandas as pd
 
-from nf_spark.csv_files import csv_text
+from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.distributed.tasks import as_they_finish
 from nf_spark.errors import NFSparkError
+from nf_spark.estimators.design import Design, design_for, encodings_for
 from nf_spark.loading import load_model
-from nf_spark.model.design import Design, design_for, encodings_for
 from nf_spark.panel.read import Panel
+from nf_spark.serving.logged import log_pyfunc
 from nf_spark.settings.base import merged
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import Settings
 from nf_spark.settings.search import points
-from nf_spark.spark import session_if_useful
 from nf_spark.storage import MANIFEST, PathLike, Place, read_manifest, staged_folder, write_text
 from nf_spark.storage.files import copy_file
+from nf_spark.tables.csv_files import csv_text
 from nf_spark.tracking.runs import Run, tracked
 from nf_spark.training.curves import CURVES
 from nf_spark.training.records import log_curves, mark_model, run_settings
@@ -61,7 +62,7 @@ def search(panel: PathLike, out: PathLike, settings: SettingsLike) -> pd.DataFra
         write_text(ledger.folder / "trials.csv", csv_text(table))
         parent.log_tables(ledger.folder, "search")
         best = load_model(ledger.folder / "best")
-        parent.log_model(best, opened, child=best.manifest["mlflow_run"])
+        log_pyfunc(parent, best, opened, child=best.manifest["mlflow_run"])
     return table
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from nf_spark.distributed.launch import launch
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import DivergedError
-from nf_spark.estimator import Estimator
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.events import EVENTS, find_events
 from nf_spark.evaluation.fit import MEASURES, fit_by_trip, safe_log
-from nf_spark.model.design import Design
 from nf_spark.model.fitted import ItemChoice, NestedFactorization
 from nf_spark.panel.calendar import VALIDATION
 from nf_spark.panel.read import Panel

@@ -5,8 +5,8 @@ import pytest
 
 import nf_spark as nf
 from nf_spark.baselines import counting
+from nf_spark.estimators.design import design_for
 from nf_spark.evaluation.fit import fit_by_trip
-from nf_spark.model.design import design_for
 from nf_spark.panel import aisle
 from nf_spark.panel.calendar import VALIDATION
 from nf_spark.panel.offers import CategoryOffers

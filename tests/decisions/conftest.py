@@ -1,7 +1,7 @@
 import pytest
 
 import nf_spark as nf
-from nf_spark.datasets.truth import TrueDemand
+from nf_spark.simulation.truth import TrueDemand
 from tests.helpers import QUICK
 
 

@@ -13,7 +13,7 @@ from nf_spark.distributed.daemon import archives_of_installed_spark
 PROGRAM = """
 import json, subprocess, sys
 from nf_spark.settings.schema import SparkSettings
-from nf_spark.spark import spark_session
+from nf_spark.distributed.sessions import spark_session
 
 def homes(_):
     import pyspark

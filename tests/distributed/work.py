@@ -9,7 +9,7 @@ import psutil
 import torch
 
 from nf_spark import NFSparkError
-from nf_spark.fast import trainer
+from nf_spark.training.cpu import trainer
 from tests.fast.twins import fresh_item_trainer
 from tests.training.trainers import shared_gradients
 

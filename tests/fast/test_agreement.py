@@ -8,10 +8,10 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from nf_spark.fast import groups
-from nf_spark.fast.tables import Table
 from nf_spark.model.variational import Gaussians, Term
 from nf_spark.panel import shard
+from nf_spark.training.cpu.tables import Table
+from nf_spark.training.sampling import groups
 from tests.fast.twins import fast_step, twins
 
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 
 import nf_spark as nf
 from nf_spark.distributed.group import Group, Pending
-from nf_spark.fast import storage, trainer
-from nf_spark.fast.strata import stratify
-from nf_spark.fast.tables import Table
 from nf_spark.model.store import read_households
 from nf_spark.panel.calendar import TRAIN
-from nf_spark.training import memory, plan
+from nf_spark.training import memory, plan, storage
+from nf_spark.training.cpu import trainer
+from nf_spark.training.cpu.tables import Table
 from nf_spark.training.plan import deal_blocks, plan_for
+from nf_spark.training.sampling.strata import stratify
 from tests.fast.twins import fast_fit, fast_step, fresh_item_trainer, twins
 from tests.helpers import QUICK, UNTRACKED, files_in
 

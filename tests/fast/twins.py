@@ -7,13 +7,13 @@ import torch
 
 import nf_spark as nf
 from nf_spark.distributed.group import Group
-from nf_spark.fast.fit import FastFit
-from nf_spark.fast.lanes import zeros
-from nf_spark.fast.storage import Storage
-from nf_spark.fast.threads import Threads
-from nf_spark.model.design import design_for
+from nf_spark.estimators.design import design_for
 from nf_spark.model.item_stage import ItemStage
+from nf_spark.simd.lanes import zeros
+from nf_spark.training.cpu.fit import FastFit
 from nf_spark.training.plan import Plan
+from nf_spark.training.storage import Storage
+from nf_spark.training.threads import Threads
 from tests.training.trainers import trainers
 
 

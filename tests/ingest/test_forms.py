@@ -16,11 +16,11 @@ import nf_spark as nf
 from nf_spark.ingest.columns import PROBLEM, WRITTEN
 from nf_spark.ingest.dialects import HEAD_BYTES
 from nf_spark.ingest.rejects import count_problems, remove_list
-from nf_spark.ingest.small.cells import Unreadable
-from nf_spark.ingest.small.dates import date_readings
-from nf_spark.ingest.small.numbers import number_readings
 from nf_spark.ingest.times import stamp_parts, written_time
 from nf_spark.ingest.values import as_number
+from nf_spark.tables.cells import Unreadable
+from nf_spark.tables.dates import date_readings
+from nf_spark.tables.numbers import number_readings
 from tests.helpers import at
 from tests.ingest.test_logs import COLUMNS, read
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from nf_spark.distributed.group import Group
-from nf_spark.model.features import encode
+from nf_spark.estimators.features import encode
 from tests.model import reference
 from tests.training.trainers import trainers
 

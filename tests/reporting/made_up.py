@@ -7,8 +7,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from nf_spark.csv_files import write_csv
 from nf_spark.storage import write_manifest
+from nf_spark.tables.csv_files import write_csv
 
 PANEL = "f00d"
 

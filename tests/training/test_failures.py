@@ -57,7 +57,7 @@ def test_twenty_kills_at_random_moments_all_resume_to_the_same_model(small_panel
     ids=["fast", "reference", "sampled"],
 )
 def test_a_resumed_fit_goes_on_where_it_stopped(small_panel, tmp_path, caplog, monkeypatch, stage, train):
-    monkeypatch.setattr("nf_spark.fast.trainer.LAZY_FROM", 0 if "sampled_items" in train else 2**19)
+    monkeypatch.setattr("nf_spark.training.cpu.trainer.LAZY_FROM", 0 if "sampled_items" in train else 2**19)
     nf.train(small_panel, tmp_path / "whole", settings(**train))
     interrupt(small_panel, tmp_path / "model", stage, 7, **train)
     with caplog.at_level("INFO", "nf_spark"):

@@ -4,8 +4,8 @@ import torch
 
 import nf_spark as nf
 from nf_spark.distributed.group import Group
+from nf_spark.estimators.design import design_for
 from nf_spark.model.category_stage import CategoryStage
-from nf_spark.model.design import design_for
 from nf_spark.model.elbo import block_gradient
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.store import read_households
@@ -13,7 +13,7 @@ from nf_spark.panel.shard import Shard
 from nf_spark.training.curves import read_records
 from nf_spark.training.plan import deal_blocks, deal_shards
 from nf_spark.training.stopping import Plateaus
-from nf_spark.training.trainer import ReferenceFit
+from nf_spark.training.torch.trainer import ReferenceFit
 from tests.helpers import QUICK, TRIP, UNTRACKED, day, files_in, shelves
 from tests.panels import plain_panel
 from tests.training.trainers import EVERY_TERM

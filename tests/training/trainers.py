@@ -5,9 +5,9 @@ import zlib
 import torch
 
 import nf_spark as nf
-from nf_spark.model.design import design_for
+from nf_spark.estimators.design import design_for
 from nf_spark.model.item_stage import ItemStage
-from nf_spark.training.trainer import ReferenceFit
+from nf_spark.training.torch.trainer import ReferenceFit
 
 EVERY_TERM = [
     *(f"model.{stage}.{key}" for stage in ("item", "category") for key in ("factors=3", "slope_factors=2")),

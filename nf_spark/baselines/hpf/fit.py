@@ -8,9 +8,9 @@ import torch
 from nf_spark.baselines.hpf.factors import Counts, Factors, credit_weights, observables, products_at
 from nf_spark.baselines.hpf.fitted import Rates
 from nf_spark.distributed.group import Group
-from nf_spark.model.design import Design
-from nf_spark.model.features import encode
-from nf_spark.model.folder import write_household_file, write_shared
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.features import encode
+from nf_spark.estimators.folder import write_household_file, write_shared
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.read import Panel
 from nf_spark.settings.model import TrainSettings

@@ -6,10 +6,10 @@ from scipy import sparse
 
 from nf_spark.baselines.hpf.exposure import Exposure
 from nf_spark.baselines.hpf.factors import Factors, credit_weights, observables
-from nf_spark.estimator import Predictor, Probabilities
-from nf_spark.model.design import Design
-from nf_spark.model.features import encode
-from nf_spark.model.folder import StoredEstimator, Tensors, as_lists, as_matrix
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.estimator import Predictor, Probabilities
+from nf_spark.estimators.features import encode
+from nf_spark.estimators.folder import StoredEstimator, Tensors, as_lists, as_matrix
 from nf_spark.panel.market import Market
 from nf_spark.panel.shard import Trips, spans
 from nf_spark.storage import PathLike

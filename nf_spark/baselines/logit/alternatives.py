@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nf_spark.model.design import Design
+from nf_spark.estimators.design import Design
 
 
 def rank_items(design: Design, purchases: np.ndarray) -> np.ndarray:

@@ -4,10 +4,10 @@ import logging
 from collections.abc import Callable
 from typing import TypeVar
 
+from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.distributed.tasks import active_context, as_they_finish
 from nf_spark.panel.read import Panel
 from nf_spark.settings.schema import Settings
-from nf_spark.spark import session_if_useful
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from scipy.stats import qmc
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.layout import NESTING
 from nf_spark.baselines.logit.sample import time_controls
-from nf_spark.demand import Curve, Demand, Response, Visits, nested_response
-from nf_spark.model.design import Design
+from nf_spark.estimators.demand import Curve, Demand, Response, Visits, nested_response
+from nf_spark.estimators.design import Design
 
 # Nodes for a normal price coefficient. A household's multiplies a small price move, and a few nodes are exact enough.
 _OWN_NODES, _OWN_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)

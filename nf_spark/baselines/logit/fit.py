@@ -16,14 +16,14 @@ from nf_spark.baselines.logit.estimation import Fit, fit_category
 from nf_spark.baselines.logit.sample import Sample
 from nf_spark.baselines.logit.tables import coefficient_table, fit_row
 from nf_spark.baselines.popularity import purchase_rates
-from nf_spark.csv_files import write_csv
-from nf_spark.model.design import Design
-from nf_spark.model.features import encode
-from nf_spark.model.folder import Tensors, as_lists, write_household_file, write_shared
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.features import encode
+from nf_spark.estimators.folder import Tensors, as_lists, write_household_file, write_shared
 from nf_spark.panel.read import Panel
 from nf_spark.settings.schema import Settings
 from nf_spark.storage import Place
 from nf_spark.storage.files import downloaded, files_under, scratch_folder
+from nf_spark.tables.csv_files import write_csv
 
 log = logging.getLogger(__name__)
 

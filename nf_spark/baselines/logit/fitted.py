@@ -10,12 +10,12 @@ from nf_spark.baselines.hpf.fitted import Rates
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.demand import FittedCategory, LogitDemand
 from nf_spark.baselines.logit.layout import APPETITE
-from nf_spark.csv_files import read_csv
-from nf_spark.demand import Demand, Visits
 from nf_spark.errors import NFSparkError
-from nf_spark.estimator import Predictor, Probabilities
-from nf_spark.model.folder import StoredEstimator, as_matrix, under
+from nf_spark.estimators.demand import Demand, Visits
+from nf_spark.estimators.estimator import Predictor, Probabilities
+from nf_spark.estimators.folder import StoredEstimator, as_matrix, under
 from nf_spark.storage import PathLike
+from nf_spark.tables.csv_files import read_csv
 
 
 class Logit(StoredEstimator):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nf_spark.compiled import MAX_UTILITY, compiled, fast_exp
+from nf_spark.simd.scalar import MAX_UTILITY, compiled, fast_exp
 
 # With utilities cut off, this many denominators can be multiplied before a logarithm is taken.
 _DENOMINATORS = 8

@@ -8,8 +8,8 @@ import pyarrow as pa
 from nf_spark.baselines.hpf.fitted import LeftOut, PoissonFactorization, Rates
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.occasions import NOTHING, Occasions
-from nf_spark.model.design import Design
-from nf_spark.model.features import encode
+from nf_spark.estimators.design import Design
+from nf_spark.estimators.features import encode
 from nf_spark.panel.calendar import TRAIN, weekday
 from nf_spark.panel.market import Market
 from nf_spark.panel.read import Panel

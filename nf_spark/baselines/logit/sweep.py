@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nf_spark.compiled import compiled
+from nf_spark.simd.scalar import compiled
 
 
 class Swept(NamedTuple):

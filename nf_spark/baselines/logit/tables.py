@@ -5,7 +5,7 @@ import pandas as pd
 
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.estimation import Fit
-from nf_spark.model.design import Design
+from nf_spark.estimators.design import Design
 from nf_spark.settings.panel import WEEKDAYS
 
 

@@ -1,1 +1,0 @@
-"""Data to try the model on."""

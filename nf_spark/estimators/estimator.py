@@ -1,0 +1,239 @@
+"""The one question that every estimator answers. Evaluation is written once, on this interface."""
+
+import hashlib
+import logging
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from nf_spark.estimators.demand import Demand, SlicedDemand
+from nf_spark.estimators.frames import read_scenario
+from nf_spark.estimators.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
+from nf_spark.panel.market import Catalogue, Market
+from nf_spark.panel.shard import BLOCK_CELLS, spans
+from nf_spark.storage import Place, require_unchanged
+
+log = logging.getLogger(__name__)
+
+# The most cells of the population's predictions that an estimator remembers.
+_REMEMBERED_CELLS = 4 * BLOCK_CELLS
+
+
+@dataclass(frozen=True)
+class Probabilities:
+    """The chance of buying in each `category` [trips, categories], and of buying each `item` [trips, items]."""
+
+    category: np.ndarray
+    item: np.ndarray
+
+
+# What `Estimator.probabilities` takes and gives.
+Predictor = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], Probabilities]
+
+
+class Estimator(ABC):
+    """A fitted model in a folder. `path`, `items`, `predict`, `knows` and `population` are public."""
+
+    path: Place
+    manifest: dict[str, Any]
+    catalogue: Catalogue
+    # Whether a household's own purchases shape its predictions, as the evaluation's tables say it.
+    predicts_from = "history"
+    has_price_term = False
+
+    @property
+    def pooled(self) -> np.ndarray:
+        """[items] The items that the model does not tell apart from the rest of their category's long tail."""
+        return np.zeros(len(self.items), bool)
+
+    @abstractmethod
+    def probabilities(
+        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
+    ) -> Probabilities:
+        """For trips given by `household_id` and `day` [trips], facing `price` and `available` [trips, items].
+
+        The households must be known. `probabilities_of_anyone` takes any.
+        """
+
+    def predictor(self, categories: slice) -> Predictor:
+        """`probabilities` with only these adjacent categories, and their items, in the arguments and the result.
+
+        This one offers them alone in the whole catalogue. An estimator overrides it to spare itself the rest.
+        """
+        items = self.catalogue.items_in(categories)
+
+        def predict(household_id: np.ndarray, day: np.ndarray, price: np.ndarray, offered: np.ndarray) -> Probabilities:
+            category, item = np.empty((len(day), categories.stop - categories.start)), np.empty(price.shape)
+            for rows in spans(len(day), len(self.items)):
+                shape = len(day[rows]), len(self.items)
+                prices, available = np.full(shape, np.nan), np.zeros(shape, bool)
+                prices[:, items], available[:, items] = price[rows], offered[rows]
+                found = self.probabilities(household_id[rows], day[rows], prices, available)
+                category[rows], item[rows] = found.category[:, categories], found.item[:, items]
+            return Probabilities(category, item)
+
+        return predict
+
+    def within(self, categories: slice) -> "Estimator":
+        """The model as if the shop had only these adjacent categories. Its predictions for them are the same."""
+        return self if categories == self.catalogue.everything else _Restricted(self, categories)
+
+    def hold(self, household_ids: np.ndarray) -> None:  # noqa: B027
+        """Get ready for many requests about these households."""
+
+    def knows(self, household_ids: np.ndarray) -> np.ndarray:
+        """Whether the model has parameters for each of these households."""
+        return np.ones(len(household_ids), bool)
+
+    @cached_property
+    def population(self) -> np.ndarray:
+        """Known households whose plain mean prediction is the population's. A model that knows everyone has none."""
+        return np.array([], object)
+
+    def _known_ids(self) -> pd.Index:
+        return pd.Index(self.population)
+
+    def warn_of_unknown(self, household_ids: np.ndarray) -> bool:
+        """Say so if any of these households is unknown, and return whether one is."""
+        unknown = pd.Series(np.unique(household_ids[~self.knows(household_ids)]))
+        if unknown.empty:
+            return False
+        known, example, hint = self._known_ids(), unknown.iloc[0], "fold_in fits new households from their receipts."
+        unpadded = known.str.lstrip("0")
+        if (alike := unknown.str.lstrip("0").isin(unpadded)).any():
+            example = unknown[alike].iloc[0]
+            hint = f"It knows '{known[unpadded == example.lstrip('0')][0]}': were leading zeros lost? Read ids as text."
+        log.warning(
+            "The model %s does not know %s of the households, such as '%s', and gives them the population's "
+            "prediction. %s",
+            *(self.path, f"{len(unknown):,}", example, hint),
+        )
+        return True
+
+    def probabilities_of_anyone(
+        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
+    ) -> Probabilities:
+        """As `probabilities`, but an unknown household gets the population's."""
+        known = self.knows(household_id)
+        if known.all():
+            return self.probabilities(household_id, day, price, available)
+        category, item = np.empty((len(day), len(self.catalogue.categories))), np.empty(price.shape)
+        if known.any():
+            found = self.probabilities(household_id[known], day[known], price[known], available[known])
+            category[known], item[known] = found.category, found.item
+        found = self.population_probabilities(day[~known], price[~known], available[~known])
+        category[~known], item[~known] = found.category, found.item
+        return Probabilities(category, item)
+
+    @cached_property
+    def _remembered(self) -> dict[bytes, np.ndarray]:
+        return {}
+
+    def population_probabilities(self, day: np.ndarray, price: np.ndarray, available: np.ndarray) -> Probabilities:
+        """The mean over `population`. It is worked out once for each day and shelf, while there is room to keep it."""
+        members, categories, remembered = self.population, len(self.catalogue.categories), self._remembered
+        offers = np.column_stack([day, np.where(available, price, 0.0)])
+        keys = [hashlib.sha256(offer.tobytes()).digest() for offer in offers]
+        fresh = {key: trip for trip, key in enumerate(keys) if key not in remembered}
+        trips, sums = np.array(list(fresh.values()), int), np.zeros((len(fresh), categories + len(self.items)))
+        for some in spans(len(members), len(self.items)):
+            ids = members[some]
+            for rows in spans(len(trips), len(ids) * len(self.items)):
+                trip = trips[rows].repeat(len(ids))
+                found = self.probabilities(np.resize(ids, len(trip)), day[trip], price[trip], available[trip])
+                sums[rows] += np.hstack([found.category, found.item]).reshape(-1, len(ids), sums.shape[1]).sum(1)
+        means = {key: total / len(members) for key, total in zip(fresh, sums, strict=True)}
+        by_trip = np.stack([means[key] if key in means else remembered[key] for key in keys])
+        if (len(remembered) + len(means)) * sums.shape[1] > _REMEMBERED_CELLS:
+            remembered.clear()
+        remembered |= means
+        return Probabilities(by_trip[:, :categories], by_trip[:, categories:])
+
+    def demands(self, household_id: np.ndarray) -> Callable[[int], Demand]:
+        """From a category's number to its demand among these households, which the model must know."""
+
+        def predict(*trips: np.ndarray) -> np.ndarray:
+            return self.probabilities(*trips).item
+
+        return lambda number: SlicedDemand(predict, household_id, self.catalogue.items_of(number), len(self.items))
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({str(self.path)!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Workers are sent the path, and read the rest themselves."""
+        return _reopen, (type(self), self.path, self.manifest)
+
+    @property
+    def items(self) -> pd.DataFrame:
+        return self.catalogue.items
+
+    def predict(
+        self,
+        trips: pd.DataFrame,
+        prices: pd.DataFrame,
+        availability: pd.DataFrame | None = None,
+        *,
+        top_k: int | None = None,
+        items: ItemList | None = None,
+    ) -> pd.DataFrame:
+        """The probability of every item on each trip, at prices of your choice. No JVM is needed.
+
+        `trips` has household_id and date. `prices` has item_id and price, and `availability` has item_id and
+        available. With a date column, a row of either holds from then until the item's next row; with a zone
+        column, it applies to trips of that zone. An item without a price is not on offer.
+
+        `items` keeps only these: ids, or a table or file with item_id. They still compete with all that have a price.
+        `top_k` keeps each trip's likeliest, in falling order.
+
+        An unknown household gets the population's prediction, and the result then has the column known_household.
+        """
+        selection = Selection.of(self.catalogue, items, top_k)
+        household_id, day, zone, market = read_scenario(trips, prices, availability, self.items.item_id)
+        schema = MARKED_PREDICTIONS if self.warn_of_unknown(household_id) else PREDICTIONS
+        selection.require_memory(len(day))
+        table = pa.Table.from_batches(prediction_rows(self, selection, household_id, day, zone, market, schema), schema)
+        return table.to_pandas().astype({"household_id": object, "item_id": object})
+
+    def blocks(
+        self, household_id: np.ndarray, day: np.ndarray, zone: np.ndarray, market: Market
+    ) -> Iterator[tuple[slice, Probabilities]]:
+        """Probabilities for many trips, one block of them at a time. An unknown household gets the population's."""
+        for rows in spans(len(day), len(self.items)):
+            price, available, shelf = market.shelves(zone[rows], day[rows])
+            yield rows, self.probabilities_of_anyone(household_id[rows], day[rows], price[shelf], available[shelf])
+
+
+class _Restricted(Estimator):
+    """A model's view of some adjacent categories."""
+
+    def __init__(self, model: Estimator, categories: slice) -> None:
+        self.path, self.manifest, self.catalogue = model.path, model.manifest, model.catalogue.within(categories)
+        self._model, self._predict = model, model.predictor(categories)
+
+    def probabilities(
+        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
+    ) -> Probabilities:
+        return self._predict(household_id, day, price, available)
+
+    def knows(self, household_ids: np.ndarray) -> np.ndarray:
+        return self._model.knows(household_ids)
+
+    @cached_property
+    def population(self) -> np.ndarray:
+        return self._model.population
+
+
+def _reopen(kind: Callable[[Place], Estimator], path: Place, manifest: dict[str, Any]) -> Estimator:
+    require_unchanged(path, manifest)
+    return kind(path)

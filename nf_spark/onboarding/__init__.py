@@ -1,1 +1,0 @@
-"""Getting started: checking the machine, building Horovod, and a first configuration."""

@@ -1,0 +1,214 @@
+"""From receipt lines to a panel. This puts the steps in order, and keeps held-out purchases away from them."""
+
+import datetime
+import logging
+from collections.abc import Callable
+from functools import reduce
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from nf_spark.ingest.logs import Logs
+from nf_spark.panel.calendar import Calendar
+from nf_spark.preparation.availability import availability_changes, retirement_closures, stockout_closures
+from nf_spark.preparation.category_rules import judge_categories, measure_categories
+from nf_spark.preparation.changes import in_every_zone, spells_on_offer
+from nf_spark.preparation.checks import refuse, repeated
+from nf_spark.preparation.funnel import Rule, count_cases, count_removals, first_rule, funnel_table, refuse_empty
+from nf_spark.preparation.items import commonest_category, pick_one_per_category, rank_items
+from nf_spark.preparation.prices import busiest_weekday, change_rates_in_list, change_rates_in_sales, price_changes
+from nf_spark.preparation.side_tables import check_category_names, refuse_strangers, tidy
+from nf_spark.preparation.trips import TRIP, find_trips, holiday_dates, select_trips, trains_in_any_calendar
+from nf_spark.preparation.write import PanelTables
+from nf_spark.settings.panel import WEEKDAYS, PanelSettings
+
+log = logging.getLogger(__name__)
+
+Keep = Callable[[DataFrame], DataFrame]
+
+
+def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTables:
+    """`keep` computes a table once, for those that several later steps read."""
+    logs = tidy(logs)
+    all_trips = keep(find_trips(logs.lines, settings))
+    summary = all_trips.agg(F.min("date"), F.max("date"), F.bool_and("in_window"), F.bool_or("roams"))
+    first_day, last_day, all_in_window, any_roam = summary.collect()[0]
+    if first_day is None:
+        rule = F.when(F.col("price").isNull(), Rule.NOT_A_SALE.value).otherwise(Rule.ANONYMOUS.value)
+        refuse_empty(funnel_table(count_removals(logs.lines.withColumn("rule", rule)), {}, count_cases(logs)))
+    refuse_strangers(logs)
+    # A line's split and rule follow from its household and date, so lines are never joined with all trips.
+    outsiders = None if all_in_window else keep(all_trips.where(~F.col("in_window")).select("household_id").distinct())
+    lines = _mark_window(logs.lines, outsiders)
+    calendar, weekly = _find_calendar(lines, logs.price_list, settings)
+    festive = holiday_dates(settings.holidays, range(first_day.year, last_day.year + 2))
+    all_trips = select_trips(all_trips, calendar, festive, settings)
+    trips = all_trips.where(F.col("rule").isNull())
+    lines = _with_line_rules(select_trips(lines, calendar, festive, settings))
+
+    # Prices, items and availability are derived from these two tables alone, and neither has a held-out line.
+    rules = settings.category_rules
+    sales = lines.where(~F.col("held_out") & F.col("price").isNotNull() & F.col("item_id").isNotNull())
+    purchases = sales.where(F.col("rule").isNull()).select(*TRIP, "item_id").distinct()
+    if rules.tests_multi_item or rules.tests_seasonality:
+        purchases = keep(purchases)
+
+    log.info("Choosing items and categories")
+    ranked = keep(rank_items(commonest_category(sales, logs.products), purchases, settings))
+    check_category_names(ranked, logs.categories, rules.exclude)
+    candidates = ranked.where(F.col("rule").isNull())
+    zones = all_trips.select("zone").distinct()
+    listed = None if logs.price_list is None else in_every_zone(logs.price_list, zones)
+    prices = price_changes(_of(sales, candidates), calendar if weekly else None, listed)
+    prices = keep(_of(prices, candidates).join(trips.select("zone").distinct(), "zone", how="left_semi"))
+    measures = keep(
+        judge_categories(measure_categories(purchases, ranked, prices, trips, calendar, rules, keep), rules)
+    )
+    verdicts = measures.select("category", F.col("rule").alias("category_rule"))
+    ranked = ranked.join(verdicts, "category", how="left").withColumn("rule", F.coalesce("rule", "category_rule"))
+    items = ranked.where(F.col("rule").isNull()).select("item_id", "category")
+    if logs.products is not None:
+        items = items.join(logs.products.drop("category").distinct(), "item_id", how="left")
+    items = keep(items)
+
+    log.info("Finding what was on offer, and each trip's choices")
+    prices = _of(prices, items)
+    availability = _availability(logs, sales, all_trips, zones, last_day, settings)
+    if availability is not None:
+        availability = keep(availability.join(prices, ["item_id", "zone"], how="left_semi"))
+    if any_roam:
+        lines = _in_trips_zone(lines, keep(trips.where("roams").select(*TRIP, "zone")))
+    judged = keep(_judge_lines(lines, ranked, spells_on_offer(prices, availability), settings.seed))
+    funnel = funnel_table(count_removals(judged), _notes(ranked), count_cases(logs))
+    refuse_empty(funnel)
+    _warn_of_dropped_purchases(funnel)
+
+    if logs.products is not None:
+        refuse((repeated(items, ["item_id"]), "products has rows for one item that differ in more than category."))
+    members = trips.select("household_id").distinct()
+    return PanelTables(
+        trips=trips.select(*TRIP, "zone", "split"),
+        choices=judged.where(F.col("rule").isNull()).select(*TRIP, "item_id"),
+        items=items,
+        prices=prices,
+        availability=availability,
+        households=logs.households and logs.households.join(members, "household_id", how="left_semi"),
+        categories=logs.categories,
+        calendar=calendar,
+        reports={"funnel": funnel, "category_rules": _category_report(measures)},
+    )
+
+
+def _of(table: DataFrame, items: DataFrame) -> DataFrame:
+    return table.join(items, "item_id", how="left_semi")
+
+
+def _mark_window(lines: DataFrame, outsiders: DataFrame | None) -> DataFrame:
+    """Add `in_window`, which is false for anonymous lines and for the households that are `outsiders`."""
+    known = F.col("household_id").isNotNull()
+    if outsiders is None:
+        return lines.withColumn("in_window", known)
+    marked = lines.join(outsiders.withColumn("outside", F.lit(True)), "household_id", how="left")
+    return marked.withColumn("in_window", known & F.col("outside").isNull()).drop("outside")
+
+
+def _find_calendar(lines: DataFrame, price_list: DataFrame | None, settings: PanelSettings) -> tuple[Calendar, bool]:
+    """The calendar, and whether prices are to be inferred by the week."""
+    if settings.price_change_day != "auto":
+        change_day, clear, origin = WEEKDAYS.index(settings.price_change_day), True, "as set"
+    else:
+        if price_list is not None:
+            rates = change_rates_in_list(price_list)
+        else:
+            sales = lines.dropna(subset=["price", "item_id"])
+            rates = change_rates_in_sales(sales.where(~F.col("in_window") | trains_in_any_calendar(settings)))
+        change_day, clear = busiest_weekday(rates)
+        origin = "detected" if clear else "but no weekday stands out; set panel.price_change_day if there is one"
+    weekly = clear if settings.price_period == "auto" else settings.price_period == "week"
+    log.info(
+        "Prices change on %ss (%s). Prices inferred from sales are medians by the %s",
+        WEEKDAYS[change_day].title(),
+        origin,
+        "week" if weekly else "day",
+    )
+    return Calendar(change_day), weekly
+
+
+def _with_line_rules(lines: DataFrame) -> DataFrame:
+    """Say whether each line is held out, and put its own rules before those of its trip."""
+    own_rule = first_rule((Rule.NOT_A_SALE, F.col("price").isNull()), (Rule.ANONYMOUS, F.col("household_id").isNull()))
+    return lines.select(
+        *TRIP,
+        "zone",
+        "item_id",
+        "category",
+        "price",
+        (F.col("in_window") & (F.col("split") != "train")).alias("held_out"),
+        F.coalesce(own_rule, "rule").alias("rule"),
+    )
+
+
+def _in_trips_zone(lines: DataFrame, roaming: DataFrame) -> DataFrame:
+    """Move the lines of trips that are `roaming` over several zones to the trip's own."""
+    moved = lines.join(roaming.withColumnRenamed("zone", "trip_zone"), TRIP, how="left")
+    return moved.withColumn("zone", F.coalesce("trip_zone", "zone")).drop("trip_zone")
+
+
+def _availability(
+    logs: Logs, sales: DataFrame, trips: DataFrame, zones: DataFrame, last_day: datetime.date, settings: PanelSettings
+) -> DataFrame | None:
+    closures = []
+    if settings.retire_after_days is not None:
+        closures.append(retirement_closures(sales, settings.retire_after_days, last_day))
+    if logs.stockouts is not None:
+        stockouts = in_every_zone(logs.stockouts, zones)
+        closures.append(stockout_closures(stockouts, trips, settings.max_stockout_share, last_day))
+    return availability_changes(reduce(DataFrame.unionByName, closures)) if closures else None
+
+
+def _judge_lines(lines: DataFrame, ranked: DataFrame, spells: DataFrame, seed: int) -> DataFrame:
+    """Charge each line to the first rule that removes it. The lines with no rule are the panel's choices."""
+    items = ranked.select("item_id", F.col("category").alias("item_category"), F.col("rule").alias("item_rule"))
+    category = F.coalesce("item_category", "category")
+    unranked = first_rule(
+        (Rule.NO_CATEGORY, category.isNull() | F.col("item_id").isNull()),
+        (Rule.RARE_ITEM, F.col("item_category").isNull()),
+    )
+    judged = lines.join(items, "item_id", how="left").select(
+        *TRIP,
+        "zone",
+        "item_id",
+        category.alias("category"),
+        F.coalesce("rule", unranked, "item_rule").alias("rule"),
+    )
+    removed, left = judged.where(F.col("rule").isNotNull()).drop("zone"), judged.where(F.col("rule").isNull())
+    spells = spells.withColumnsRenamed({"item_id": "offered_id", "zone": "offered_in"})
+    same_series = (F.col("item_id") == F.col("offered_id")) & (F.col("zone") == F.col("offered_in"))
+    during = (F.col("date") >= F.col("since")) & (F.col("until").isNull() | (F.col("date") < F.col("until")))
+    off_sale = first_rule((Rule.UNAVAILABLE, F.col("since").isNull()))
+    left = left.join(spells, same_series & during, how="left").select(
+        *TRIP, "item_id", "category", off_sale.alias("rule")
+    )
+    return pick_one_per_category(left, seed).unionByName(removed)
+
+
+def _notes(ranked: DataFrame) -> dict[Rule, str]:
+    count = ranked.where(F.col("listings") > 1).count()
+    note = f"Items listed under several categories, and given their commonest: {count:,}"
+    return {Rule.NO_CATEGORY: note} if count else {}
+
+
+def _warn_of_dropped_purchases(funnel: pd.DataFrame) -> None:
+    row = funnel.set_index("rule").loc[Rule.UNAVAILABLE.name.lower()]
+    if row.lines_removed > 0.05 * row.lines:
+        log.warning(
+            "%s purchases were dropped because the item seemed not to be on offer. Thinly sampled zones do this: "
+            "consider fewer zones or a price_list.",
+            f"{row.lines_removed:,}",
+        )
+
+
+def _category_report(measures: DataFrame) -> pd.DataFrame:
+    report = pd.DataFrame([row.asDict() for row in measures.collect()]).sort_values("category")
+    return report.assign(rule=report.rule.map({rule.value: rule.name.lower() for rule in Rule}))

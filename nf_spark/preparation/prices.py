@@ -1,0 +1,63 @@
+"""Spark steps for prices: what they were, and on which weekday they change."""
+
+from statistics import median
+
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from nf_spark.panel.calendar import Calendar, weekday
+from nf_spark.preparation.changes import compress, series_keys
+
+# Best sellers are seen on most days, so they show when a change happened.
+_BEST_SELLERS = 300
+# How far the busiest weekday must stand above the typical one for prices to count as weekly.
+_CLEAR_RATIO = 1.5
+
+
+def median_prices(sales: DataFrame, weekly: Calendar | None = None) -> DataFrame:
+    """The median unit price per item, zone and day, or per price week of the calendar `weekly`."""
+    start = F.date_from_unix_date(weekly.price_week_start(F.unix_date("date"))) if weekly else F.col("date")
+    periods = sales.groupBy("item_id", "zone", start.alias("date"))
+    return periods.agg(F.greatest(F.round(F.median("price"), 6), F.lit(1e-6)).alias("price"))
+
+
+def price_changes(sales: DataFrame, weekly: Calendar | None, listed: DataFrame | None) -> DataFrame:
+    """Change points from the price list, and from sales for the items and zones that it leaves out."""
+    if listed is None:
+        return compress(median_prices(sales, weekly), "price")
+    unlisted = sales.join(listed.select("item_id", "zone").distinct(), ["item_id", "zone"], how="left_anti")
+    return compress(median_prices(unlisted, weekly).unionByName(listed), "price")
+
+
+def change_rates_in_sales(sales: DataFrame) -> DataFrame:
+    """For each weekday, the `rate` at which a best seller's median price differs from the one before.
+
+    Two sightings some days apart share their evidence among the days between them.
+    """
+    best = sales.groupBy("item_id").count().orderBy(F.desc("count"), "item_id").limit(_BEST_SELLERS)
+    daily = median_prices(sales.join(F.broadcast(best), "item_id", how="left_semi"))
+    in_time = Window.partitionBy("item_id", "zone").orderBy("date")
+    steps = daily.select(
+        F.unix_date("date").alias("day"),
+        F.datediff("date", F.lag("date").over(in_time)).alias("gap"),
+        (F.abs(F.col("price") / F.lag("price").over(in_time) - 1) > 0.01).cast("int").alias("changed"),
+    )
+    spanned = F.explode(F.sequence(F.col("day") - F.col("gap") + 1, "day")).alias("spanned")
+    # 60 is a multiple of every gap, and sums of integers do not depend on their order.
+    votes = steps.where(F.col("gap") < 7).select(spanned, "changed", (60 / F.col("gap")).cast("long").alias("weight"))
+    rate = F.sum(F.col("changed") * F.col("weight")) / F.sum("weight")
+    return votes.groupBy(weekday(F.col("spanned")).alias("weekday")).agg(rate.alias("rate"))
+
+
+def change_rates_in_list(prices: DataFrame) -> DataFrame:
+    """For each weekday, the number of changes in a price table, as `rate`."""
+    before = F.lag("price").over(Window.partitionBy(*series_keys(prices)).orderBy("date"))
+    later = prices.withColumn("before", before).where(F.col("price") != F.col("before"))
+    return later.groupBy(weekday(F.unix_date("date")).alias("weekday")).agg(F.count("*").alias("rate"))
+
+
+def busiest_weekday(rates: DataFrame) -> tuple[int, bool]:
+    """The weekday with most price changes, and whether it stands out clearly."""
+    found = {row["weekday"]: row["rate"] for row in rates.collect()}
+    by_day = [found.get(day, 0) for day in range(7)]
+    return by_day.index(max(by_day)), max(by_day) > _CLEAR_RATIO * median(by_day)

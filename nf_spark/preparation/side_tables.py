@@ -1,0 +1,116 @@
+"""Checks on the tables that come with a log. One that does not match the log would be ignored in silence."""
+
+import logging
+from dataclasses import replace
+from functools import reduce
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from nf_spark.errors import NFSparkError, suggest
+from nf_spark.ingest.logs import Logs
+from nf_spark.ingest.times import is_midnight
+from nf_spark.preparation.changes import series_keys
+from nf_spark.preparation.checks import Check, absent, refuse, repeated
+
+log = logging.getLogger(__name__)
+
+_LINKS = {"products": "item_id", "households": "household_id", "stockouts": "item_id", "price_list": "item_id"}
+_FIRST_LINES = 1000
+
+
+def tidy(logs: Logs) -> Logs:
+    """Refuse rows that contradict each other, and drop exact repeats. Prices lose theirs later, as change points."""
+    households, categories, listed = (
+        table and table.distinct() for table in (logs.households, logs.categories, logs.price_list)
+    )
+    checks: list[Check] = []
+    if households is not None:
+        checks.append((repeated(households, ["household_id"]), "households has differing rows for one household."))
+    if categories is not None:
+        checks.append((repeated(categories, ["category"]), "categories has differing rows for one category."))
+    if listed is not None:
+        clash = "price_list has several prices for an item and day. If they are by zone, set price_list.columns.zone."
+        checks.append((repeated(listed, [*series_keys(listed), "date"]), clash))
+        checks.append((listed.where(F.col("price") <= 0), "price_list: a price must be above zero."))
+    if logs.stockouts is not None:
+        start, end = F.col("start"), F.col("end")
+        empty = (
+            "stockouts has intervals from midnight to the same midnight. To include the last day, store end as a "
+            "date without a time."
+        )
+        checks.append((logs.stockouts.where(end < start), "stockouts has an end before its start."))
+        checks.append((logs.stockouts.where((end == start) & is_midnight(end)), empty))
+    refuse(*checks)
+    return replace(logs, households=households, categories=categories)
+
+
+def refuse_strangers(logs: Logs) -> None:
+    """Refuse a table that shares no id with the log, or in which some ids differ only by their leading zeros."""
+    links = {}
+    for label, key in _LINKS.items():
+        table = getattr(logs, label)
+        if table is None:
+            continue
+        keys = [key, "zone"] if label in ("stockouts", "price_list") and "zone" in table.columns else [key]
+        links[label] = table.select(*keys)
+        if _share_nothing(logs.lines, links[label]) and (theirs := links[label].first()):
+            ours = logs.lines.select(*keys).dropna().first() or ()
+            raise NFSparkError(
+                f"{label} and transactions have no {' and '.join(keys)} in common: one has '{' '.join(theirs)}', the "
+                f"other '{' '.join(ours)}'. Check {label}.columns, and that no leading zeros were lost."
+            )
+    if links and _padding_varies(logs.lines, list(links.values())):
+        lost = "{} and transactions spell some ids with different leading zeros. Export {} as text."
+        refuse(
+            *(
+                (_lookalikes(logs.lines, ids, key), lost.format(label, key))
+                for label, ids in links.items()
+                for key in ids.columns
+            )
+        )
+
+
+def _share_nothing(lines: DataFrame, ids: DataFrame) -> bool:
+    """The log's first lines nearly always show that the two have something in common."""
+    first = F.broadcast(lines.select(*ids.columns).limit(_FIRST_LINES))
+    return all(ids.join(ours, ids.columns, how="left_semi").isEmpty() for ours in (first, lines))
+
+
+def _padding_varies(lines: DataFrame, tables: list[DataFrame]) -> bool:
+    """Whether any id is spelled with different numbers of leading zeros. One job settles it for all tables."""
+
+    def varying(key: str) -> DataFrame:
+        spellings = (table.select(key) for table in (lines, *tables) if key in table.columns)
+        ids = reduce(DataFrame.union, spellings).distinct()
+        return ids.groupBy(_unpadded(key)).count().where(F.col("count") > 1).select("count")
+
+    keys = sorted({key for table in tables for key in table.columns})
+    return not reduce(DataFrame.union, map(varying, keys)).isEmpty()
+
+
+def _lookalikes(lines: DataFrame, table: DataFrame, key: str) -> DataFrame:
+    """Pairs of ids that each side alone has, and that are equal but for leading zeros."""
+    ours, theirs = (side.select(key).distinct() for side in (lines, table))
+    bare = _unpadded(key).alias("bare")
+    in_log = absent(ours, [key], theirs).select(bare, F.col(key).alias("in_log"))
+    in_table = absent(theirs, [key], ours).select(bare, F.col(key).alias("in_table"))
+    return in_log.join(in_table, "bare", how="inner").drop("bare")
+
+
+def check_category_names(items: DataFrame, features: DataFrame | None, excluded: list[str]) -> None:
+    if features is None and not excluded:
+        return
+    known = sorted(row[0] for row in items.select("category").distinct().collect())
+    for name in excluded:
+        if name not in known:
+            log.warning("panel.category_rules.exclude: there is no category '%s'. %s", name, suggest(name, known))
+    described = [] if features is None else sorted(row[0] for row in features.select("category").collect())
+    if known and described and not set(known) & set(described):
+        raise NFSparkError(
+            f"categories names none of the items' categories: it has '{described[0]}'. {suggest(described[0], known)}"
+        )
+
+
+def _unpadded(key: str) -> Column:
+    return F.regexp_replace(key, "^0+", "")

@@ -1,0 +1,86 @@
+"""Spark steps for trips: finding them, choosing among them, and holding some out."""
+
+import datetime
+
+import holidays
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from nf_spark.errors import NFSparkError, suggest
+from nf_spark.panel.calendar import Calendar
+from nf_spark.preparation.funnel import Rule, first_rule
+from nf_spark.settings.panel import Holidays, PanelSettings
+
+TRIP = ["household_id", "date"]
+
+
+def find_trips(lines: DataFrame, settings: PanelSettings) -> DataFrame:
+    """One row per household and day with a sale, at the time and in the zone of its first one.
+
+    `in_window` is whether the household has an admissible number of trips, and `roams` whether the trip spans zones.
+    """
+    sales = lines.where(F.col("household_id").isNotNull() & F.col("price").isNotNull())
+    # Spark must sort to find the least of a pair, so it is first left with one row per zone visited.
+    stops = sales.groupBy(*TRIP, "zone").agg(F.min("time").alias("time")).repartition("household_id")
+    trips = stops.groupBy(*TRIP).agg(F.min(F.struct("time", "zone")).alias("first"), (F.count("*") > 1).alias("roams"))
+    count = F.count("*").over(Window.partitionBy("household_id"))
+    in_window = (count >= settings.min_trips) & (count <= settings.max_trips if settings.max_trips else F.lit(True))
+    return trips.select(*TRIP, "first.time", "first.zone", "roams", in_window.alias("in_window"))
+
+
+def _split_in(week: Column, settings: PanelSettings) -> Column:
+    draw = F.pmod(F.xxhash64(F.lit(settings.seed).cast("long"), "household_id", week), F.lit(10**6)) / 10**6
+    shares = settings.split
+    return (
+        F.when(draw < shares.test, "test").when(draw < shares.test + shares.validation, "validation").otherwise("train")
+    )
+
+
+def split_of(calendar: Calendar, settings: PanelSettings) -> Column:
+    """Hold out whole household-weeks, by a hash of household_id and date alone."""
+    return _split_in(F.floor(calendar.week_start(F.unix_date("date")) / 7), settings)
+
+
+def trains_in_any_calendar(settings: PanelSettings) -> Column:
+    """True where a household-day is for training whichever weekday starts the week.
+
+    The calendar decides the split, so only these days may be used to detect the calendar.
+    """
+    day = F.unix_date("date")
+    earliest, latest = (_split_in(F.floor(start / 7), settings) for start in (day - 6, day))
+    return (earliest == "train") & (latest == "train")
+
+
+def select_trips(
+    trips: DataFrame, calendar: Calendar, festive: list[datetime.date], settings: PanelSettings
+) -> DataFrame:
+    """Add to trips, or to their lines, the split and the first rule that removes the trip, if any."""
+    day = F.unix_date("date")
+    epoch = datetime.date(1970, 1, 1)
+    # The holiday's own week, and any whose pair reaches into the days before it.
+    ahead = range(settings.holidays.days_before + 2)
+    festive_weeks = sorted(
+        {calendar.week_start((date - epoch).days) for date in festive}
+        | {start for date in festive for n in ahead if calendar.place_in_week(start := (date - epoch).days - n) == 0}
+    )
+    rule = first_rule(
+        (Rule.TRIP_WINDOW, ~F.col("in_window")),
+        (Rule.OTHER_DAYS, (calendar.place_in_week(day) > 1) & F.lit(settings.days == "pair")),
+        (Rule.HOLIDAY_WEEKS, calendar.week_start(day).isin(festive_weeks)),
+    )
+    return trips.withColumns({"split": split_of(calendar, settings), "rule": rule})
+
+
+def holiday_dates(wanted: Holidays, years: range) -> list[datetime.date]:
+    if not wanted.names:
+        return wanted.dates
+    try:
+        kinds = holidays.country_holidays(wanted.country).supported_categories
+    except NotImplementedError:
+        raise NFSparkError(f"panel.holidays.country: '{wanted.country}' is not a country code such as US.") from None
+    known = holidays.country_holidays(wanted.country, years=years, categories=kinds, observed=False, language="en_US")
+    named = [(name, date) for date in known for name in known.get_list(date)]
+    for name in wanted.names:
+        if name not in dict(named):
+            raise NFSparkError(f"panel.holidays.names: unknown holiday '{name}'. {suggest(name, dict(named))}")
+    return [*wanted.dates, *(date for name, date in named if name in wanted.names)]

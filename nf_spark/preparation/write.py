@@ -1,0 +1,144 @@
+"""Writing a panel with Spark. docs/formats.md describes the format."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from nf_spark.errors import NFSparkError
+from nf_spark.ingest.files import column
+from nf_spark.ingest.hadoop import materialise
+from nf_spark.ingest.logs import ONE_ZONE
+from nf_spark.panel.calendar import SPLITS, Calendar
+from nf_spark.preparation.changes import compress, series_keys
+from nf_spark.preparation.trips import TRIP
+from nf_spark.settings.panel import WEEKDAYS, PanelSettings
+from nf_spark.storage import Place, part_name, write_manifest
+from nf_spark.storage.files import files_under, move_file
+from nf_spark.tables.csv_files import write_csv
+
+_SHARD = "__shard"
+_MIN_SHARDS = 16
+_TRIPS_PER_SHARD = 200_000
+
+
+@dataclass(frozen=True)
+class PanelTables:
+    """A panel's content as consistent tables with the users' ids, and reports on how it was made."""
+
+    trips: DataFrame
+    choices: DataFrame
+    items: DataFrame
+    prices: DataFrame
+    availability: DataFrame | None
+    households: DataFrame | None
+    categories: DataFrame | None
+    calendar: Calendar
+    reports: dict[str, pd.DataFrame]
+
+
+def choice_tensors(trips: DataFrame, choices: DataFrame, items: DataFrame) -> DataFrame:
+    """Give each trip the sorted list of its `items`, as row numbers of the item table."""
+    position = F.row_number().over(Window.orderBy("category", "item_id")) - 1
+    numbered = choices.join(items.select("item_id", position.alias("item")), "item_id", how="inner")
+    baskets = numbered.groupBy(*TRIP).agg(F.sort_array(F.collect_list("item")).alias("items"))
+    bought = F.coalesce("items", F.array().cast("array<int>"))
+    return trips.join(baskets, TRIP, how="left").select(*TRIP, "zone", "split", bought.alias("items"))
+
+
+def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: PanelSettings) -> None:
+    """Write the panel into `folder`, by way of `scratch`, where Spark leaves its own files."""
+    shards = settings.shards or max(_MIN_SHARDS, math.ceil(tables.trips.count() / _TRIPS_PER_SHARD))
+    households = _with_features(tables.trips.select("household_id").distinct(), tables.households, "outer")
+    categories = _with_features(tables.items.select("category").distinct(), tables.categories, "left")
+    availability = tables.availability or tables.prices.limit(0).withColumn("available", F.lit(True))
+
+    trips = choice_tensors(tables.trips, tables.choices, tables.items)
+    written = {
+        "trips": _write_shards(trips, TRIP, shards, scratch / "trips"),
+        "households": _write_shards(households, ["household_id"], shards, scratch / "households"),
+    }
+    days = written["trips"].groupBy("zone", "date").pivot("split", list(SPLITS)).count().fillna(0)
+    for name, table, order in (
+        ("items", tables.items, ["category", "item_id"]),
+        ("categories", categories, ["category"]),
+        ("days", days, ["zone", "date"]),
+        ("prices", *_change_points(compress(_without_lone_zone(tables.prices), "price"))),
+        ("availability", *_change_points(_without_lone_zone(compress(availability, "available", initial=True)))),
+    ):
+        written[name] = materialise(table.repartition(1).sortWithinPartitions(*order), scratch / name)
+    sizes = _shard_sizes(written["trips"], written["households"])
+    if not any(size["train_purchases"] for size in sizes):
+        raise NFSparkError("The panel has no training purchases. Check the trips' split, or panel.split.")
+    change_day = WEEKDAYS[tables.calendar.change_weekday]
+    fingerprint = _fingerprint(written, change_day)
+
+    for name in written:
+        parts = [part for part in files_under(scratch / name) if part.endswith(".parquet")]
+        if name in ("trips", "households"):
+            (folder / name).mkdir()
+            for part in parts:
+                shard = int(part.removeprefix(f"{_SHARD}=").partition("/")[0])
+                move_file(scratch / name / part, folder / name / part_name(shard))
+        else:
+            (part,) = parts
+            move_file(scratch / name / part, folder / f"{name}.parquet")
+    for name, report in tables.reports.items():
+        write_csv(report, folder / f"{name}.csv")
+    write_manifest(
+        folder,
+        "panel",
+        fingerprint=fingerprint,
+        price_change_day=change_day,
+        settings=settings.model_dump(mode="json"),
+        shards=sizes,
+    )
+
+
+def _with_features(ids: DataFrame, features: DataFrame | None, how: str) -> DataFrame:
+    return ids if features is None else ids.join(features, ids.columns, how=how)
+
+
+def _without_lone_zone(changes: DataFrame) -> DataFrame:
+    """Drop a zone column that says nothing, so that equal panels look equal."""
+    lone = "zone" in changes.columns and changes.where(F.col("zone") != ONE_ZONE).isEmpty()
+    return changes.drop("zone") if lone else changes
+
+
+def _change_points(changes: DataFrame) -> tuple[DataFrame, list[str]]:
+    """The table and its sort order."""
+    return changes, [*series_keys(changes), "date"]
+
+
+def _write_shards(table: DataFrame, order: list[str], shards: int, folder: Place) -> DataFrame:
+    sharded = table.withColumn(_SHARD, F.pmod(F.xxhash64("household_id"), F.lit(shards)).cast("int"))
+    arranged = sharded.repartition(_SHARD).sortWithinPartitions(_SHARD, *order)
+    return materialise(arranged, folder, partition_by=_SHARD)
+
+
+def _shard_sizes(trips: DataFrame, households: DataFrame) -> list[dict[str, Any]]:
+    sizes = []
+    for split in SPLITS:
+        in_split = F.col("split") == split
+        sizes.append(F.count_if(in_split).alias(f"{split}_trips"))
+        sizes.append(F.sum(F.when(in_split, F.size("items"))).alias(f"{split}_purchases"))
+    members = households.groupBy(_SHARD).agg(F.count("*").alias("households"))
+    table = members.join(trips.groupBy(_SHARD).agg(*sizes), _SHARD, how="left").fillna(0)
+    return [row.asDict() for row in sorted(table.withColumnRenamed(_SHARD, "shard").collect())]
+
+
+def _fingerprint(tables: dict[str, DataFrame], change_day: str) -> str:
+    """A hash of the content alone. Row hashes are summed, so neither order nor sharding matters."""
+
+    def row_hashes(name: str, table: DataFrame) -> DataFrame:
+        cells = (part for key in sorted(table.drop(_SHARD).columns) for part in (F.lit(key), column(key)))
+        return table.select(F.lit(name).alias("table"), F.xxhash64(*cells).cast("decimal(20,0)").alias("hash"))
+
+    hashes = reduce(DataFrame.union, (row_hashes(name, table) for name, table in tables.items()))
+    sums = sorted((name, int(total)) for name, total in hashes.groupBy("table").agg(F.sum("hash")).collect())
+    return hashlib.sha256(repr((sums, change_day)).encode()).hexdigest()[:16]

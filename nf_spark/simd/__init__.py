@@ -1,0 +1,1 @@
+"""SIMD primitives for Numba kernels. They know nothing of demand."""

@@ -1,0 +1,1 @@
+"""Simulated shops, whose true demand is known."""

@@ -1,0 +1,1 @@
+"""The steps that tie the other packages together."""

@@ -1,0 +1,145 @@
+"""The `train` step, as the driver sees it, for every estimator."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import partial
+
+from nf_spark.baselines.counting import fit_counting
+from nf_spark.baselines.hpf.fit import HPFJob
+from nf_spark.baselines.hpf.fitted import PoissonFactorization
+from nf_spark.distributed.launch import choose_backend, launch
+from nf_spark.distributed.sessions import session_if_useful
+from nf_spark.estimators.design import Design, design_for
+from nf_spark.estimators.estimator import Estimator
+from nf_spark.loading import load_model
+from nf_spark.panel.read import Panel
+from nf_spark.serving.logged import log_pyfunc
+from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.schema import Settings
+from nf_spark.storage import PathLike, Place, staged_folder
+from nf_spark.storage.files import copy_file, scratch_folder
+from nf_spark.storage.staging import remove_unfinished
+from nf_spark.tracking.runs import Run, tracked
+from nf_spark.training.checkpoints import Checkpoints
+from nf_spark.training.curves import CURVES, following
+from nf_spark.training.memory import memory_for
+from nf_spark.training.plan import deal_shards, plan_for
+from nf_spark.training.records import mark_model, report_progress, run_settings
+from nf_spark.training.worker import Job
+
+log = logging.getLogger(__name__)
+
+_LAUNCHERS = {
+    "process": "in this process",
+    "horovod": "on {} workers through Horovod",
+    "torch": "on {} workers through TorchDistributor",
+}
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """One fit, into the unfinished model `folder`."""
+
+    panel: Panel
+    design: Design
+    settings: Settings
+    folder: Place
+    run: Run
+    checkpoints: Checkpoints
+
+
+def train(panel: PathLike, out: PathLike, settings: SettingsLike = None, *, resume: bool = False) -> Estimator:
+    """Fit the preset's model to the panel's training trips, and write it to the folder `out`.
+
+    With `resume`, a fit of Nested Factorization that was interrupted goes on from its checkpoint, `out`.checkpoint.
+    """
+    resolved, opened = load_settings(settings), Panel(panel)
+    if resume:
+        remove_unfinished(out)
+    checkpoints = checkpoints_for(opened, resolved, out, resume)
+    fitted = fit_model(opened, out, resolved, checkpoints)
+    checkpoints.remove()
+    return fitted
+
+
+def checkpoints_for(panel: Panel, settings: Settings, out: PathLike, resume: bool) -> Checkpoints:
+    deciding = settings.train.model_dump(include={"seed", "sampled_items", "sampled_categories"})
+    inputs = {"panel": panel.fingerprint, "model": settings.model.in_use(), "train": deciding}
+    return Checkpoints.beside(out, inputs, settings.train.checkpoint_seconds, resume)
+
+
+def fit_model(panel: Panel, out: PathLike, settings: Settings, checkpoints: Checkpoints) -> Estimator:
+    """As `train`, but the caller removes the checkpoints."""
+    model, facts = settings.model, run_settings(panel, settings)
+    if ignored := sorted(model.departures().keys() - model.in_use().keys()):
+        log.warning("The %s preset does not use model.%s.", model.preset, " or model.".join(ignored))
+    design = design_for(panel, model)
+    with staged_folder(out, "model") as folder, tracked(settings.tracking, model.preset) as run:
+        run.log_settings(facts)
+        run.log_tables(panel.path, "panel")
+        _FITS[model.estimator](_Fit(panel, design, settings, folder, run, checkpoints))
+        run.log_tables(folder, "model")
+        mark_model(folder, panel, settings, model.estimator, run.id)
+    fitted = load_model(out)
+    # Only now, so that an upload that is interrupted costs no fit.
+    log_pyfunc(run, fitted, panel)
+    return fitted
+
+
+def _launch(job: Job | HPFJob, name: str, fit: _Fit) -> None:
+    train = fit.settings.train
+    log.info("Training %s %s", name, _LAUNCHERS[choose_backend(train)].format(train.workers))
+    if not job.panel.total("validation_purchases"):
+        log.warning("The panel has no validation purchases, so training stops on its own fit and may overfit.")
+    with following(job.folder, partial(report_progress, fit.run, train)):
+        if isinstance(job, Job):
+            launch(job, train, fit.settings.spark, job.folder, partial(_resumed, job), job.step_purchases)
+        else:
+            launch(job, train, fit.settings.spark, job.folder)
+
+
+def _resumed(job: Job) -> Job:
+    job = job.resumed()
+    for stage, notes in list(job.checkpoints.stages.items() if job.checkpoints else ())[-1:]:
+        log.info("Going on from the checkpoint after pass %d of the %s stage", notes["progress"]["passes"], stage)
+    return job
+
+
+def _nested_factorization(fit: _Fit) -> None:
+    panel, settings = fit.panel, fit.settings
+    plan = plan_for(panel, settings.model, settings.train)
+    memory = memory_for(panel, fit.design, plan, settings)
+    log.info(memory.summary)
+    if plan.sampled_items:
+        log.info("Wide categories train on %d sampled items, and on those that were bought", plan.sampled_items)
+    if plan.sampled_categories:
+        log.info("A household trains on %d sampled categories, and on those that it bought", plan.sampled_categories)
+    job = Job(panel, fit.design, plan, memory, settings.train, fit.folder, checkpoints=fit.checkpoints)
+    _launch(_resumed(job), f"the {settings.model.preset} preset, in {plan.steps} steps per pass,", fit)
+
+
+def _hpf(fit: _Fit) -> None:
+    shards = deal_shards(fit.panel, fit.settings.train.workers)
+    _launch(HPFJob(fit.panel, fit.design, shards, fit.settings.train, fit.folder), "HPF", fit)
+
+
+def _counting(fit: _Fit) -> None:
+    with session_if_useful(fit.settings.spark, fit.settings.train.workers, long_work=False):
+        fit_counting(fit.panel, fit.design, fit.folder)
+
+
+def _logit(fit: _Fit) -> None:
+    # Numba takes a second to import, which the other estimators need not wait for.
+    from nf_spark.baselines.logit.fit import fit_logit
+
+    with scratch_folder(fit.folder / "hpf") as scratch:
+        hpf = None
+        if fit.settings.model.logit.hpf_controls:
+            _hpf(replace(fit, folder=scratch))
+            mark_model(scratch, fit.panel, fit.settings, "hpf", None)
+            copy_file(scratch / CURVES, fit.folder / CURVES)
+            hpf = PoissonFactorization(scratch)
+        fit_logit(fit.panel, fit.design, fit.settings, fit.folder, hpf)
+
+
+_FITS = {"nested-factorization": _nested_factorization, "hpf": _hpf, "counting": _counting, "logit": _logit}

@@ -1,0 +1,38 @@
+"""Numbers as people write them. A cell has one reading for each decimal mark that it fits."""
+
+import math
+import re
+from typing import Any
+
+from nf_spark.tables.cells import Unreadable, as_text
+
+MARKS = (".", ",")
+CURRENCY = r"(?:(?:US|CA|AU|NZ|[ACR])?\$|[€£¥₹₩₽₺]|USD|EUR|GBP|CHF|CAD|AUD|JPY|INR|SEK|NOK|DKK|PLN|kr\.?|zł)"
+_PRICED = re.compile(rf"([+-]?) *{CURRENCY} *(.+)|(.+?) *{CURRENCY}")
+PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+GROUPED = re.compile(r"[+-]?([1-9]\d{0,2}([, '])\d{3}(\2\d{3})*|[1-9]\d?(,\d\d)+,\d{3})(\.\d+)?")
+TYPOGRAPHY = "\u00a0\u202f\u2009\u2019\u2212", "   '-"
+_TYPOGRAPHY = str.maketrans(*TYPOGRAPHY)
+_SWAPPED = str.maketrans(",.", ".,")
+
+
+def number_readings(cell: Any) -> dict[str, float]:
+    # By way of text, so that a 32-bit 2.99 does not become 2.990000009.
+    text = as_text(cell).translate(_TYPOGRAPHY)
+    if "%" in text:
+        raise Unreadable("has a percent sign. Write a plain number: as a factor, 0.9 is 10% less, and 1.1 is 10% more.")
+    if text.startswith("(") and text.endswith(")"):
+        text = f"-{text[1:-1]}"
+    if priced := _PRICED.fullmatch(text):
+        text = priced[3] or priced[1] + priced[2]
+    if text.endswith("-"):
+        text = f"-{text[:-1]}"
+    readings = {}
+    for mark in MARKS:
+        pointed = text.translate(_SWAPPED) if mark == "," and isinstance(cell, str) else text
+        fits = PLAIN.fullmatch(pointed) or GROUPED.fullmatch(pointed)
+        if fits and math.isfinite(number := float(re.sub("[, ']", "", pointed))):
+            readings[mark] = number
+    if not readings:
+        raise Unreadable("is not a finite number. Write it like 1234.5.")
+    return readings

@@ -1,0 +1,1 @@
+"""Batches and sampled choice sets, for both engines."""
