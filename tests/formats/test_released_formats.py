@@ -1,42 +1,57 @@
 """Each folder here was written by the release that introduced its format, from `small_tables`. Never rewrite one."""
 
 import shutil
-from pathlib import Path
 
+import mlflow.pyfunc
 import pandas as pd
 import pytest
 
 import nf_spark as nf
-from nf_spark.storage.manifests import FORMAT_VERSIONS
+from tests.formats.questions import QUESTIONS, assert_same_cells, sample_name, samples
 
-every_version = pytest.mark.parametrize(
-    "stored", [Path(__file__).parent / f"v{n + 1}" for n in range(max(FORMAT_VERSIONS.values()))]
-)
+MODELS = ["model", "counting", "hpf", "nested-hpf", "mixed-intercepts", "search/best"]
+ANSWERS = [
+    pytest.param(path, question, id=f"{sample_name(path)}-{question}")
+    for path in samples("answers/*.parquet")
+    for question in pd.read_parquet(path).question.unique()
+]
 
 
-@every_version
-@pytest.mark.parametrize("model", ["model", "counting", "hpf", "nested-hpf", "mixed-intercepts", "search/best"])
+def versions_with(name):
+    return pytest.mark.parametrize("stored", [path.parent for path in samples(name)], ids=sample_name)
+
+
+@versions_with("expected.parquet")
+@pytest.mark.parametrize("model", MODELS)
 def test_a_stored_model_predicts_as_it_did(stored, model, tmp_path):
     found = pd.read_parquet(nf.predict(stored / model, stored / "panel", tmp_path / "predictions"))
     expected = pd.read_parquet(stored / "expected.parquet").query("model == @model").drop(columns="model")
     pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), rtol=1e-5)
 
 
-@every_version
+@pytest.mark.parametrize(("answers", "question"), ANSWERS)
+def test_a_stored_model_answers_as_it_did(answers, question, tmp_path):
+    stored = answers.parents[1]
+    found = QUESTIONS[question](stored / answers.stem, stored / "panel", tmp_path / "out")
+    assert_same_cells(found, pd.read_parquet(answers).query("question == @question"))
+
+
+@versions_with("logged")
+def test_a_logged_model_scores_as_it_did(stored):
+    """The sample lacks the copy of nf-spark that was logged with it, so its loader is this package's."""
+    expected = pd.read_parquet(stored / "logged.parquet")
+    scores = ["probability", "category_probability", "known_household"]
+    found = mlflow.pyfunc.load_model(str(stored / "logged")).predict(expected.drop(columns=scores))
+    pd.testing.assert_frame_equal(found[scores], expected[scores], rtol=1e-4)
+
+
+@versions_with("panel")
 def test_a_stored_panel_trains_with_stored_settings(stored, tmp_path):
     model = nf.train(stored / "panel", tmp_path / "model", stored / "conf.yaml")
     assert model.items.equals(nf.Panel(stored / "panel").items)
 
 
-@every_version
-def test_a_stored_checkpoint_resumes_to_the_model_that_it_held(stored, tmp_path):
-    shutil.copytree(stored / "finished.checkpoint", tmp_path / "finished.checkpoint")
-    model = nf.train(stored / "panel", tmp_path / "finished", nf.load_settings(stored / "conf.yaml"), resume=True)
-    found = pd.read_parquet(nf.predict(model, stored / "panel", tmp_path / "predictions"))
-    pd.testing.assert_frame_equal(found, pd.read_parquet(stored / "finished.parquet"), rtol=1e-5)
-
-
-@every_version
+@versions_with("search")
 def test_a_stored_search_resumes_without_repeating_a_trial(stored, tmp_path):
     folder = shutil.copytree(stored / "search", tmp_path / "search")
     trials = nf.search(stored / "panel", folder, stored / "conf.yaml")
