@@ -27,6 +27,7 @@ from nf_spark.estimators.folder import (
     write_household_file,
     write_shared,
 )
+from nf_spark.estimators.situation import Situation
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.offers import CategoryOffers
 from nf_spark.panel.read import Panel
@@ -71,10 +72,8 @@ class _Rule:
 
 
 class Counting(StoredEstimator):
-    def probabilities(
-        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
-    ) -> Probabilities:
-        return self.predictor(self.catalogue.everything)(household_id, day, price, available)
+    def probabilities(self, situation: Situation) -> Probabilities:
+        return self.predictor(self.catalogue.everything)(situation)
 
     def predictor(self, categories: slice) -> Predictor:
         items, design = self.catalogue.items_in(categories), self.design.within(categories)
@@ -83,9 +82,9 @@ class Counting(StoredEstimator):
         )
         pseudo_purchases, pseudo_trips = self.tensors["counting.shrinkage"]
 
-        def predict(household_id: np.ndarray, day: np.ndarray, price: np.ndarray, offered: np.ndarray) -> Probabilities:
-            ids, household = np.unique(household_id, return_inverse=True)
-            rows = self.households.take(ids)
+        def predict(situation: Situation) -> Probabilities:
+            ids, household = np.unique(situation.household_id, return_inverse=True)
+            rows, offered = self.households.take(ids), situation.available
             (row, item, count), weight = rule.bought(rows), offered * (pseudo_purchases * rule.share)
             trip, own = _matches(row, household)
             weight[trip, item[own]] += count[own] * offered[trip, item[own]]

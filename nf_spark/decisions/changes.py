@@ -7,7 +7,7 @@ import pandas as pd
 
 from nf_spark.decisions.study import Crowd, Study
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.estimators.demand import Visits
+from nf_spark.estimators.demand import WeightedTrips
 from nf_spark.settings.sources import FileSettings
 from nf_spark.tables import SmallTable, TableLike
 
@@ -26,8 +26,8 @@ class Scenario:
     """
 
     rows: np.ndarray
-    before: Visits
-    after: Visits
+    before: WeightedTrips
+    after: WeightedTrips
     trips: np.ndarray
 
 
@@ -42,21 +42,17 @@ class Changes:
     def categories(self) -> list[int]:
         return sorted(set(self.table.category.tolist()))
 
-    def scenario(self, crowd: Crowd, category: int, visits: Visits) -> Scenario:
+    def scenario(self, crowd: Crowd, category: int, trips: WeightedTrips) -> Scenario:
         changes = self.table[self.table.category == category]
         changes = changes.assign(household=pd.Index(crowd.ids).get_indexer(changes.household_id))
         changes = changes[changes.household_id.isna() | (changes.household >= 0)]
         # A household that is named has shelves of its own.
-        named = np.where(np.isin(visits.household, changes.household), visits.household, -1)
-        _, first, shelf = np.unique((named + 1) * len(visits.price) + visits.shelf, True, return_inverse=True)
-        before = replace(
-            visits,
-            shelf=shelf,
-            price=visits.price[visits.shelf[first]],
-            available=visits.available[visits.shelf[first]],
+        named = np.where(np.isin(trips.row, changes.household), trips.row, -1)
+        _, first, shelf = np.unique((named + 1) * len(trips.shelves) + trips.shelf, True, return_inverse=True)
+        before = trips.shelves.take(trips.shelf[first])
+        shelves = pd.DataFrame(
+            {"zone": crowd.shard.trips.zone[first], "day": trips.day[first], "household": named[first]}
         )
-        trips = crowd.shard.trips
-        shelves = pd.DataFrame({"zone": trips.zone[first], "day": trips.day[first], "household": named[first]})
         met = _meetings(changes, shelves.rename_axis("shelf").reset_index())
         cell = met.shelf.to_numpy(int), met["item"].to_numpy(int) - crowd.study.catalogue.starts[category]
 
@@ -70,7 +66,9 @@ class Changes:
         differs = (available != before.available) | (available & (price != before.price))
         counts = np.bincount(met.row.to_numpy(int), np.bincount(shelf)[cell[0]] * differs[cell], len(self.table))
         rows = np.flatnonzero(differs.any(1)[shelf])
-        return Scenario(rows, before.take(rows), replace(before, price=price, available=available).take(rows), counts)
+        after = replace(before, price=price, available=available)
+        sides = [replace(trips, shelf=shelf, shelves=side).take(rows) for side in (before, after)]
+        return Scenario(rows, sides[0], sides[1], counts)
 
 
 def _meetings(changes: pd.DataFrame, shelves: pd.DataFrame) -> pd.DataFrame:

@@ -1,25 +1,27 @@
 """The paper's coupon study: what a model predicts that a discount on a category's top item earns, by household."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from nf_spark.decisions.study import add_by_household
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.estimators.demand import Demand, Visits
+from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.settings.base import FeatureChoice
 
 # A numeric feature with more values than this is cut into as many groups of equal size.
 _GROUPS_PER_NUMBER = 5
 
 
-def coupon_profits(demand: Demand, visits: Visits, cost: np.ndarray, item: int, discount: float) -> np.ndarray:
+def coupon_profits(demand: Demand, trips: WeightedTrips, cost: np.ndarray, item: int, discount: float) -> np.ndarray:
     """[2, households] The category's profit over each household's trips, without the coupon and with it."""
-    profits, factor = np.zeros((2, visits.household.max() + 1)), 1 - discount * (np.arange(len(cost)) == item)
-    for block in map(visits.take, visits.spans()):
-        curve = demand.curve(block)
-        for total, price in zip(profits, (block.price, block.price * factor), strict=True):
-            margin = np.where(block.available, price - cost, 0)[block.shelf]
-            add_by_household(total, block.household, np.einsum("tj,tj->t", curve(price, block.available), margin))
+    profits, factor = np.zeros((2, trips.row.max() + 1)), 1 - discount * (np.arange(len(cost)) == item)
+    for block in map(trips.take, trips.spans()):
+        curve, shelves = demand.curve(block), block.shelves
+        for total, offer in zip(profits, (shelves, replace(shelves, price=shelves.price * factor)), strict=True):
+            margin = np.where(offer.available, offer.price - cost, 0)[block.shelf]
+            add_by_household(total, block.row, np.einsum("tj,tj->t", curve(offer), margin))
     return profits
 
 

@@ -14,7 +14,7 @@ from nf_spark.decisions.study import Crowd, Study, add_by_household, open_panel,
 from nf_spark.decisions.terciles import tercile_sums, tercile_table
 from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.errors import NFSparkError
-from nf_spark.estimators.demand import Demand, Visits
+from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.frames import ids_as_text
 from nf_spark.evaluation.sums import Sums
@@ -99,29 +99,30 @@ class _Work:
         with parquet_writer(path, _BY_HOUSEHOLD) as writer:
             for category in categories:
                 items, demand = self.study.catalogue.items_of(category), demands(category)
-                visits = crowd.visits(category)
-                units, own, cross = _totals(demand, visits, len(crowd.ids))
+                trips = crowd.trips(category)
+                units, own, cross = _totals(demand, trips, len(crowd.ids))
                 elasticity, faced = divided(own, units), units > 0
+                available = trips.shelves.available
                 found = {
                     "units": units.sum(0),
                     "cross": cross,
-                    "offered": np.bincount(visits.shelf) @ np.column_stack([visits.available, visits.available.any(1)]),
+                    "offered": np.bincount(trips.shelf) @ np.column_stack([available, available.any(1)]),
                     "moments": np.stack([faced, elasticity, elasticity**2]).sum(1),
-                    "draws": self._draws(demand, visits),
+                    "draws": self._draws(demand, trips),
                 }
                 sums |= {(name, category): values for name, values in found.items()}
                 sums.add(("histogram",), tabulate.histogram(elasticity[faced & ~pooled[items]]))
-                sums.add(("terciles",), tercile_sums(crowd, category, visits, demand, elasticity, ~pooled[items]))
-                sums |= self._named(crowd, category, demand, visits)
+                sums.add(("terciles",), tercile_sums(crowd, category, trips, demand, elasticity, ~pooled[items]))
+                sums |= self._named(crowd, category, demand, trips)
                 row, item = np.nonzero(faced)
                 ids = pa.array(crowd.ids).take(row), pa.array(self.model.items.item_id[items]).take(item)
                 writer.write_table(pa.table([*ids, elasticity[faced], units[faced], known[row]], _BY_HOUSEHOLD))
         return sums
 
-    def _draws(self, demand: Demand, visits: Visits) -> np.ndarray:
+    def _draws(self, demand: Demand, trips: WeightedTrips) -> np.ndarray:
         """[draws, 2, items] Units, and their derivative in the item's own log price."""
-        weight, sums = sample_of(visits, visits.available), np.zeros((self.draws, 2, visits.price.shape[1]))
-        sample = replace(visits, weight=weight).take(weight > 0)
+        weight, sums = sample_of(trips, trips.shelves.available), np.zeros((self.draws, 2, trips.shelves.width))
+        sample = replace(trips, weight=weight).take(weight > 0)
         blocks = [sample.take(span) for span in sample.spans()]
         for total, drawn in zip(sums, demand.draws(self.draws), strict=True):
             for block in blocks:
@@ -129,21 +130,21 @@ class _Work:
                 total += block.weight @ response.units, response.cross.diagonal()
         return sums
 
-    def _named(self, crowd: Crowd, category: int, demand: Demand, visits: Visits) -> Sums:
+    def _named(self, crowd: Crowd, category: int, demand: Demand, trips: WeightedTrips) -> Sums:
         sums = Sums()
         for row in np.flatnonzero(np.isin(crowd.ids, self.named)):
-            response = demand.response(visits.take(visits.household == row))
+            response = demand.response(trips.take(trips.row == row))
             sums["household", crowd.ids[row], category] = response.units.sum(0), response.cross
         return sums
 
 
-def _totals(demand: Demand, visits: Visits, households: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _totals(demand: Demand, trips: WeightedTrips, households: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A `Response`, with its units and own derivatives summed to [households, items]."""
-    width = visits.price.shape[1]
+    width = trips.shelves.width
     units, own, cross = np.zeros((households, width)), np.zeros((households, width)), np.zeros((width, width))
-    for block in map(visits.take, visits.spans()):
+    for block in map(trips.take, trips.spans()):
         response = demand.response(block)
-        add_by_household(units, block.household, response.units)
-        add_by_household(own, block.household, response.own)
+        add_by_household(units, block.row, response.units)
+        add_by_household(own, block.row, response.own)
         cross += response.cross
     return units, own, cross

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from nf_spark.estimators.demand import Visits
+from nf_spark.estimators.demand import WeightedTrips
 
 # Every household has trips in the sample, and there are at least about this many in all.
 _SAMPLED_TRIPS = 1500
@@ -13,19 +13,19 @@ _LEAST_PER_ITEM = 20
 _MOST_LOG_SPREAD = 1.0
 
 
-def sample_of(visits: Visits, matters: np.ndarray) -> np.ndarray:
+def sample_of(trips: WeightedTrips, matters: np.ndarray) -> np.ndarray:
     """[trips] Weights with which a few trips, spread evenly through each household's, stand for all. The rest are 0.
 
     `matters` [shelves, items] says where each item's figure comes from. Trips are added for an item that has few.
     """
-    _, first, counts = np.unique(visits.household, return_index=True, return_counts=True)
+    _, first, counts = np.unique(trips.row, return_index=True, return_counts=True)
     taken = np.minimum(counts, -(-_SAMPLED_TRIPS // len(counts)))
     owner = np.repeat(np.arange(len(counts)), taken)
     place = np.arange(len(owner)) - (np.cumsum(taken) - taken)[owner] + np.random.default_rng(0).random(len(owner))
-    stride, weight = (counts / taken)[owner], np.zeros(len(visits))
+    stride, weight = (counts / taken)[owner], np.zeros(len(trips))
     np.add.at(weight, first[owner] + (place * stride).astype(int), stride)
-    for item in np.flatnonzero(matters[visits.shelf[weight > 0]].sum(0) < _LEAST_PER_ITEM):
-        rows = np.flatnonzero(matters[visits.shelf, item])
+    for item in np.flatnonzero(matters[trips.shelf[weight > 0]].sum(0) < _LEAST_PER_ITEM):
+        rows = np.flatnonzero(matters[trips.shelf, item])
         added = rows[:: max(len(rows) // _LEAST_PER_ITEM, 1)]
         weight[rows], weight[added] = 0, len(rows) / max(len(added), 1)
     return weight

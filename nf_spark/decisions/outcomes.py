@@ -1,10 +1,12 @@
 """Units, revenue, profit and consumer surplus on a category's trips."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from nf_spark.estimators.demand import Curve, Visits
+from nf_spark.estimators.demand import Curve, WeightedTrips
+from nf_spark.estimators.situation import Shelves
 
 MEASURES = ("units", "revenue", "profit", "surplus")
 # Gauss-Legendre nodes: the fewest and the most, and how many more for each unit of log price that a path covers.
@@ -13,10 +15,10 @@ _LEAST_NODES, _MOST_NODES, _NODES_PER_LOG = 2, 24, 1.8
 _nodes = cache(np.polynomial.legendre.leggauss)
 
 
-def sales(curve: Curve, visits: Visits) -> list[np.ndarray]:
+def sales(curve: Curve, trips: WeightedTrips) -> list[np.ndarray]:
     """Units and revenue, each [trips, items]."""
-    units = curve(visits.price, visits.available)
-    return [units, units * np.where(visits.available, visits.price, 0).take(visits.shelf, 0)]
+    units = curve(trips.shelves)
+    return [units, units * np.where(trips.shelves.available, trips.shelves.price, 0).take(trips.shelf, 0)]
 
 
 def with_profit(sums: np.ndarray, cost: np.ndarray) -> np.ndarray:
@@ -25,20 +27,21 @@ def with_profit(sums: np.ndarray, cost: np.ndarray) -> np.ndarray:
     return np.stack([units, revenue, revenue - units * cost, surplus])
 
 
-def surplus_change(curve: Curve, before: Visits, after: Visits, cap: float, rough: bool = False) -> np.ndarray:
-    """[trips, items] Minus the integral of each item's demand over its price, as all prices move together.
+def surplus_change(curve: Curve, trips: WeightedTrips, after: Shelves, cap: float, rough: bool = False) -> np.ndarray:
+    """[trips, items] Minus the integral of each item's demand over its price, as all prices move to `after`.
 
     Prices move evenly in logs, and never past `cap` times where they began. An item that is removed moves to there,
     and one that is added comes from `cap` times its price. `rough` takes the fewest nodes.
     """
+    before = trips.shelves
     on_offer = before.available | after.available
     start = np.where(before.available, before.price, np.where(on_offer, cap * after.price, 1))
     span = np.log(np.where(after.available, after.price, np.where(on_offer, np.inf, 1)) / start).clip(max=np.log(cap))
     count = _LEAST_NODES + (0 if rough else int(np.ceil(_NODES_PER_LOG * np.abs(span).max(initial=0))))
-    total, scratch = np.zeros((2, len(before), span.shape[1]))
+    total, scratch = np.zeros((2, len(trips), span.shape[1]))
     for node, weight in zip(*_nodes(min(count, _MOST_NODES)), strict=True):
         price = start * np.exp(span * (node + 1) / 2)
-        units = curve(price, on_offer)
-        units *= (price * span * weight / 2).take(before.shelf, 0, scratch, "clip")
+        units = curve(replace(before, price=price, available=on_offer))
+        units *= (price * span * weight / 2).take(trips.shelf, 0, scratch, "clip")
         total -= units
     return total

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from nf_spark.decisions.study import Study, open_panel
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.folder import StoredEstimator, flattened, owners
 from nf_spark.estimators.frames import ids_as_text
+from nf_spark.estimators.situation import Situation
 from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Trips, spans
@@ -52,10 +54,9 @@ def recommend(
     labels, none = _labels(opened, study), np.zeros(0, int)
     parts = [(none, none, none, np.zeros(0))]
     for rows in spans(len(ids), len(wanted)):
-        days = np.full(len(ids[rows]), day)
-        price, available = _shelves(opened, study, zones[rows], days)
-        probability = opened.probabilities_of_anyone(ids[rows], days, price, available).item
-        row, rank, item = best(probability, available & wanted & (bought[rows].toarray() == 0), top)
+        situation = _situation(opened, study, ids[rows], day, zones[rows])
+        probability = opened.probabilities_of_anyone(situation).item
+        row, rank, item = best(probability, situation.available & wanted & (bought[rows].toarray() == 0), top)
         parts.append((rows.start + row, rank, item, probability[row, item]))
     row, rank, item, probability = map(np.concatenate, zip(*parts, strict=True))
     table = pd.DataFrame({"household_id": ids[row], "rank": rank}).join(labels.iloc[item].reset_index(drop=True))
@@ -109,32 +110,38 @@ def _zone(zone: str | int | None, study: Study | None) -> int | None:
     return zones.index(names[0])
 
 
-def _shelves(
-    model: StoredEstimator, study: Study | None, zone: np.ndarray, day: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Price and availability [households, items]."""
+def _situation(model: StoredEstimator, study: Study | None, ids: np.ndarray, day: int, zone: np.ndarray) -> Situation:
+    """A trip for each household. `zone` holds the panel's zone numbers, or without a panel the model's, or -1."""
     if study is None:
-        price = np.tile(model.design.reference.price, (len(day), 1))
-        return price, price > 0
-    price, available, shelf = study.market.shelves(zone, day)
-    if (bare := available.sum(1)[shelf] == 0).any():
+        price, names = model.design.reference.price, np.array([*model.design.zones, ""], object)
+        return replace(Situation.on_one_shelf(ids, day, price, price > 0), zone=names[zone])
+    situation = Situation.in_market(study.market, ids, np.full(len(ids), day), zone)
+    if (bare := situation.shelves.available.sum(1)[situation.shelf] == 0).any():
         raise NFSparkError(
-            f"The panel has nothing on offer on {np.datetime64(int(day[0]), 'D')} in the zone "
-            f"'{study.panel.zones[zone[bare][0]]}'. Choose another date or zone."
+            f"The panel has nothing on offer on {np.datetime64(day, 'D')} in the zone "
+            f"'{situation.zone[bare][0]}'. Choose another date or zone."
         )
-    return price[shelf], available[shelf]
+    return situation
+
+
+def _stored_zones(model: StoredEstimator, ids: pd.Index) -> np.ndarray:
+    """[households] The number, among the model's zones, of the one in which it made most training trips, or -1."""
+    zone = np.full(len(ids), -1)
+    for row, table in _stored(model, ids, "item.zone"):
+        zone[row] = np.where(table["item.trips"].to_numpy() > 0, table["item.zone"].to_numpy(), -1)
+    return zone
 
 
 def _usual_zones(model: StoredEstimator, study: Study | None, ids: pd.Index) -> np.ndarray:
     """[households] The commonest zone of its trips in the panel; else the one in the model; else the busiest."""
-    if study is None or len(study.panel.zones) == 1:
-        return np.zeros(len(ids), int)
+    if study is None:
+        return _stored_zones(model, ids)
     panel = study.panel
-    zone = np.full(len(ids), panel.days.groupby("zone")[list(SPLITS)].sum().sum(axis=1).idxmax())
-    for row, table in _stored(model, ids, "item.zone"):
-        usual = pd.Index(panel.zones).get_indexer(model.design.zones)[table["item.zone"].to_numpy()]
-        recorded = (usual >= 0) & (table["item.trips"].to_numpy() > 0)
-        zone[row[recorded]] = usual[recorded]
+    if len(panel.zones) == 1:
+        return np.zeros(len(ids), int)
+    busiest = panel.days.groupby("zone")[list(SPLITS)].sum().sum(axis=1).idxmax()
+    stored = np.append(pd.Index(panel.zones).get_indexer(model.design.zones), -1)[_stored_zones(model, ids)]
+    zone = np.where(stored >= 0, stored, busiest)
     for row, trips in _trips(panel, ids):
         visits = np.zeros((len(row), len(panel.zones)), int)
         np.add.at(visits, (trips.household, trips.zone), 1)

@@ -10,6 +10,7 @@ from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.estimators.frames import ids_as_text
 from nf_spark.estimators.population import candidates
+from nf_spark.estimators.situation import Situation
 from nf_spark.panel.shard import spans
 from nf_spark.storage import PathLike
 
@@ -64,8 +65,8 @@ def _appeal(model: StoredEstimator) -> np.ndarray:
     ids = ids[np.sort(candidates(ids, model.households.trips())[: max(_MOST_CELLS // width, _LEAST_HOUSEHOLDS)])]
     logs = np.empty((len(ids), width), np.float32)
     for rows in spans(len(ids), width):
-        price = np.tile(reference.price, (len(ids[rows]), 1))
-        found = model.probabilities(ids[rows], np.full(len(price), reference.weeks[-1]), price, price > 0)
+        situation = Situation.on_one_shelf(ids[rows], reference.weeks[-1], reference.price, reference.price > 0)
+        found = model.probabilities(situation)
         block = np.log(found.item.clip(1e-30))
         logs[rows] = block - block.mean(1, keepdims=True)
     logs -= logs.mean(0, dtype=float)

@@ -10,8 +10,9 @@ import pandas as pd
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.distributed.tasks import active_context
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.estimators.demand import Demand, Visits, WithStrangers
+from nf_spark.estimators.demand import Demand, WeightedTrips, WithUnknownHouseholds
 from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.situation import Shelves, Situation
 from nf_spark.evaluation.sums import Sums
 from nf_spark.loading import load_model
 from nf_spark.panel.calendar import SPLITS
@@ -159,11 +160,23 @@ class Crowd:
     def shelves(self) -> tuple[np.ndarray, np.ndarray]:
         return self.shard.trips.shelves()
 
-    def visits(self, category: int) -> Visits:
+    @cached_property
+    def _ids_and_zones(self) -> tuple[np.ndarray, np.ndarray]:
+        """[trips] Each trip's household id and zone name."""
+        return self.ids[self.shard.trips.household], self.study.market.zone_names(self.shard.trips.zone)
+
+    @cached_property
+    def usual_zones(self) -> np.ndarray:
+        """[households] The name of the zone in which each made the most trips."""
+        trips, zones = self.shard.trips, len(self.study.panel.zones)
+        counts = np.bincount(trips.household * zones + trips.zone, minlength=len(self.ids) * zones)
+        return self.study.market.zone_names(counts.reshape(-1, zones).argmax(1))
+
+    def trips(self, category: int) -> WeightedTrips:
         """All trips, in the shard's order."""
-        trips, ((zone, day), shelf), items = self.shard.trips, self.shelves, self.study.catalogue.items_of(category)
-        offer = self.study.market.at(zone[:, None], day[:, None], np.arange(items.start, items.stop))
-        return Visits(trips.household, trips.day, np.ones(len(trips)), shelf, *offer)
+        trips, (ids, names), ((zone, day), shelf) = self.shard.trips, self._ids_and_zones, self.shelves
+        shelves = Shelves.in_market(self.study.market, zone, day, self.study.catalogue.items_of(category))
+        return WeightedTrips.of(Situation(ids, trips.day, names, shelf, shelves), trips.household)
 
     def chosen(self, category: int) -> np.ndarray:
         """[trips] The place in the category of what each trip bought there, or -1."""
@@ -179,8 +192,8 @@ class Crowd:
         if known.all():
             return model.demands(self.ids)
         demands, count = model.demands(np.append(self.ids[known], model.population)), int(known.sum())
-        place, population = np.where(known, known.cumsum() - 1, -1), count + np.arange(len(model.population))
-        return lambda category: WithStrangers(demands(category), place, population)
+        row, population_row = np.where(known, known.cumsum() - 1, -1), count + np.arange(len(model.population))
+        return lambda category: WithUnknownHouseholds(demands(category), row, model.population, population_row)
 
 
 def add_by_household(totals: np.ndarray, household: np.ndarray, values: np.ndarray) -> None:

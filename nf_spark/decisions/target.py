@@ -109,18 +109,18 @@ class _Work:
         top = {one: int(purchases[study.catalogue.items_of(one)].argmax()) for one in categories}
         for group in range(len(study.groups)):
             crowd = study.crowd(group)
-            trips, weights = crowd.shard.trips, two_prices.resampling_weights(group, len(crowd.ids))
+            split, weights = crowd.shard.trips.split, two_prices.resampling_weights(group, len(crowd.ids))
             demands = {name: crowd.demands(model) for name, model in self.models.items()}
             ids.append(crowd.ids)
             for one in categories:
-                visits, bought = crowd.visits(one), (crowd.chosen(one) >= 0) & (trips.split == TRAIN)
-                observed = pairs[one].observed(crowd, one, visits)
-                sums.add(("purchases", one), [np.bincount(trips.household, bought)])
+                trips, bought = crowd.trips(one), (crowd.chosen(one) >= 0) & (split == TRAIN)
+                observed = pairs[one].observed(crowd, one, trips)
+                sums.add(("purchases", one), [np.bincount(trips.row, bought)])
                 for name, demand in ((name, of(one)) for name, of in demands.items()):
-                    profits = coupon_profits(demand, visits, costs[one], top[one], self.settings.discount)
+                    profits = coupon_profits(demand, trips, costs[one], top[one], self.settings.discount)
                     sums.add(("profits", one, name), [profits])
                     if name in self.choosers:
-                        predicted = pairs[one].predicted(demand, len(crowd.ids), after_training)
+                        predicted = pairs[one].predicted(demand, crowd, after_training)
                         sums.add(("prices", one, name), Sums(two_prices.cell_sums(predicted, observed, weights)))
         found = Sums()
         for one in categories:

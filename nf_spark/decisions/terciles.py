@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.decisions.study import Crowd
-from nf_spark.estimators.demand import Demand, Visits
+from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.panel.calendar import TEST
 
 # The edges of the bins of price change. A price that stays is in the middle one.
@@ -25,26 +25,26 @@ _COLUMNS = [
 
 
 def tercile_sums(
-    crowd: Crowd, category: int, visits: Visits, demand: Demand, elasticity: np.ndarray, used: np.ndarray
+    crowd: Crowd, category: int, trips: WeightedTrips, demand: Demand, elasticity: np.ndarray, used: np.ndarray
 ) -> np.ndarray:
     """[4, terciles, bins, 2] Trips, purchases, predicted purchases and price changes, before and after the change.
 
     For each `used` item, households are ranked by `elasticity` [households, items]. An item-week counts if the item is
     on offer on both days of the pair.
     """
-    trips, study, sums = crowd.shard.trips, crowd.study, np.zeros((4, 3 * len(_BINS) * 2))
+    split, study, sums = crowd.shard.trips.split, crowd.study, np.zeros((4, 3 * len(_BINS) * 2))
     place, items = study.panel.calendar.place_in_week(trips.day), study.catalogue.items_of(category)
-    rows, chosen = np.flatnonzero((trips.split == TEST) & (place < 2)), crowd.chosen(category)
+    rows, chosen = np.flatnonzero((split == TEST) & (place < 2)), crowd.chosen(category)
     tercile = elasticity.argsort(0, kind="stable").argsort(0) * 3 // len(elasticity)
     (zone, day), columns = crowd.shelves[0][:, :, None], np.arange(items.start, items.stop)
     eve = study.panel.calendar.week_start(day)
     (before, offered), (after, still_offered) = (study.market.at(zone, eve + n, columns) for n in (0, 1))
     counted, change = offered & still_offered & used, after / before - 1
-    bins, held_out = np.digitize(change.round(6), _EDGES), visits.take(rows)
+    bins, held_out = np.digitize(change.round(6), _EDGES), trips.take(rows)
     for span in held_out.spans():
         block, trip = held_out.take(span), rows[span]
-        shelf, bought = visits.shelf[trip], chosen[trip, None] == columns - items.start
-        cell = ((tercile[block.household] * len(_BINS) + bins[shelf]) * 2 + place[trip, None])[counted[shelf]]
+        shelf, bought = trips.shelf[trip], chosen[trip, None] == columns - items.start
+        cell = ((tercile[block.row] * len(_BINS) + bins[shelf]) * 2 + place[trip, None])[counted[shelf]]
         for total, values in zip(sums, (counted[shelf], bought, demand.units(block), change[shelf]), strict=True):
             total += np.bincount(cell, values[counted[shelf]], len(total))
     return sums.reshape(4, 3, len(_BINS), 2)

@@ -1,14 +1,15 @@
 """The paper's model-free check: assign each household the better of an item's two commonest prices, and compare the
 profit that test trips really made when they met the assigned price and when they met the other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from nf_spark.decisions.intervals import divided
 from nf_spark.decisions.study import Crowd, Study
-from nf_spark.estimators.demand import Demand, Visits
+from nf_spark.estimators.demand import Demand, WeightedTrips
+from nf_spark.estimators.situation import Situation
 from nf_spark.panel.calendar import TEST
 
 # Households are resampled this many times, with Poisson weights, for a standard error.
@@ -49,31 +50,31 @@ class PricePairs:
         tested, prices = np.array(list(pairs), int), np.array(list(pairs.values())).reshape(-1, 2)
         return cls(tested, prices, prices - cost[tested, None], np.array(usual))
 
-    def predicted(self, demand: Demand, households: int, day: int) -> np.ndarray:
-        """[households, tested, 2] The item's profit per trip at each price, on the usual shelf."""
-        profit, everyone = np.empty((households, *self.prices.shape)), np.arange(households)
-        usual = Visits(everyone, np.full(households, day), np.ones(households), 0 * everyone, *_shelf(self.usual))
+    def predicted(self, demand: Demand, crowd: Crowd, day: int) -> np.ndarray:
+        """[households, tested, 2] The item's profit per trip at each price, on the usual shelf, in the usual zone."""
+        profit = np.empty((len(crowd.ids), *self.prices.shape))
+        situation = Situation.on_one_shelf(crowd.ids, day, self.usual, ~np.isnan(self.usual))
+        usual = WeightedTrips.of(replace(situation, zone=crowd.usual_zones), np.arange(len(crowd.ids)))
         for span in usual.spans():
             curve = demand.curve(usual.take(span))
             for n, which in np.ndindex(self.prices.shape):
-                price = np.where(np.arange(len(self.usual)) == self.tested[n], self.prices[n, which], self.usual)
-                profit[span, n, which] = curve(*_shelf(price))[:, self.tested[n]] * self.margins[n, which]
+                price = usual.shelves.price.copy()
+                price[:, self.tested[n]] = self.prices[n, which]
+                units = curve(replace(usual.shelves, price=price, available=~np.isnan(price)))
+                profit[span, n, which] = units[:, self.tested[n]] * self.margins[n, which]
         return profit
 
-    def observed(self, crowd: Crowd, category: int, visits: Visits) -> np.ndarray:
+    def observed(self, crowd: Crowd, category: int, trips: WeightedTrips) -> np.ndarray:
         """[households, tested, 2, 2] At each price, the test trips that met it and the profit that they made."""
         rows, sums = np.flatnonzero(crowd.shard.trips.split == TEST), np.zeros((len(crowd.ids), *self.prices.shape, 2))
-        chosen, shelf, household = crowd.chosen(category)[rows], visits.shelf[rows], visits.household[rows]
+        shelves = trips.shelves
+        chosen, shelf, household = crowd.chosen(category)[rows], trips.shelf[rows], trips.row[rows]
         for n, which in np.ndindex(self.prices.shape):
             item = self.tested[n]
-            met = (visits.available[:, item] & (visits.price[:, item].round(6) == self.prices[n, which]))[shelf]
+            met = (shelves.available[:, item] & (shelves.price[:, item].round(6) == self.prices[n, which]))[shelf]
             for measure, values in enumerate((met, (met & (chosen == item)) * self.margins[n, which])):
                 sums[:, n, which, measure] = np.bincount(household, values, len(crowd.ids))
         return sums
-
-
-def _shelf(price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return price[None], ~np.isnan(price[None])
 
 
 def resampling_weights(group: int, households: int) -> np.ndarray:

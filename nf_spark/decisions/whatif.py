@@ -12,7 +12,7 @@ from nf_spark.decisions.intervals import divided, interval, sample_of
 from nf_spark.decisions.outcomes import MEASURES, sales, surplus_change, with_profit
 from nf_spark.decisions.output import described, write_tables
 from nf_spark.decisions.study import Study, add_by_household, open_panel, open_priced
-from nf_spark.estimators.demand import Demand, Visits
+from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
@@ -74,10 +74,10 @@ class _Work:
         crowd, sums = self.study.crowd(group), Sums()
         demands, by_household = crowd.demands(self.model), np.zeros((2, len(MEASURES), len(crowd.ids)))
         for category in categories:
-            visits, demand = crowd.visits(category), demands(category)
-            scenario = self.changes.scenario(crowd, category, visits)
+            trips, demand = crowd.trips(category), demands(category)
+            scenario = self.changes.scenario(crowd, category, trips)
             cost = self.cost.loc[self.study.items_of([category])].to_numpy()
-            found = self._totals(demand, visits, scenario, len(crowd.ids))
+            found = self._totals(demand, trips, scenario, len(crowd.ids))
             totals = np.stack([with_profit(side, cost) for side in found])
             by_household += totals.sum(3)
             sums |= {("items", category): totals.sum(2), ("draws", category): self._draws(demand, scenario, cost)}
@@ -88,35 +88,36 @@ class _Work:
         sums["households", group] = by_household
         return sums
 
-    def _totals(self, demand: Demand, visits: Visits, scenario: Scenario, households: int) -> np.ndarray:
+    def _totals(self, demand: Demand, trips: WeightedTrips, scenario: Scenario, households: int) -> np.ndarray:
         """[before and change, 3, households, items] Units, revenue and surplus."""
-        totals, untouched = np.zeros((2, 3, households, visits.price.shape[1])), np.ones(len(visits), bool)
+        totals, untouched = np.zeros((2, 3, households, trips.shelves.width)), np.ones(len(trips), bool)
         untouched[scenario.rows] = False
-        for sides in ([scenario.before, scenario.after], [visits.take(untouched)]):
+        for sides in ([scenario.before, scenario.after], [trips.take(untouched)]):
             for span in sides[0].spans():
                 before, *after = (side.take(span) for side in sides)
-                curve, emptied = demand.curve(before), replace(before, available=np.zeros_like(before.available))
+                curve = demand.curve(before)
+                emptied = replace(before.shelves, available=np.zeros_like(before.shelves.available))
                 # The level of surplus is what households would lose if the whole category were removed.
                 found = [*sales(curve, before), -surplus_change(curve, before, emptied, self.cap)]
                 if after:
                     moved = list(map(np.subtract, sales(curve, after[0]), found))
-                    found += [*moved, surplus_change(curve, before, after[0], self.cap)]
+                    found += [*moved, surplus_change(curve, before, after[0].shelves, self.cap)]
                 for total, values in zip(totals.reshape(6, households, -1), found, strict=False):
-                    add_by_household(total, before.household, values)
+                    add_by_household(total, before.row, values)
         return totals
 
     def _draws(self, demand: Demand, scenario: Scenario, cost: np.ndarray) -> np.ndarray:
         sums, before, after = np.zeros((self.draws, len(MEASURES), len(cost))), scenario.before, scenario.after
         if not len(before):
             return sums
-        weight = sample_of(before, before.available | after.available)
+        weight = sample_of(before, before.shelves.available | after.shelves.available)
         samples = [replace(side, weight=weight).take(weight > 0) for side in (before, after)]
         blocks = [[sample.take(span) for sample in samples] for span in samples[0].spans()]
         for total, drawn in zip(sums, demand.draws(self.draws), strict=True):
             for before, after in blocks:
                 curve = drawn.curve(before)
                 moved = map(np.subtract, sales(curve, after), sales(curve, before))
-                change = [*moved, surplus_change(curve, before, after, self.cap, rough=True)]
+                change = [*moved, surplus_change(curve, before, after.shelves, self.cap, rough=True)]
                 total += with_profit(np.stack([before.weight @ values for values in change]), cost)
         return sums
 

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from nf_spark.estimators.situation import distinct
+from nf_spark.estimators.situation import Shelves, Situation
 
 # Blocks of this many cells stay in the processor's cache.
 _BLOCK_CELLS = 2**17
@@ -16,31 +16,23 @@ _STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Visits:
-    """Trips as one category sees them.
+class WeightedTrips(Situation):
+    """Trips whose shelves hold one category's items, with a `weight` [trips] each.
 
-    `household`, `day`, `weight` and `shelf` are [trips]. The last holds rows of `price` and `available`, which are
-    [shelves, items]. An item that is unavailable may have NaN for its price.
+    `row` [trips] is the household's position in the list for which the `Demand` was made.
     """
 
-    household: np.ndarray
-    day: np.ndarray
+    row: np.ndarray
     weight: np.ndarray
-    shelf: np.ndarray
-    price: np.ndarray
-    available: np.ndarray
 
-    def __len__(self) -> int:
-        return len(self.day)
-
-    def take(self, rows: np.ndarray | slice) -> "Visits":
-        seen, shelf = distinct(self.shelf[rows])
-        return Visits(
-            self.household[rows], self.day[rows], self.weight[rows], shelf, self.price[seen], self.available[seen]
-        )
+    @staticmethod
+    def of(situation: Situation, row: np.ndarray) -> "WeightedTrips":
+        """With a weight of 1 each."""
+        fields: dict[str, Any] = vars(situation) | {"row": row, "weight": np.ones(len(row))}
+        return WeightedTrips(**fields)
 
     def spans(self) -> Iterator[slice]:
-        step = max(1, _BLOCK_CELLS // self.price.shape[1])
+        step = max(1, _BLOCK_CELLS // self.shelves.width)
         return (slice(start, start + step) for start in range(0, len(self), step))
 
 
@@ -56,29 +48,29 @@ class Response:
     cross: np.ndarray
 
 
-# From price and availability [shelves, items] to the probability [trips, items] of each purchase.
-Curve = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# From shelves, numbered as the trips' own are, to the probability [trips, items] of each purchase.
+Curve = Callable[[Shelves], np.ndarray]
 
 
 class Demand(ABC):
-    """`Visits.household` holds places in the list of households for which this was made."""
+    """One category's demand, among a fixed list of households."""
 
     @abstractmethod
-    def curve(self, visits: Visits) -> Curve:
-        """These trips' demand, with all that prices do not move worked out once."""
+    def curve(self, trips: WeightedTrips) -> Curve:
+        """These trips' demand as a function of the shelves. What does not depend on those is computed once."""
 
-    def units(self, visits: Visits) -> np.ndarray:
-        return self.curve(visits)(visits.price, visits.available)
+    def units(self, trips: WeightedTrips) -> np.ndarray:
+        return self.curve(trips)(trips.shelves)
 
-    def response(self, visits: Visits) -> Response:
+    def response(self, trips: WeightedTrips) -> Response:
         """By finite differences. An estimator with a closed form overrides this."""
-        curve, width = self.curve(visits), visits.price.shape[1]
-        units = curve(visits.price, visits.available)
+        curve, shelves, width = self.curve(trips), trips.shelves, trips.shelves.width
+        units = curve(shelves)
         own, cross = np.empty_like(units), np.empty((width, width))
         for item in range(width):
-            raised = visits.price * np.exp(_STEP * (np.arange(width) == item))
-            change = (curve(raised, visits.available) - units) / _STEP
-            own[:, item], cross[item] = change[:, item], visits.weight @ change
+            raised = replace(shelves, price=shelves.price * np.exp(_STEP * (np.arange(width) == item)))
+            change = (curve(raised) - units) / _STEP
+            own[:, item], cross[item] = change[:, item], trips.weight @ change
         return Response(units, own, cross)
 
     def draws(self, count: int) -> Iterator["Demand"]:
@@ -103,36 +95,39 @@ def nested_response(
 class SlicedDemand(Demand):
     """For any estimator: offer this category's `items` alone, and read their columns of the whole prediction."""
 
-    predict: Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-    household_id: np.ndarray
+    predict: Callable[[Situation], np.ndarray]
     items: slice
     catalogue_size: int
 
-    def curve(self, visits: Visits) -> Curve:
-        def at(price: np.ndarray, available: np.ndarray) -> np.ndarray:
-            shape = len(visits), self.catalogue_size
-            prices, offered = np.full(shape, np.nan), np.zeros(shape, bool)
-            prices[:, self.items], offered[:, self.items] = price[visits.shelf], available[visits.shelf]
-            return self.predict(self.household_id[visits.household], visits.day, prices, offered)[:, self.items]
+    def curve(self, trips: WeightedTrips) -> Curve:
+        def at(shelves: Shelves) -> np.ndarray:
+            if not len(trips):
+                return np.empty((0, shelves.width))
+            return self.predict(trips.facing(shelves.padded(self.items, self.catalogue_size)))[:, self.items]
 
         return at
 
 
 @dataclass(frozen=True)
-class WithStrangers(Demand):
-    """Gives a household whose `place` [households] in `known` is -1 the mean demand of those at `population`."""
+class WithUnknownHouseholds(Demand):
+    """Gives an unknown household the mean demand of the population's representatives.
+
+    `row` [households] holds positions in the list of `known`, and -1 for an unknown household. The representatives
+    have the ids `population`, and are at `population_row` in that list.
+    """
 
     known: Demand
-    place: np.ndarray
+    row: np.ndarray
     population: np.ndarray
+    population_row: np.ndarray
 
-    def curve(self, visits: Visits) -> Curve:
-        parts = _Parts(self, visits)
+    def curve(self, trips: WeightedTrips) -> Curve:
+        parts = _Partition(self, trips)
         own, borrowed = self.known.curve(parts.own), self.known.curve(parts.borrowed)
-        return lambda price, available: parts.joined(own(price, available), borrowed(price, available))
+        return lambda shelves: parts.joined(own(shelves), borrowed(shelves))
 
-    def response(self, visits: Visits) -> Response:
-        parts = _Parts(self, visits)
+    def response(self, trips: WeightedTrips) -> Response:
+        parts = _Partition(self, trips)
         own, borrowed = self.known.response(parts.own), self.known.response(parts.borrowed)
         return Response(
             parts.joined(own.units, borrowed.units), parts.joined(own.own, borrowed.own), own.cross + borrowed.cross
@@ -142,29 +137,25 @@ class WithStrangers(Demand):
         return (replace(self, known=draw) for draw in self.known.draws(count))
 
 
-class _Parts:
-    """The known households' `own` trips, and the population's `borrowed` ones for each shelf and day of a stranger."""
+class _Partition:
+    """The known households' `own` trips, and those `borrowed` from the population.
 
-    def __init__(self, demand: WithStrangers, visits: Visits) -> None:
-        self._visits, self._population = visits, demand.population
-        place = demand.place[visits.household]
-        self._known, self._strangers = np.flatnonzero(place >= 0), np.flatnonzero(place < 0)
-        self.own = self._trips(place[self._known], self._known, visits.weight[self._known])
-        keys = visits.shelf[self._strangers] * 2**32 + visits.day[self._strangers]
-        _, self._first, self._occasion = np.unique(keys, return_index=True, return_inverse=True)
+    The latter are one for each representative, in each day, zone and shelf that an unknown household faced.
+    """
 
-    def _trips(self, household: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> Visits:
-        visits = self._visits
-        return Visits(household, visits.day[rows], weight, visits.shelf[rows], visits.price, visits.available)
-
-    @cached_property
-    def borrowed(self) -> Visits:
-        size, weight = len(self._population), np.bincount(self._occasion, self._visits.weight[self._strangers])
-        rows = self._strangers[self._first].repeat(size)
-        return self._trips(np.tile(self._population, len(self._first)), rows, weight.repeat(size) / size)
+    def __init__(self, demand: WithUnknownHouseholds, trips: WeightedTrips) -> None:
+        row, self._size = demand.row[trips.row], len(demand.population)
+        self._known, self._unknown = np.flatnonzero(row >= 0), np.flatnonzero(row < 0)
+        self.own, unknown = replace(trips, row=row).select(self._known), trips.select(self._unknown)
+        first, self._context = unknown.contexts()
+        self.borrowed = replace(
+            unknown.select(first).repeated_for(demand.population),
+            row=np.tile(demand.population_row, len(first)),
+            weight=np.bincount(self._context, unknown.weight).repeat(self._size) / self._size,
+        )
 
     def joined(self, own: np.ndarray, borrowed: np.ndarray) -> np.ndarray:
-        values = np.empty((len(self._visits), own.shape[1]))
+        values = np.empty((len(self._known) + len(self._unknown), own.shape[1]))
         values[self._known] = own
-        values[self._strangers] = borrowed.reshape(-1, len(self._population), own.shape[1]).mean(1)[self._occasion]
+        values[self._unknown] = borrowed.reshape(-1, self._size, own.shape[1]).mean(1)[self._context]
         return values

@@ -1,6 +1,5 @@
 """The one question that every estimator answers. Evaluation is written once, on this interface."""
 
-import hashlib
 import logging
 import os
 from abc import ABC, abstractmethod
@@ -16,14 +15,15 @@ import pyarrow as pa
 from nf_spark.estimators.demand import Demand, SlicedDemand
 from nf_spark.estimators.frames import read_scenario
 from nf_spark.estimators.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
+from nf_spark.estimators.situation import Situation
 from nf_spark.panel.market import Catalogue, Market
 from nf_spark.panel.shard import BLOCK_CELLS, spans
 from nf_spark.storage import Place, require_unchanged
 
 log = logging.getLogger(__name__)
 
-# The most cells of the population's predictions that an estimator remembers.
-_REMEMBERED_CELLS = 4 * BLOCK_CELLS
+# The most cells of the population's predictions that an estimator caches.
+_CACHED_CELLS = 4 * BLOCK_CELLS
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Probabilities:
 
 
 # What `Estimator.probabilities` takes and gives.
-Predictor = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], Probabilities]
+Predictor = Callable[[Situation], Probabilities]
 
 
 class Estimator(ABC):
@@ -54,13 +54,8 @@ class Estimator(ABC):
         return np.zeros(len(self.items), bool)
 
     @abstractmethod
-    def probabilities(
-        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
-    ) -> Probabilities:
-        """For trips given by `household_id` and `day` [trips], facing `price` and `available` [trips, items].
-
-        The households must be known. `probabilities_of_anyone` takes any.
-        """
+    def probabilities(self, situation: Situation) -> Probabilities:
+        """The households must be known. `probabilities_of_anyone` takes any."""
 
     def predictor(self, categories: slice) -> Predictor:
         """`probabilities` with only these adjacent categories, and their items, in the arguments and the result.
@@ -69,13 +64,11 @@ class Estimator(ABC):
         """
         items = self.catalogue.items_in(categories)
 
-        def predict(household_id: np.ndarray, day: np.ndarray, price: np.ndarray, offered: np.ndarray) -> Probabilities:
-            category, item = np.empty((len(day), categories.stop - categories.start)), np.empty(price.shape)
-            for rows in spans(len(day), len(self.items)):
-                shape = len(day[rows]), len(self.items)
-                prices, available = np.full(shape, np.nan), np.zeros(shape, bool)
-                prices[:, items], available[:, items] = price[rows], offered[rows]
-                found = self.probabilities(household_id[rows], day[rows], prices, available)
+        def predict(situation: Situation) -> Probabilities:
+            category, item = _unfilled(situation, categories.stop - categories.start)
+            for rows in spans(len(situation), len(self.items)):
+                block = situation.take(rows)
+                found = self.probabilities(block.facing(block.shelves.padded(items, len(self.items))))
                 category[rows], item[rows] = found.category[:, categories], found.item[:, items]
             return Probabilities(category, item)
 
@@ -117,52 +110,49 @@ class Estimator(ABC):
         )
         return True
 
-    def probabilities_of_anyone(
-        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
-    ) -> Probabilities:
+    def probabilities_of_anyone(self, situation: Situation) -> Probabilities:
         """As `probabilities`, but an unknown household gets the population's."""
-        known = self.knows(household_id)
+        known = self.knows(situation.household_id)
         if known.all():
-            return self.probabilities(household_id, day, price, available)
-        category, item = np.empty((len(day), len(self.catalogue.categories))), np.empty(price.shape)
+            return self.probabilities(situation)
+        category, item = _unfilled(situation, len(self.catalogue.categories))
         if known.any():
-            found = self.probabilities(household_id[known], day[known], price[known], available[known])
+            found = self.probabilities(situation.take(known))
             category[known], item[known] = found.category, found.item
-        found = self.population_probabilities(day[~known], price[~known], available[~known])
+        found = self.population_probabilities(situation.take(~known))
         category[~known], item[~known] = found.category, found.item
         return Probabilities(category, item)
 
     @cached_property
-    def _remembered(self) -> dict[bytes, np.ndarray]:
+    def _population_cache(self) -> dict[tuple[int, str, bytes], np.ndarray]:
         return {}
 
-    def population_probabilities(self, day: np.ndarray, price: np.ndarray, available: np.ndarray) -> Probabilities:
-        """The mean over `population`. It is worked out once for each day and shelf, while there is room to keep it."""
-        members, categories, remembered = self.population, len(self.catalogue.categories), self._remembered
-        offers = np.column_stack([day, np.where(available, price, 0.0)])
-        keys = [hashlib.sha256(offer.tobytes()).digest() for offer in offers]
-        fresh = {key: trip for trip, key in enumerate(keys) if key not in remembered}
-        trips, sums = np.array(list(fresh.values()), int), np.zeros((len(fresh), categories + len(self.items)))
+    def population_probabilities(self, situation: Situation) -> Probabilities:
+        """The mean over `population`, in place of the trips' own households. It is cached by day, zone and shelf."""
+        members, categories, cache = self.population, len(self.catalogue.categories), self._population_cache
+        (first, context), digests = situation.contexts(), situation.shelves.digests()
+        keys = [(int(situation.day[trip]), situation.zone[trip], digests[situation.shelf[trip]]) for trip in first]
+        missing = {key: trip for trip, key in zip(first, keys, strict=True) if key not in cache}
+        trips, sums = np.array(list(missing.values()), int), np.zeros((len(missing), categories + len(self.items)))
         for some in spans(len(members), len(self.items)):
             ids = members[some]
             for rows in spans(len(trips), len(ids) * len(self.items)):
-                trip = trips[rows].repeat(len(ids))
-                found = self.probabilities(np.resize(ids, len(trip)), day[trip], price[trip], available[trip])
+                found = self.probabilities(situation.take(trips[rows]).repeated_for(ids))
                 sums[rows] += np.hstack([found.category, found.item]).reshape(-1, len(ids), sums.shape[1]).sum(1)
-        means = {key: total / len(members) for key, total in zip(fresh, sums, strict=True)}
-        by_trip = np.stack([means[key] if key in means else remembered[key] for key in keys])
-        if (len(remembered) + len(means)) * sums.shape[1] > _REMEMBERED_CELLS:
-            remembered.clear()
-        remembered |= means
+        means = {key: total / len(members) for key, total in zip(missing, sums, strict=True)}
+        by_trip = np.stack([means[key] if key in means else cache[key] for key in keys])[context]
+        if (len(cache) + len(means)) * sums.shape[1] > _CACHED_CELLS:
+            cache.clear()
+        cache |= means
         return Probabilities(by_trip[:, :categories], by_trip[:, categories:])
 
     def demands(self, household_id: np.ndarray) -> Callable[[int], Demand]:
         """From a category's number to its demand among these households, which the model must know."""
 
-        def predict(*trips: np.ndarray) -> np.ndarray:
-            return self.probabilities(*trips).item
+        def predict(situation: Situation) -> np.ndarray:
+            return self.probabilities(situation).item
 
-        return lambda number: SlicedDemand(predict, household_id, self.catalogue.items_of(number), len(self.items))
+        return lambda number: SlicedDemand(predict, self.catalogue.items_of(number), len(self.items))
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
@@ -210,8 +200,8 @@ class Estimator(ABC):
     ) -> Iterator[tuple[slice, Probabilities]]:
         """Probabilities for many trips, one block of them at a time. An unknown household gets the population's."""
         for rows in spans(len(day), len(self.items)):
-            price, available, shelf = market.shelves(zone[rows], day[rows])
-            yield rows, self.probabilities_of_anyone(household_id[rows], day[rows], price[shelf], available[shelf])
+            situation = Situation.in_market(market, household_id[rows], day[rows], zone[rows])
+            yield rows, self.probabilities_of_anyone(situation)
 
 
 class _Restricted(Estimator):
@@ -221,10 +211,8 @@ class _Restricted(Estimator):
         self.path, self.manifest, self.catalogue = model.path, model.manifest, model.catalogue.within(categories)
         self._model, self._predict = model, model.predictor(categories)
 
-    def probabilities(
-        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
-    ) -> Probabilities:
-        return self._predict(household_id, day, price, available)
+    def probabilities(self, situation: Situation) -> Probabilities:
+        return self._predict(situation)
 
     def knows(self, household_ids: np.ndarray) -> np.ndarray:
         return self._model.knows(household_ids)
@@ -232,6 +220,11 @@ class _Restricted(Estimator):
     @cached_property
     def population(self) -> np.ndarray:
         return self._model.population
+
+
+def _unfilled(situation: Situation, categories: int) -> tuple[np.ndarray, np.ndarray]:
+    """Empty arrays for the fields of `Probabilities`."""
+    return np.empty((len(situation), categories)), np.empty((len(situation), situation.shelves.width))
 
 
 def _reopen(kind: Callable[[Place], Estimator], path: Place, manifest: dict[str, Any]) -> Estimator:

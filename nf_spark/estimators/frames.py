@@ -19,7 +19,7 @@ def read_scenario(
     if availability is None:
         availability = pd.DataFrame({"item_id": [], "available": []})
     zoned = "zone" in prices or "zone" in availability
-    zone, zones = pd.factorize(_ids(trips, "zone", "trips") if zoned else np.full(len(trips), ""))
+    zone, zones = pd.factorize(_ids(trips, "zone", "trips") if zoned else _optional_zones(trips))
     price = pd.to_numeric(_column(prices, "price", "prices"), errors="coerce").astype(float)
     if not (valid := np.isfinite(price) & (price > 0)).all():
         raise NFSparkError(f"prices: a price must be a number above zero, not '{prices.price[~valid].iloc[0]}'.")
@@ -35,6 +35,15 @@ def read_scenario(
         list(zones),
     )
     return _ids(trips, "household_id", "trips"), _dates(trips, "trips").astype(np.int64), zone, market
+
+
+def _optional_zones(trips: pd.DataFrame) -> np.ndarray:
+    """[trips] The zone's name, or "" where none is given. The model sees it even if prices do not differ by zone."""
+    names = np.full(len(trips), "", object)
+    if "zone" in trips:
+        given = trips.zone.notna().to_numpy()
+        names[given] = _ids(trips[given], "zone", "trips")
+    return names
 
 
 def ids_as_text(given: Iterable[object] | str | int, label: str) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from nf_spark.estimators.situation import Situation
 from nf_spark.panel.aisle import aisles
 from nf_spark.panel.shard import spans
 
@@ -28,14 +29,13 @@ def candidates(household_id: np.ndarray, trips: np.ndarray, items: int = 1) -> n
 
 def profiles(model: "Estimator", ids: np.ndarray, day: int, price: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """[households, options] What is matched: predictions with the `fitted` items on offer at `price` [items]."""
-    catalogue = model.catalogue
+    catalogue, available = model.catalogue, (price > 0) & fitted
     of_category, of_item = _options(np.ones(len(catalogue.categories), bool)), _options(fitted)
     category, item = (np.zeros((len(ids), options.shape[1])) for options in (of_category, of_item))
     for categories in aisles(catalogue):
         part, items = model.within(categories), catalogue.items_in(categories)
         for rows in spans(len(ids), len(part.items)):
-            prices = np.tile(price[items], (len(ids[rows]), 1))
-            found = part.probabilities(ids[rows], np.full(len(prices), day), prices, (prices > 0) & fitted[items])
+            found = part.probabilities(Situation.on_one_shelf(ids[rows], day, price[items], available[items]))
             category[rows] += found.category @ of_category[categories]
             item[rows] += found.item @ of_item[items]
     return np.hstack([category.sum(1, keepdims=True), category, item])

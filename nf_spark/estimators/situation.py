@@ -1,9 +1,11 @@
 """What some trips face, as one object. A new input to a model, such as a promotion, becomes a field here."""
 
+import hashlib
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from nf_spark.panel.market import Market
 
@@ -16,16 +18,48 @@ def distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Shelves:
-    """`price` and `available` are [shelves, items]. An item that is unavailable may have NaN for its price."""
+    """Every field is [shelves, items]. An item that is unavailable may have NaN for its price.
+
+    Change shelves with `dataclasses.replace` or the methods here, which carry along any further field.
+    """
 
     price: np.ndarray
     available: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> "Shelves":
-        return Shelves(self.price[rows], self.available[rows])
+    @staticmethod
+    def in_market(market: Market, zone: np.ndarray, day: np.ndarray, items: slice) -> "Shelves":
+        """These items, for each `zone` number and `day` [shelves]."""
+        return Shelves(*market.at(zone[:, None], day[:, None], np.arange(items.start, items.stop)))
 
-    def within(self, items: slice) -> "Shelves":
-        return Shelves(self.price[:, items], self.available[:, items])
+    def __len__(self) -> int:
+        return len(self.price)
+
+    @property
+    def width(self) -> int:
+        """The number of items."""
+        return self.price.shape[1]
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        return replace(self, **{name: values[rows] for name, values in vars(self).items()})
+
+    def within(self, items: slice) -> Self:
+        return replace(self, **{name: values[:, items] for name, values in vars(self).items()})
+
+    def padded(self, items: slice, width: int) -> Self:
+        """The inverse of `within`: these become the columns `items` of `width`, and the rest are unavailable."""
+        wide = {}
+        for name, values in vars(self).items():
+            wide[name] = np.full((len(self), width), np.nan if name == "price" else 0, values.dtype)
+            wide[name][:, items] = values
+        return replace(self, **wide)
+
+    def digests(self) -> list[bytes]:
+        """[shelves] A hash of each shelf over all fields, for cache keys. Prices count only where available."""
+        fields = vars(self) | {"price": np.where(self.available, self.price, 0.0)}
+        return [
+            hashlib.sha256(b"".join(map(np.ndarray.tobytes, row))).digest()
+            for row in zip(*fields.values(), strict=True)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +100,30 @@ class Situation:
         """[trips, items]"""
         return self.shelves.available[self.shelf]
 
+    def select(self, rows: np.ndarray | slice) -> Self:
+        """These trips, with the shelves and their numbering unchanged."""
+        by_trip: dict[str, Any] = {
+            name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
+        }
+        return replace(self, **by_trip)
+
     def take(self, rows: np.ndarray | slice) -> Self:
         """These trips, with only the shelves that they face."""
-        seen, shelf = distinct(self.shelf[rows])
-        by_trip = {name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
-        return replace(self, **by_trip | {"shelf": shelf, "shelves": self.shelves.take(seen)})
+        trips = self.select(rows)
+        seen, shelf = distinct(trips.shelf)
+        return replace(trips, shelf=shelf, shelves=self.shelves.take(seen))
+
+    def contexts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Group the trips by day, zone and shelf. Returns each group's first trip, and each trip's group."""
+        zone, names = pd.factorize(self.zone)
+        keys = (self.shelf * len(names) + zone) * 2**32 + self.day
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        return first, group
+
+    def repeated_for(self, household_id: np.ndarray) -> Self:
+        """Each trip as made by each of these households in turn, [trips * households]. The shelves are unchanged."""
+        trips = self.select(np.arange(len(self)).repeat(len(household_id)))
+        return replace(trips, household_id=np.tile(household_id, len(self)))
 
     def facing(self, shelves: Shelves) -> Self:
         """The same trips at other prices or stock."""

@@ -10,6 +10,7 @@ import numpy as np
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.distributed.tasks import active_context
 from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.situation import Situation
 from nf_spark.evaluation.basis import DECILES, AisleBasis, Basis
 from nf_spark.evaluation.breakdowns import break_down, by_frequency, by_popularity
 from nf_spark.evaluation.counterfactuals import GROUPS, Counterfactuals, individual_scores
@@ -106,11 +107,10 @@ class Scoring:
     ) -> None:
         """`paired` is the shard's number and its rows that take part in the pairs, if everything is scored."""
         trips, aisle = basis.pool_purchases(block.trips), basis.aisle
-        price, available, shelf = aisle.market.shelves(trips.zone, trips.day)
-        asked = ids[trips.household], trips.day, price[shelf], available[shelf]
+        situation = Situation.in_market(aisle.market, ids[trips.household], trips.day, trips.zone)
         pair_days = self.events.pair_days(aisle, trips) if block.split == self.splits[-1] else None
         for model, tally in models:
-            found = basis.pool(model.probabilities_of_anyone(*asked))
+            found = basis.pool(model.probabilities_of_anyone(situation))
             _add(
                 tally.fit[block.split],
                 block,

@@ -9,9 +9,10 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from nf_spark.estimators.demand import Curve, Demand, Response, Visits, distinct, nested_response
+from nf_spark.estimators.demand import Curve, Demand, Response, WeightedTrips, nested_response
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.folder import Tensors
+from nf_spark.estimators.situation import Shelves, distinct
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.expectations import gaussian_nodes
 from nf_spark.model.item_stage import ItemStage, appeal
@@ -40,14 +41,17 @@ class _NestedDemand(Demand):
     category: int
     block: str
 
-    def curve(self, visits: Visits) -> Curve:
+    def curve(self, visits: WeightedTrips) -> Curve:
         return _Trips(self, visits).units
 
-    def response(self, visits: Visits) -> Response:
+    def response(self, visits: WeightedTrips) -> Response:
         trips = _Trips(self, visits)
-        weight, total, chance = trips.choose(visits.price, visits.available)
+        weight, total, chance = trips.choose(visits.shelves)
         buys, pull = trips.weights @ chance, trips.weights @ (chance * (1 - chance)) * trips.nesting
-        slope = -trips.sensitivity * self.items.price_term_slope(visits.price, visits.available)[trips.shelf]
+        slope = (
+            -trips.sensitivity
+            * self.items.price_term_slope(visits.shelves.price, visits.shelves.available)[trips.shelf]
+        )
         share = weight.div_(total[:, None])
         return nested_response(share.numpy(), buys.numpy(), pull.numpy(), slope.numpy(), visits.weight)
 
@@ -83,22 +87,23 @@ class _NestedDemand(Demand):
 class _Trips:
     """The tastes behind each of some trips."""
 
-    def __init__(self, demand: _NestedDemand, visits: Visits) -> None:
+    def __init__(self, demand: _NestedDemand, visits: WeightedTrips) -> None:
         self._items, categories, (for_items, for_category) = demand.items, demand.categories, demand.tastes
-        present, household = distinct(visits.household)
-        rows, everyone = self._items.index(household), self._items.index(visits.household)
+        present, household = distinct(visits.row)
+        rows, everyone = self._items.index(household), self._items.index(visits.row)
         own = Tastes(*(part.index_select(0, self._items.index(present)) for part in vars(for_items).values()))
         self.shelf = self._items.index(visits.shelf)
         self._appeal, self.sensitivity = appeal(own).index_select(0, rows), own.slope.index_select(0, rows)
         self.nesting = for_category.slope[:, 0].index_select(0, everyone)
         value = -categories.baseline_value(self._items, own).index_select(0, rows)
-        occasions = categories.occasions(visits.household, visits.day, value, np.ones(value.shape))
+        occasions = categories.occasions(visits.row, visits.day, value, np.ones(value.shape))
         utility, variance = categories.predictive_utility(for_category, occasions)
         offsets, self.weights = gaussian_nodes(None if variance is None else variance[:, 0], utility[:, 0])
         self._utility = offsets.add_(utility[:, 0])
 
-    def choose(self, price: np.ndarray, available: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    def choose(self, shelves: Shelves) -> tuple[Tensor, Tensor, Tensor]:
         """The softmax's weights [trips, items], their sum, and the chance [nodes, trips] of buying in the category."""
+        price, available = shelves.price, shelves.available
         weight = self._items.price_term(price, available).index_select(0, self.shelf)
         torch.addcmul(self._appeal, self.sensitivity, weight, value=-1, out=weight)
         off_sale = None if available.all() else torch.from_numpy(~available).index_select(0, self.shelf)
@@ -110,6 +115,6 @@ class _Trips:
         value = peak.add_(total.clamp_(min=1).log()).mul_(on_offer)
         return weight, total, self._utility.addcmul(self.nesting, value).sigmoid_().mul_(on_offer)
 
-    def units(self, price: np.ndarray, available: np.ndarray) -> np.ndarray:
-        weight, total, buys = self.choose(price, available)
+    def units(self, shelves: Shelves) -> np.ndarray:
+        weight, total, buys = self.choose(shelves)
         return weight.mul_((self.weights @ buys / total)[:, None]).numpy()

@@ -8,6 +8,7 @@ import numpy as np
 from nf_spark.estimators.demand import Demand
 from nf_spark.estimators.estimator import Predictor, Probabilities
 from nf_spark.estimators.folder import StoredEstimator
+from nf_spark.estimators.situation import Situation
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.demand import category_demand
 from nf_spark.model.item_stage import ItemStage
@@ -23,11 +24,9 @@ class ItemChoice(StoredEstimator):
     def item_stage(self) -> ItemStage:
         return stage_within(ItemStage, self.design, self.tensors, self.catalogue.everything)
 
-    def probabilities(
-        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
-    ) -> Probabilities:
-        items = self.item_stage
-        ids, household = np.unique(household_id, return_inverse=True)
+    def probabilities(self, situation: Situation) -> Probabilities:
+        items, price, available = self.item_stage, situation.price, situation.available
+        ids, household = np.unique(situation.household_id, return_inverse=True)
         tastes = items.tastes(read_households(items, self.households.take(ids)))
         share, _ = items.choose(
             tastes, items.index(household), items.price_term(price, available), items.penalty(available)
@@ -61,11 +60,9 @@ class NestedFactorization(ItemChoice):
         first = items.tastes(read_households(items, rows, self.catalogue.items_in(own)))
         return first, categories.tastes(read_households(categories, rows, own))
 
-    def probabilities(
-        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
-    ) -> Probabilities:
+    def probabilities(self, situation: Situation) -> Probabilities:
         stages = self.item_stage, self.category_stage
-        return self._predict(*stages, self.catalogue.everything, household_id, day, price, available)
+        return self._predict(*stages, self.catalogue.everything, situation)
 
     def predictor(self, categories: slice) -> Predictor:
         source = self.design, self.tensors, categories
@@ -73,18 +70,10 @@ class NestedFactorization(ItemChoice):
             self._predict, stage_within(ItemStage, *source), stage_within(CategoryStage, *source), categories
         )
 
-    def _predict(
-        self,
-        items: ItemStage,
-        categories: CategoryStage,
-        own: slice,
-        household_id: np.ndarray,
-        day: np.ndarray,
-        price: np.ndarray,
-        available: np.ndarray,
-    ) -> Probabilities:
+    def _predict(self, items: ItemStage, categories: CategoryStage, own: slice, situation: Situation) -> Probabilities:
         """The two stages hold the categories `own`."""
-        ids, household = np.unique(household_id, return_inverse=True)
+        day, price, available = situation.day, situation.price, situation.available
+        ids, household = np.unique(situation.household_id, return_inverse=True)
         for_items, for_categories = self._tastes(items, categories, own, ids)
         rows = items.index(household)
         share, value = items.choose(for_items, rows, items.price_term(price, available), items.penalty(available))

@@ -10,6 +10,7 @@ from scipy.special import expit
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.estimators.population import candidates
+from nf_spark.estimators.situation import Situation
 from nf_spark.newcomers.regression import Regression
 from nf_spark.panel.market import Catalogue
 from nf_spark.panel.shard import spans
@@ -95,8 +96,8 @@ class Launch:
         model, (ids, trips), reference = self.model, self.sample, self.model.design.reference
         by_household, by_item = np.empty((len(ids), len(self.new))), np.zeros(len(model.items))
         for rows in spans(len(ids), len(model.items)):
-            price, available = (np.tile(one, (len(ids[rows]), 1)) for one in (reference.price, fitted_items(model)))
-            found = model.probabilities(ids[rows], np.full(len(price), reference.weeks[-1]), price, available)
+            situation = Situation.on_one_shelf(ids[rows], reference.weeks[-1], reference.price, fitted_items(model))
+            found = model.probabilities(situation)
             by_household[rows] = trips[rows, None] * found.category[:, self.category]
             by_item += trips[rows] @ found.item
         return by_household, by_item

@@ -63,6 +63,8 @@ def read_rows(frame: pd.DataFrame, scope: Scope) -> Rows:
         columns[name] = pd.Series(values if default is None else [*values, default], dtype=kind).to_numpy()[codes]
     for name, read in (("other_prices", _price), ("other_available", as_flag)):
         columns[name], overrides[name] = _distinct(frame, name, partial(_overrides, scope, read))
+    codes, names = _distinct(frame, "zone", str)
+    columns["zone_name"] = np.array([*names, ""], object)[codes]
     return Rows(pd.DataFrame(columns).rename(columns={"date": "day", "item_id": "item"}), overrides)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pyarrow.parquet as pq
 
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.situation import Situation
 from nf_spark.loading import load_model
 from nf_spark.panel.market import Market
 from nf_spark.panel.read import Panel
@@ -70,19 +72,18 @@ class Scorer:
             raise MlflowException.invalid_parameter_value(str(error)) from None
 
     def _score(self, rows: Rows) -> pd.DataFrame:
-        table, item = self._situations(rows.table), rows.table.item.to_numpy()
+        table, item = self._without_redundant_overrides(rows.table), rows.table.item.to_numpy()
         # Sorted by household, so that a block needs the parameters of few.
-        situation = table.groupby(list(table), dropna=False).ngroup().to_numpy()
-        order = np.argsort(situation, kind="stable")
-        starts = np.flatnonzero(np.diff(situation[order], prepend=-1))
+        group = table.groupby(list(table), dropna=False).ngroup().to_numpy()
+        order = np.argsort(group, kind="stable")
+        starts = np.flatnonzero(np.diff(group[order], prepend=-1))
         distinct, starts = table.iloc[order[starts]], np.append(starts, len(order))
         probability, category_probability = np.empty((2, len(table)))
         for span in spans(len(distinct), len(self.model.items)):
             block = distinct.iloc[span]
-            shelves = self._shelves(block, rows)
-            found = self.model.probabilities_of_anyone(block.household_id.to_numpy(), block.day.to_numpy(), *shelves)
+            found = self.model.probabilities_of_anyone(self._situation(block, rows))
             asked = order[starts[span.start] : starts[span.start + len(block)]]
-            trip = situation[asked] - span.start
+            trip = group[asked] - span.start
             probability[asked] = found.item[trip, item[asked]]
             category_probability[asked] = found.category[trip, self.model.catalogue.category_of[item[asked]]]
         known = self.model.knows(table.household_id.to_numpy())
@@ -90,7 +91,7 @@ class Scorer:
             {"probability": probability, "category_probability": category_probability, "known_household": known}
         )
 
-    def _situations(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _without_redundant_overrides(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows, less whatever leaves the shelf as it is, so that those of one trip can share an evaluation."""
         price, available = self._market.at(*(table[name].to_numpy() for name in ("zone", "day", "item")))
         alone = (table.other_prices < 0) & (table.other_available < 0)
@@ -99,10 +100,11 @@ class Scorer:
         item = table.item.where(own_price.notna() | own_available.notna(), 0)
         return table.assign(item=item, price=own_price, available=own_available)
 
-    def _shelves(self, block: pd.DataFrame, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """Price and availability [trips, items]: the panel's, then the row's for other items, then for its own."""
-        price, available, shelf = self._market.shelves(block.zone.to_numpy(), block.day.to_numpy())
-        price, available = price[shelf], available[shelf]
+    def _situation(self, block: pd.DataFrame, rows: Rows) -> Situation:
+        """A shelf for each trip: the panel's, overridden by the row's values for other items, then for its own."""
+        trips = Situation.in_market(self._market, *(block[name].to_numpy() for name in ("household_id", "day", "zone")))
+        shelves = trips.shelves.take(trips.shelf)
+        price, available = shelves.price, shelves.available
         unpriced = np.isnan(price)
         _override(price, block, rows, "price", "other_prices")
         available |= unpriced & ~np.isnan(price)
@@ -113,7 +115,9 @@ class Scorer:
                 f"Row {block.index[trip] + 1} makes the item '{self._scope.item_ids[item]}' available, but it has no "
                 "price on that date. Give it one."
             )
-        return price, available
+        # The market has zones only if its prices or stock differ between them.
+        zone = trips.zone if self._scope.zones else block.zone_name.to_numpy()
+        return replace(trips, zone=zone, shelf=np.arange(len(trips)), shelves=shelves)
 
 
 def _override(values: np.ndarray, block: pd.DataFrame, rows: Rows, own: str, others: str) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit, logsumexp
 
 from nf_spark.estimators.estimator import Estimator, Probabilities
+from nf_spark.estimators.situation import Situation
 from nf_spark.panel.market import Catalogue
 from nf_spark.simulation.shop import FIRST_DAY
 from nf_spark.storage import PathLike
@@ -31,11 +32,10 @@ class TrueDemand(Estimator):
     def __reduce__(self) -> tuple[object, ...]:
         return TrueDemand, (self.path,)
 
-    def probabilities(
-        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
-    ) -> Probabilities:
+    def probabilities(self, situation: Situation) -> Probabilities:
         households, items, categories = self._households, self._items, self._categories
-        row, since = pd.Index(households.household_id).get_indexer(household_id), day - FIRST_DAY.astype(int)
+        row = pd.Index(households.household_id).get_indexer(situation.household_id)
+        since, price, available = situation.day - FIRST_DAY.astype(int), situation.price, situation.available
         appeal, level = self._own_utilities(row)
         level += np.outer(np.sin(2 * np.pi * since / 364), categories.season)
         level += np.outer(since % 7 >= 5, categories.weekend)

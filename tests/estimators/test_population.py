@@ -42,7 +42,7 @@ def renamed(folder, old, new):
 @pytest.mark.parametrize("name", ["model", "counting", "hpf", "nested-hpf", "mixed-intercepts"])
 def test_a_stranger_gets_the_mean_prediction_and_is_marked(name, cells, monkeypatch, caplog):
     monkeypatch.setattr(shard, "BLOCK_CELLS", cells)
-    monkeypatch.setattr(estimator, "_REMEMBERED_CELLS", cells // 4)
+    monkeypatch.setattr(estimator, "_CACHED_CELLS", cells // 4)
     model, dates = nf.load_model(STORED / name), pd.DataFrame({"date": ["2024-01-10", "2024-01-11", "2024-01-13"]})
     everyone = pd.DataFrame({"household_id": [f"h{n:02d}" for n in range(24)]})
     known = model.predict(everyone.merge(dates, how="cross"), prices_of(model))

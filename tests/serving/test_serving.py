@@ -107,7 +107,9 @@ def test_a_trip_is_evaluated_once_even_if_its_rows_repeat_the_shelf_price(model,
     write_scorer(model, PANEL, tmp_path)
     scorer, trips = Scorer(tmp_path), []
     evaluate = scorer.model.probabilities
-    monkeypatch.setattr(scorer.model, "probabilities", lambda *given: trips.extend(given[0]) or evaluate(*given))
+    monkeypatch.setattr(
+        scorer.model, "probabilities", lambda given: trips.extend(given.household_id) or evaluate(given)
+    )
     last = PRICES.query("zone == 'north'").sort_values("date").drop_duplicates("item_id", keep="last")
     scorer.predict(TRIPS[2:3].merge(last[["item_id", "price"]], how="cross").assign(available="true"))
     assert trips == ["h20"]

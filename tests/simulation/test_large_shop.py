@@ -4,6 +4,7 @@ import pytest
 import yaml
 
 import nf_spark as nf
+from nf_spark.estimators.situation import Shelves, Situation
 from nf_spark.simulation.files import write_shop
 from nf_spark.simulation.large_shop import LargeShop, category_widths
 from nf_spark.simulation.shop import FIRST_DAY, Visits
@@ -44,7 +45,9 @@ def cells(tmp_path_factory):
         for values in (value_on(shelf, read(folder, "prices"), "price").sort_index(), ~shelf.index.isin(out))
     )
     ids = np.char.mod("%07d", visits.household)
-    chance = truth.probabilities(ids, FIRST_DAY.astype(int) + visits.day, price, available).item
+    zone, shelves = np.char.mod("Z%d", visits.household % 2), Shelves(price, available)
+    situation = Situation(ids, FIRST_DAY.astype(int) + visits.day, zone, np.arange(len(ids)), shelves)
+    chance = truth.probabilities(situation).item
     favourite = np.zeros((households, 90), bool)
     favourite[shop.habits.household, shop.habits.item] = True
     groups = {

@@ -10,6 +10,7 @@ from nf_spark.estimators.design import Design
 from nf_spark.estimators.estimator import Predictor, Probabilities
 from nf_spark.estimators.features import encode
 from nf_spark.estimators.folder import StoredEstimator, Tensors, as_lists, as_matrix
+from nf_spark.estimators.situation import Situation
 from nf_spark.panel.market import Market
 from nf_spark.panel.shard import Trips, spans
 from nf_spark.storage import PathLike
@@ -75,10 +76,8 @@ class PoissonFactorization(StoredEstimator):
         super().__init__(path)
         self.rates = Rates(self.design, self.tensors)
 
-    def probabilities(
-        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
-    ) -> Probabilities:
-        return self.predictor(self.catalogue.everything)(household_id, day, price, available)
+    def probabilities(self, situation: Situation) -> Probabilities:
+        return self.predictor(self.catalogue.everything)(situation)
 
     def predictor(self, categories: slice) -> Predictor:
         catalogue, attributes = (
@@ -86,9 +85,9 @@ class PoissonFactorization(StoredEstimator):
             self.rates.attributes[self.catalogue.items_in(categories)],
         )
 
-        def predict(household_id: np.ndarray, day: np.ndarray, price: np.ndarray, offered: np.ndarray) -> Probabilities:
-            ids, household = np.unique(household_id, return_inverse=True)
-            rate = (self.rates.tastes(self.households.take(ids)) @ attributes.T)[household] * offered
+        def predict(situation: Situation) -> Probabilities:
+            ids, household = np.unique(situation.household_id, return_inverse=True)
+            rate = (self.rates.tastes(self.households.take(ids)) @ attributes.T)[household] * situation.available
             total = catalogue.by_category(rate)
             buys = np.tanh(total)
             return Probabilities(buys, rate * (buys / np.where(total > 0, total, 1))[:, catalogue.category_of])

@@ -11,8 +11,9 @@ from scipy.stats import qmc
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.layout import NESTING
 from nf_spark.baselines.logit.sample import time_controls
-from nf_spark.estimators.demand import Curve, Demand, Response, Visits, nested_response
+from nf_spark.estimators.demand import Curve, Demand, Response, WeightedTrips, nested_response
 from nf_spark.estimators.design import Design
+from nf_spark.estimators.situation import Shelves
 
 # Nodes for a normal price coefficient. A household's multiplies a small price move, and a few nodes are exact enough.
 _OWN_NODES, _OWN_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -82,22 +83,22 @@ class LogitDemand(Demand):
         days, date = np.unique(day, return_inverse=True)
         return (time_controls(self.design, days) @ self.category.controls)[date]
 
-    def _offers(self, price: np.ndarray, available: np.ndarray, shelf: np.ndarray) -> list[np.ndarray]:
+    def _offers(self, shelves: Shelves, shelf: np.ndarray) -> list[np.ndarray]:
         """Price moves and shares on offer [alternatives, trips], and each item's part of its alternative."""
         alternatives = self.category.alternatives
-        moves, on_offer = alternatives.offers(alternatives.price_moves(price), available)
-        part = alternatives.split(np.ones_like(on_offer), on_offer, available)
+        moves, on_offer = alternatives.offers(alternatives.price_moves(shelves.price), shelves.available)
+        part = alternatives.split(np.ones_like(on_offer), on_offer, shelves.available)
         return [moves.take(shelf, 1), on_offer.take(shelf, 1), part.take(shelf, 0)]
 
-    def curve(self, visits: Visits) -> Curve:
-        category, time = self.category, self._time(visits.day)
-        level, appetite = self.level.take(visits.household, 1), self.appetite[visits.household] + time
+    def curve(self, trips: WeightedTrips) -> Curve:
+        category, time = self.category, self._time(trips.day)
+        level, appetite = self.level.take(trips.row, 1), self.appetite[trips.row] + time
         if (summary := self.history) is not None:
-            summary = summary.take(visits.household, 1)
+            summary = summary.take(trips.row, 1)
             summary[0] += self.shift
 
-        def at(price: np.ndarray, available: np.ndarray) -> np.ndarray:
-            moves, on_offer, part = self._offers(price, available, visits.shelf)
+        def at(shelves: Shelves) -> np.ndarray:
+            moves, on_offer, part = self._offers(shelves, trips.shelf)
             utility = level + self._price_coefficient * moves
             if summary is not None:
                 probability = given_history(summary, time, moves, on_offer)
@@ -109,20 +110,20 @@ class LogitDemand(Demand):
 
         return at
 
-    def response(self, visits: Visits) -> Response:
+    def response(self, trips: WeightedTrips) -> Response:
         if self.history is not None or self.category.stds.any():
-            return super().response(visits)
+            return super().response(trips)
         alternatives, nesting = self.category.alternatives, self.category.weights[NESTING, 0]
-        moves, on_offer, part = self._offers(visits.price, visits.available, visits.shelf)
-        utility = self.level.take(visits.household, 1) + self._price_coefficient * moves
-        share, buys = _nested(utility, self.appetite[visits.household] + self._time(visits.day), nesting, on_offer)
-        unit = np.where(visits.available, 1.0 if alternatives.in_logs else visits.price, 0.0)
-        slope, share = self._price_coefficient * unit[visits.shelf], share[alternatives.alternative].T * part
-        apart = nested_response(share, buys, nesting * buys * (1 - buys), slope, visits.weight)
+        moves, on_offer, part = self._offers(trips.shelves, trips.shelf)
+        utility = self.level.take(trips.row, 1) + self._price_coefficient * moves
+        share, buys = _nested(utility, self.appetite[trips.row] + self._time(trips.day), nesting, on_offer)
+        unit = np.where(trips.shelves.available, 1.0 if alternatives.in_logs else trips.shelves.price, 0.0)
+        slope, share = self._price_coefficient * unit[trips.shelf], share[alternatives.alternative].T * part
+        apart = nested_response(share, buys, nesting * buys * (1 - buys), slope, trips.weight)
         # A pooled item's price moves its whole alternative, by its part, instead of moving the item alone.
         pooled, direct = alternatives.alternative[:, None] == alternatives.alternative, slope * apart.units
-        together = (slope * part * visits.weight[:, None]).T @ apart.units * pooled
-        cross = apart.cross + together - np.diag(visits.weight @ direct)
+        together = (slope * part * trips.weight[:, None]).T @ apart.units * pooled
+        cross = apart.cross + together - np.diag(trips.weight @ direct)
         return Response(apart.units, apart.own + direct * (part - 1), cross)
 
     def draws(self, count: int) -> Iterator[Demand]:

@@ -11,9 +11,10 @@ from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.demand import FittedCategory, LogitDemand
 from nf_spark.baselines.logit.layout import APPETITE
 from nf_spark.errors import NFSparkError
-from nf_spark.estimators.demand import Demand, Visits
+from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.estimators.estimator import Predictor, Probabilities
 from nf_spark.estimators.folder import StoredEstimator, as_matrix, under
+from nf_spark.estimators.situation import Situation
 from nf_spark.storage import PathLike
 from nf_spark.tables.csv_files import read_csv
 
@@ -45,21 +46,19 @@ class Logit(StoredEstimator):
     def pooled(self) -> np.ndarray:
         return (self.tensors["logit.alternative"] == self._settings.top_items) & ~self.added
 
-    def probabilities(
-        self, household_id: np.ndarray, day: np.ndarray, price: np.ndarray, available: np.ndarray
-    ) -> Probabilities:
-        return self.predictor(self.catalogue.everything)(household_id, day, price, available)
+    def probabilities(self, situation: Situation) -> Probabilities:
+        return self.predictor(self.catalogue.everything)(situation)
 
     def predictor(self, categories: slice) -> Predictor:
         catalogue = self.catalogue.within(categories)
 
-        def predict(household_id: np.ndarray, day: np.ndarray, price: np.ndarray, offered: np.ndarray) -> Probabilities:
-            ids, household = np.unique(household_id, return_inverse=True)
-            demand, item = self._demands(ids), np.empty(price.shape)
-            trips = household, day, np.ones(len(day)), np.arange(len(day))
+        def predict(situation: Situation) -> Probabilities:
+            ids, household = np.unique(situation.household_id, return_inverse=True)
+            demand, item = self._demands(ids), np.empty((len(situation), situation.shelves.width))
+            trips = WeightedTrips.of(situation, household)
             for place, number in enumerate(range(categories.start, categories.stop)):
                 items = catalogue.items_of(place)
-                item[:, items] = demand(number).units(Visits(*trips, price[:, items], offered[:, items]))
+                item[:, items] = demand(number).units(trips.facing(trips.shelves.within(items)))
             return Probabilities(catalogue.by_category(item), item)
 
         return predict
