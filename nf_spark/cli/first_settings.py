@@ -19,16 +19,18 @@ from nf_spark.storage import Place, place_of
 from nf_spark.storage.encodings import GZIP
 from nf_spark.storage.files import files_under
 from nf_spark.storage.parquet import parquet_file
-from nf_spark.tables.cells import NO_VALUE, Unreadable
+from nf_spark.tables.cells import NO_VALUE, SPACE, Unreadable
+from nf_spark.tables.conventions import first_ambiguous, fitting_all
 from nf_spark.tables.dates import ORDERS, date_readings
 from nf_spark.tables.grid import Names, folded
 from nf_spark.tables.numbers import number_readings
 from nf_spark.tables.workbook import is_workbook, read_workbook
 
-Sample = dict[str, list[Any]]
+# The first cells of each column.
+_Head = dict[str, list[Any]]
 
 _ROWS = 2000
-# In the order in which they choose, so that product_category is no item, and total_price no unit price.
+# Keywords for each column. Earlier entries match first, so product_category is not the item, nor total_price the price.
 _WORDS = {
     "time": "timestamp datetime soldat date time day",
     "category": "category group commodity cat department aisle class",
@@ -94,8 +96,8 @@ def _describe(key: str, cells: list[Any] | None) -> str:
 
 def _date_order(cells: list[Any]) -> list[str]:
     readings = _readable(date_readings, cells)
-    fitting = [order for order in ORDERS if all(order in reading for reading in readings)]
-    if all(len({reading[order] for order in fitting}) <= 1 for reading in readings):
+    fitting = fitting_all(readings, ORDERS)
+    if first_ambiguous(readings, fitting) is None:
         return []
     return [f"  # date_order: {fitting[0]}  # or {' or '.join(fitting[1:])}; needed unless later rows show which"]
 
@@ -108,7 +110,7 @@ def _readable(read: Callable[[Any], Any], cells: list[Any]) -> list[Any]:
     return readings
 
 
-def _guess_columns(sample: Sample) -> dict[str, str]:
+def _guess_columns(sample: _Head) -> dict[str, str]:
     found: dict[str, str] = {}
     for key, words in _WORDS.items():
         ranks = {}
@@ -124,7 +126,7 @@ def _guess_columns(sample: Sample) -> dict[str, str]:
     return found
 
 
-def _sample(place: Place) -> Sample:
+def _sample(place: Place) -> _Head:
     """The first filled cells of each column, from a folder's first file."""
     listed = [name for name, facts in files_under(place).items() if facts.size]
     names = [name for name in listed if name == "." or not re.search(r"(^|/)([._]|~\$)", name)]
@@ -135,17 +137,19 @@ def _sample(place: Place) -> Sample:
     except (OSError, EOFError, zlib.error) as error:
         raise NFSparkError(f"Cannot read {place / names[0]}: {error}") from None
     return {
-        name: [cell for cell in column[:_ROWS] if cell is not None and str(cell).casefold() not in NO_VALUE]
+        name: [
+            cell for cell in column[:_ROWS] if cell is not None and str(cell).strip(SPACE).casefold() not in NO_VALUE
+        ]
         for name, column in cells.items()
     }
 
 
-def _cells(path: Place) -> Sample:
+def _cells(path: Place) -> _Head:
     names = Names((), ())
     with path.open("rb") as file:
-        packed = file.read(2) == GZIP
+        gzipped = file.read(2) == GZIP
         file.seek(0)
-        head = (gzip.GzipFile(fileobj=file) if packed else file).read(HEAD_BYTES)
+        head = (gzip.GzipFile(fileobj=file) if gzipped else file).read(HEAD_BYTES)
     if head.startswith(b"PAR1"):
         with parquet_file(path) as parquet:
             return next(

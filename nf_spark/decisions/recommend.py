@@ -13,7 +13,7 @@ from nf_spark.decisions.ranking import best, check_top, open_stored
 from nf_spark.decisions.study import Study, open_panel
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.folder import StoredEstimator, flattened, owners
-from nf_spark.estimators.frames import ids_as_text
+from nf_spark.estimators.frames import day_number, ids_as_text
 from nf_spark.estimators.situation import Situation
 from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.read import Panel
@@ -91,10 +91,7 @@ def _in_categories(model: StoredEstimator, category: Ids | None) -> np.ndarray:
 def _day(date: datetime.date | str | None, model: StoredEstimator, study: Study | None) -> int:
     if date is None:
         return int(model.design.reference.weeks[-1] if study is None else study.panel.days.day.max())
-    try:
-        return (datetime.datetime.fromisoformat(str(date)).date() - datetime.date(1970, 1, 1)).days
-    except ValueError:
-        raise NFSparkError(f"date: '{date}' is not a date. Write it like 2024-03-31.") from None
+    return day_number(date, "date")
 
 
 def _zone(zone: str | int | None, study: Study | None) -> int | None:

@@ -13,6 +13,7 @@ from nf_spark.ingest import times, values
 from nf_spark.ingest.delimited import FILE, MALFORMED
 from nf_spark.ingest.files import column
 from nf_spark.settings.sources import Source
+from nf_spark.tables.cells import NO_ID, NO_TEXT, NO_VALUE
 from nf_spark.tables.grid import folded
 
 log = logging.getLogger(__name__)
@@ -24,6 +25,7 @@ PROBLEM, WRITTEN = "__problem", "__written"
 Kind = Literal["id", "text", "number", "flag", "date", "day", "time", "end"]
 _TIME_KINDS = ("date", "day", "time", "end")
 _TIME_TYPES = ("date", "timestamp", "timestamp_ntz")
+_MISSING = {"text": NO_TEXT, "id": NO_ID}
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ def typed_table(
         if field.kind in _TIME_KINDS and kind not in _TIME_TYPES:
             parts[f"raw{n}_parts"] = F.when(unusual, times.stamp_parts(value))
         converted[f"value{n}"] = _convert(f"raw{n}", kind, field, source, order, store_zone)
-        blanks.append(F.when(unusual, values.is_blank(value, kind, text=field.kind == "text")).otherwise(False))
+        blanks.append(
+            F.when(unusual, values.is_blank(value, kind, _MISSING.get(field.kind, NO_VALUE))).otherwise(False)
+        )
     table = table.withColumns(simple).withColumns(parts).withColumns(converted)
 
     ragged = F.concat(
@@ -160,7 +164,7 @@ def _convert(name: str, kind: str, field: Field, source: Source, order: str, sto
 def _problem(field: Field, n: int, blank: Column, section: str) -> Column:
     dates = f"Write it like 2024-03-31 or 31/03/2024 17:05, or check {section}.date_order."
     complaint = {
-        "id": "an id that has been rounded, as spreadsheets do. Export the column as text.",
+        "id": "an id that has been rounded or lost, as in a spreadsheet. Export the column as text.",
         "text": "not readable text.",
         "number": f"not a number with the decimal mark of the rest. Mend it, or set {section}.decimal.",
         "flag": "neither true nor false.",

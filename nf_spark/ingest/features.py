@@ -39,7 +39,7 @@ def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source,
 
 def _reads_as_numbers(text: Column, decimal: str | None) -> Column:
     """Whether all rows do: as they are, with a decimal point, and with a decimal comma."""
-    counted = ~values.is_blank(text, "string", text=False) & F.col(MALFORMED).isNull()
+    counted = ~values.is_blank(text, "string") & F.col(MALFORMED).isNull()
     readings = (
         values.as_number(text, "string", mark).isNotNull() for mark in (decimal, decimal or ".", decimal or ",")
     )

@@ -1,4 +1,4 @@
-"""Dates and times, from any common spelling to the wall clock of the stores.
+"""Spark's parser of dates and times, from any common spelling to the stores' local time.
 
 Results are TIMESTAMP_NTZ, so nothing later depends on the Spark session's time zone.
 """
@@ -9,21 +9,29 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError
-from nf_spark.ingest.values import trimmed
+from nf_spark.ingest.values import unwrapped
 from nf_spark.tables.cells import Unreadable
-from nf_spark.tables.dates import MONTHS, ORDERS, date_readings
+from nf_spark.tables.conventions import first_ambiguous, fitting_all
+from nf_spark.tables.dates import BEFORE_TIME, MONTHS, ORDERS, SEPARATOR, WEEKDAY, date_readings
 
-_MONTH = "(" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in MONTHS).upper() + "|SEPT)"
-_DAY = r"(\d\d?)(?:ST|ND|RD|TH)?"
-_DATE = rf"(\d{{1,4}})[-/.](\d{{1,2}}|(?:{_MONTH[1:]})[-/.](\d{{1,4}})"
-_TIME = r"(\d{1,2})(?::(\d{2})(?::(\d{2})(?:[.,]\d+)?)?|(?=\s*[AP]\.?M))\s*(?:([AP])\.?M\.?)?"
+# A month's name, or its first three or more letters.
+_MONTH = "(" + "|".join(name[:end] for name in MONTHS for end in range(len(name), 2, -1)).upper() + ")"
+_ORDINAL = "(?:ST|ND|RD|TH)?"
+_DAY = rf"(\d\d?){_ORDINAL}"
+_DATE = rf"(\d{{1,4}}){SEPARATOR}(\d{{1,2}}|(?:{_MONTH[1:]}){SEPARATOR}(\d{{1,4}}){_ORDINAL}\.?"
+_TIME = r"(\d\d|\d(?=:|\s*[AP]\.?M))(?::?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?)?\s*(?:([AP])\.?M\.?)?"
 _OFFSET = r"(Z|UTC|GMT)|(?:UTC|GMT)?([+-])(\d{2}):?(\d{2})?"
-_STAMP = rf"^{_DATE}(?:(?:[T:]|,?\s+(?:AT\s+)?){_TIME}\s*(?:{_OFFSET})?)?$"
-# These rewrite a date with words in it to the form of `_DATE`, with a full year first.
+_STAMP = rf"^{_DATE}(?:{BEFORE_TIME}{_TIME}\s*(?:{_OFFSET})?)?$"
+# The start of a year. In "MAR 31 10:00" there is none.
+_YEAR = r"(?=\d)(?!(?<=\s)\d\d?:)"
+_MONTH_FIRST = rf"^{_MONTH}{SEPARATOR}{_DAY}{SEPARATOR}{_YEAR}"
+# These rewrite a date with words in it to the form of `_DATE`, with a four-digit year first wherever it is known.
 _IN_WORDS = (
-    (r"^(?:MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*\.?,?\s+", ""),
-    (rf"^{_MONTH}[-/.\s]+{_DAY}[-/,\s]+(?=\d)", "$2-$1-"),
-    (rf"^{_DAY}[-/.\s]*{_MONTH}[-/.,\s]*(?=\d)", "$1-$2-"),
+    (rf"^{WEEKDAY},?\s+|,?\s+\(?{WEEKDAY}\)?$", ""),
+    (rf"{_MONTH_FIRST}([0-6]\d)(?!\d)", "20$3-$1-$2"),
+    (rf"{_MONTH_FIRST}([7-9]\d)(?!\d)", "19$3-$1-$2"),
+    (rf"{_MONTH_FIRST}(\d{{4}})", "$3-$1-$2"),
+    (rf"^{_DAY}[-/.,\s]*{_MONTH}[-/.,\s]*{_YEAR}", "$1-$2-"),
     (r"^(\d\d?)-([A-Z]+)-(\d{4})", "$3-$2-$1"),
 )
 _SIMPLE_STAMP = r"^\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:[0-5]\d)?\z"
@@ -32,7 +40,7 @@ _FEW_YEARS, _MOST_YEARS = 5, 12
 
 
 def simple_time(value: Column, written_zone: str | None, store_zone: str | None) -> Column:
-    """The stores' time for a stamp like 2024-03-31 or 2024-03-31 17:05:00, which is quick to read. Null for others."""
+    """The fast path: the stores' time for a stamp like 2024-03-31 or 2024-03-31 17:05:00, and otherwise null."""
     clock = value.try_cast("timestamp_ntz")
     if written_zone and store_zone:
         clock = F.when(simple_has_clock(value), _convert(clock, written_zone, store_zone)).otherwise(clock)
@@ -44,7 +52,7 @@ def simple_has_clock(value: Column) -> Column:
 
 
 def _normalised(value: Column) -> Column:
-    text = worded = F.upper(trimmed(value))
+    text = worded = F.upper(unwrapped(value))
     for pattern, template in _IN_WORDS:
         worded = F.regexp_replace(worded, pattern, template)
     compact = F.regexp_replace(text, r"^(\d{8})[T ]?(\d\d)(\d\d)(\d\d)(?!\d)", "$1 $2:$3:$4")
@@ -87,18 +95,18 @@ def in_utc(parts: Column) -> Column:
 
 
 def needs_order(value: Column) -> Column:
-    """Whether text starts with a date whose year is not plain to see."""
-    return F.when(value.rlike(r"^\d{4}"), False).otherwise(_normalised(value).rlike(r"^\d{1,3}[-/.]"))
+    """Whether text starts with a date that does not lead with a four-digit year."""
+    return F.when(value.rlike(r"^\d{4}"), False).otherwise(_normalised(value).rlike(rf"^\d{{1,3}}{SEPARATOR}"))
 
 
 def detect_order(written: DataFrame, label: str, section: str) -> str:
-    """Tell the order of day, month and year by all the rows of the text column `value`. Never guess."""
+    """Infer the order of day, month and year from all rows of the text column `value`. Ambiguity is an error."""
     value, readings = F.col("value"), {}
     dates = written.where(needs_order(value)).select(F.regexp_extract(_normalised(value), f"^{_DATE}", 0)).distinct()
     for (text,) in sorted(dates.collect()):
         with suppress(Unreadable):
             readings[text] = date_readings(text)
-    fitting = [order for order in ORDERS if all(order in reading for reading in readings.values())]
+    fitting = fitting_all(readings.values(), ORDERS)
     if not fitting:
         odd = (next(text for text, reading in readings.items() if order not in reading) for order in ORDERS[:2])
         raise NFSparkError(
@@ -108,12 +116,12 @@ def detect_order(written: DataFrame, label: str, section: str) -> str:
     # With two-digit years, taking the day for the year scatters a few months over decades.
     years = {order: len({reading[order].year for reading in readings.values()}) for order in fitting}
     fitting = [order for order in fitting if years[order] <= _MOST_YEARS or min(years.values()) > _FEW_YEARS]
-    for text, reading in readings.items():
-        if len({reading[order] for order in fitting}) > 1:
-            doubt = "has a two-digit year, so its order is unclear" if "year-first" in fitting else "fits both orders"
-            raise NFSparkError(
-                f"{label}: every date, such as '{text}', {doubt}. Set {section}.date_order to {' or '.join(fitting)}."
-            )
+    if (ambiguous := first_ambiguous(readings.values(), fitting)) is not None:
+        doubt = "has a two-digit year, so its order is unclear" if "year-first" in fitting else "fits both orders"
+        raise NFSparkError(
+            f"{label}: every date, such as '{list(readings)[ambiguous]}', {doubt}. Set {section}.date_order to "
+            f"{' or '.join(fitting)}."
+        )
     return fitting[0]
 
 
@@ -139,7 +147,9 @@ def written_time(parts: Column, order: str, written_zone: str | None, store_zone
         F.when(digits == 4, year).when(digits == 2, year + F.when(year < 70, 2000).otherwise(1900)),
         F.when(year_first, second).otherwise(month),
         F.when(year_first, third).otherwise(day),
-        F.when(half == "", hour).when(hour <= 12, hour % 12 + F.when(half == "P", 12).otherwise(0)),
+        F.when(half == "", hour)
+        .when(hour <= 12, hour % 12 + F.when(half == "P", 12).otherwise(0))
+        .when(half == "P", hour),
         _number(parts, "minute", 0),
         _number(parts, "seconds", 0),
     )

@@ -1,4 +1,4 @@
-"""The rows that a packaged model is asked to score, checked and numbered. No row's reading depends on another's."""
+"""The rows that a packaged model is asked to score, checked and indexed. Each row is parsed independently."""
 
 import json
 import math
@@ -6,16 +6,19 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.tables.cells import Unreadable, as_flag, as_id
-from nf_spark.tables.dates import date_readings
-from nf_spark.tables.grid import trimmed
+from nf_spark.tables.cells import NO_VALUE, Unreadable, as_flag, as_id, as_optional_name
+from nf_spark.tables.columns import RawColumn
+from nf_spark.tables.dates import as_date
+from nf_spark.tables.numbers import as_number
+
+# Of ids, only the empty one is missing. "NA" is an unknown household, which gets the population's prediction.
+_EMPTY = frozenset({""})
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,72 +39,60 @@ class Scope:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """`table` has a column for each input. In it, price and available are NaN where the row leaves them be, and
-    other_prices and other_available are positions in `overrides`, or -1."""
+class ScoringRequest:
+    """`table` has a column for each input. In it, price and available are NaN where the row does not override them,
+    and other_prices and other_available are positions in `overrides`, or -1."""
 
     table: pd.DataFrame
     overrides: dict[str, list[Overrides]]
 
 
-def read_rows(frame: pd.DataFrame, scope: Scope) -> Rows:
-    readers: dict[str, tuple[Callable[[Any], Any], type, Any]] = {
-        "household_id": (as_id, object, None),
-        "date": (partial(_day, scope), int, None),
-        "item_id": (partial(_item, scope), int, None),
-        "zone": (partial(_zone, scope), int, None if len(scope.zones) > 1 else 0),
-        "price": (_price, float, np.nan),
-        "available": (as_flag, float, np.nan),
+def read_rows(frame: pd.DataFrame, scope: Scope) -> ScoringRequest:
+    # The parser, the markers of a missing value, the type and the default. A required input has no default.
+    inputs: dict[str, tuple[Callable[[Any], Any], frozenset[str], type, Any]] = {
+        "household_id": (as_id, _EMPTY, object, None),
+        "date": (partial(_day, scope), NO_VALUE, int, None),
+        "item_id": (partial(_item, scope), _EMPTY, int, None),
+        "zone": (partial(_zone, scope), _EMPTY, int, None if len(scope.zones) > 1 else 0),
+        "price": (_price, NO_VALUE, float, np.nan),
+        "available": (as_flag, NO_VALUE, float, np.nan),
     }
-    columns, overrides = {}, {}
-    for name, (read, kind, default) in readers.items():
-        codes, values = _distinct(frame, name, read)
-        if default is None and (codes < 0).any():
+    columns = {}
+    for name, (parse, missing, kind, default) in inputs.items():
+        codes, values = _column(frame, name).distinct(parse, missing)
+        if default is None and None in values:
             zones = f" Prices or stock differ by zone: {', '.join(scope.zones[:30])}." if name == "zone" else ""
-            raise NFSparkError(f"Row {np.argmax(codes < 0) + 1} has no {name}. Give every row one.{zones}")
-        # A blank's position, -1, finds the default.
-        columns[name] = pd.Series(values if default is None else [*values, default], dtype=kind).to_numpy()[codes]
-    for name, read in (("other_prices", _price), ("other_available", as_flag)):
-        columns[name], overrides[name] = _distinct(frame, name, partial(_overrides, scope, read))
-    codes, names = _distinct(frame, "zone", str)
-    columns["zone_name"] = np.array([*names, ""], object)[codes]
-    return Rows(pd.DataFrame(columns).rename(columns={"date": "day", "item_id": "item"}), overrides)
+            row = np.argmax(codes == values.index(None)) + 1
+            raise NFSparkError(f"Row {row} has no {name}. Give every row one.{zones}")
+        columns[name] = np.array([default if value is None else value for value in values], kind)[codes]
+    codes, names = _column(frame, "zone").distinct(as_optional_name, _EMPTY)
+    columns["zone_name"] = np.array([name or "" for name in names], object)[codes]
+    overrides = {}
+    for name, parse in (("other_prices", _price), ("other_available", as_flag)):
+        codes, values = _column(frame, name).distinct(partial(_overrides, scope, parse))
+        given = np.array([value is not None for value in values], bool)
+        columns[name] = np.where(given, given.cumsum() - 1, -1)[codes]
+        overrides[name] = [value for value in values if value is not None]
+    return ScoringRequest(pd.DataFrame(columns).rename(columns={"date": "day", "item_id": "item"}), overrides)
 
 
-def _distinct(frame: pd.DataFrame, name: str, read: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
-    """Each row's position among the column's values, or -1 if it is blank, and those values, read once each."""
-    if name not in frame:
-        return np.full(len(frame), -1), []
-    try:
-        codes, cells = pd.factorize(frame[name])
-    except TypeError:
-        # A JSON request or a Spark map brings objects in place of their text.
-        codes, cells = pd.factorize(frame[name].map(_as_json, na_action="ignore"))
-    values: list[Any] = []
-    places = np.full(len(cells) + 1, -1)
-    for code, cell in enumerate(map(trimmed, cells)):
-        if cell is not None:
-            try:
-                values.append(read(cell))
-            except Unreadable as reason:
-                row = np.argmax(codes == code) + 1
-                raise NFSparkError(f"Row {row}: {name} '{str(cell)[:200]}' {reason}") from None
-            places[code] = len(values) - 1
-    return places[codes], values
+def _column(frame: pd.DataFrame, name: str) -> RawColumn:
+    cells = frame[name] if name in frame else pd.Series(np.full(len(frame), np.nan))
+    if name.startswith("other_") and cells.dtype == object:
+        # A JSON request or a Spark map holds objects in place of their text.
+        cells = cells.map(_as_json, na_action="ignore")
+    return RawColumn(name, cells, lambda row: f"Row {row + 1}")
 
 
 def _as_json(cell: Any) -> Any:
     if isinstance(cell, Mapping):
         plain = {str(key): value.item() if isinstance(value, np.generic) else value for key, value in cell.items()}
         return json.dumps(plain, default=str)
-    return str(cell) if isinstance(cell, list | np.ndarray) else cell
+    return cell
 
 
 def _day(scope: Scope, cell: Any) -> int:
-    day, *others = set(date_readings(cell).values())
-    if others:
-        raise Unreadable("can be read in more than one way. Write it like 2024-03-31.")
-    if day < scope.first_date:
+    if (day := as_date(cell)) < scope.first_date:
         raise Unreadable(f"is before the model has any prices. Give a date from {scope.first_date} on.")
     return (day - date(1970, 1, 1)).days
 
@@ -119,12 +110,13 @@ def _zone(scope: Scope, cell: Any) -> int:
 
 
 def _price(cell: Any) -> float:
-    if isinstance(cell, bool) or not isinstance(cell, Real) or not 0 < float(cell) < math.inf:
+    unusable = isinstance(cell, bool | np.bool_) or (isinstance(cell, float) and not math.isfinite(cell))
+    if unusable or (price := as_number(cell)) <= 0:
         raise Unreadable("is not a number above zero. To take an item off sale, make it unavailable.")
-    return float(cell)
+    return price
 
 
-def _overrides(scope: Scope, read: Callable[[Any], Any], cell: Any) -> Overrides:
+def _overrides(scope: Scope, parse: Callable[[Any], Any], cell: Any) -> Overrides:
     try:
         given = json.loads(cell, parse_int=float)
     except (TypeError, ValueError, RecursionError):
@@ -136,7 +128,7 @@ def _overrides(scope: Scope, read: Callable[[Any], Any], cell: Any) -> Overrides
         try:
             item = _item(scope, item_id)
             if value is not None:
-                values[item] = read(value)
+                values[item] = parse(value)
         except Unreadable as reason:
             raise Unreadable(f"has an entry for '{item_id}' that {reason}") from None
     return Overrides(np.array(list(values), int), np.array(list(values.values()), float))

@@ -17,7 +17,7 @@ from nf_spark.loading import load_model
 from nf_spark.panel.market import Market
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import spans
-from nf_spark.serving.rows import Rows, Scope, read_rows
+from nf_spark.serving.rows import Scope, ScoringRequest, read_rows
 from nf_spark.storage import MANIFEST
 from nf_spark.storage.files import copy_file
 from nf_spark.storage.parquet import read_parquet
@@ -71,7 +71,7 @@ class Scorer:
             # A server answers this kind with status 400 and the message.
             raise MlflowException.invalid_parameter_value(str(error)) from None
 
-    def _score(self, rows: Rows) -> pd.DataFrame:
+    def _score(self, rows: ScoringRequest) -> pd.DataFrame:
         table, item = self._without_redundant_overrides(rows.table), rows.table.item.to_numpy()
         # Sorted by household, so that a block needs the parameters of few.
         group = table.groupby(list(table), dropna=False).ngroup().to_numpy()
@@ -100,7 +100,7 @@ class Scorer:
         item = table.item.where(own_price.notna() | own_available.notna(), 0)
         return table.assign(item=item, price=own_price, available=own_available)
 
-    def _situation(self, block: pd.DataFrame, rows: Rows) -> Situation:
+    def _situation(self, block: pd.DataFrame, rows: ScoringRequest) -> Situation:
         """A shelf for each trip: the panel's, overridden by the row's values for other items, then for its own."""
         trips = Situation.in_market(self._market, *(block[name].to_numpy() for name in ("household_id", "day", "zone")))
         shelves = trips.shelves.take(trips.shelf)
@@ -120,7 +120,7 @@ class Scorer:
         return replace(trips, zone=zone, shelf=np.arange(len(trips)), shelves=shelves)
 
 
-def _override(values: np.ndarray, block: pd.DataFrame, rows: Rows, own: str, others: str) -> None:
+def _override(values: np.ndarray, block: pd.DataFrame, rows: ScoringRequest, own: str, others: str) -> None:
     for code, trips in block.groupby(others).indices.items():
         if code >= 0:
             given = rows.overrides[others][code]

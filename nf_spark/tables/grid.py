@@ -8,11 +8,11 @@ from itertools import islice
 from typing import Any
 
 from nf_spark.errors import NFSparkError
+from nf_spark.tables.cells import SPACE
 
 # A line's number, and its cells.
 Row = tuple[int, list[Any]]
 HEADER_WITHIN = 50
-_SPACE = " \t\r\n\u00a0\u202f\u200b\ufeff"
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class Grid:
 
 
 def trimmed(cell: Any) -> Any:
-    return cell.strip(_SPACE) or None if isinstance(cell, str) else cell
+    return cell.strip(SPACE) or None if isinstance(cell, str) else cell
 
 
 def folded(name: Any) -> str:
-    return re.sub(rf"[{_SPACE}_-]", "", str(name)).casefold()
+    return re.sub(rf"[{SPACE}_-]", "", str(name)).casefold()
 
 
 class Names:

@@ -1,10 +1,11 @@
-"""Numbers as people write them. A cell has one reading for each decimal mark that it fits."""
+"""Parsing numbers. A cell has one reading for each decimal mark that it fits."""
 
 import math
 import re
 from typing import Any
 
 from nf_spark.tables.cells import Unreadable, as_text
+from nf_spark.tables.conventions import ambiguity
 
 MARKS = (".", ",")
 CURRENCY = r"(?:(?:US|CA|AU|NZ|[ACR])?\$|[€£¥₹₩₽₺]|USD|EUR|GBP|CHF|CAD|AUD|JPY|INR|SEK|NOK|DKK|PLN|kr\.?|zł)"
@@ -17,7 +18,8 @@ _SWAPPED = str.maketrans(",.", ".,")
 
 
 def number_readings(cell: Any) -> dict[str, float]:
-    # By way of text, so that a 32-bit 2.99 does not become 2.990000009.
+    """By decimal mark."""
+    # Through text, so that a 32-bit 2.99 does not become 2.990000009.
     text = as_text(cell).translate(_TYPOGRAPHY)
     if "%" in text:
         raise Unreadable("has a percent sign. Write a plain number: as a factor, 0.9 is 10% less, and 1.1 is 10% more.")
@@ -25,6 +27,7 @@ def number_readings(cell: Any) -> dict[str, float]:
         text = f"-{text[1:-1]}"
     if priced := _PRICED.fullmatch(text):
         text = priced[3] or priced[1] + priced[2]
+    # Ledgers write the minus sign last.
     if text.endswith("-"):
         text = f"-{text[:-1]}"
     readings = {}
@@ -36,3 +39,13 @@ def number_readings(cell: Any) -> dict[str, float]:
     if not readings:
         raise Unreadable("is not a finite number. Write it like 1234.5.")
     return readings
+
+
+def as_number(cell: Any) -> float:
+    """A number with no column around it to show the decimal mark. 1.125 has a decimal point, and 1,125 is ambiguous."""
+    if isinstance(cell, float) and math.isfinite(cell):
+        return float(cell)
+    number, *others = dict.fromkeys(number_readings(cell).values())
+    if others and "," in as_text(cell):
+        raise Unreadable(ambiguity([number, *others]))
+    return number

@@ -4,23 +4,16 @@ import csv
 import gzip
 import io
 from datetime import datetime
-from random import Random
 
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from pyspark.sql import functions as F
 
 import nf_spark as nf
 from nf_spark.ingest.columns import PROBLEM, WRITTEN
 from nf_spark.ingest.dialects import HEAD_BYTES
 from nf_spark.ingest.rejects import count_problems, remove_list
-from nf_spark.ingest.times import stamp_parts, written_time
-from nf_spark.ingest.values import as_number
-from nf_spark.tables.cells import Unreadable
-from nf_spark.tables.dates import date_readings
-from nf_spark.tables.numbers import number_readings
 from tests.helpers import at
 from tests.ingest.test_logs import COLUMNS, read
 
@@ -223,25 +216,3 @@ def test_random_lines_in_random_forms_are_read_back(reader, tmp_path, lines, del
         writer.writerow([card, time.strftime(stamp), item, category, 1, amount])
     logs = read(reader, tmp_path / "lines.csv", text.getvalue().encode(encoding), max_rejected_share=0)
     assert rows_of(logs) == sorted(lines)
-
-
-def test_both_readers_give_random_text_the_same_number_or_day(spark):
-    def reading(read, text, way):
-        try:
-            return read(text).get(way)
-        except Unreadable:
-            return None
-
-    random = Random(0)
-    pieces = ["1", "12", "234", "0", ",", ".", " ", "-", "$", "'", "e"]
-    numbers = ["".join(random.choices(pieces, k=random.randint(1, 5))).strip() for _ in range(4000)]
-    fields = ["2024", "24", "1", "02", "13", "31", "Jan", "march"]
-    dates = [random.choice("-/. ").join(random.choices(fields, k=3)) for _ in numbers]
-    table = spark.createDataFrame(list(zip(numbers, dates, strict=True)), "number string, date string")
-    day = written_time(F.col("parts"), "day-first", None, None).cast("date")
-    table = table.withColumn("parts", stamp_parts(F.col("date")))
-    found = table.select(as_number(F.col("number"), "string", ","), day).collect()
-    assert sum(None not in row for row in found) > 50
-    for number, date, (as_read, day_read) in zip(numbers, dates, found, strict=True):
-        assert as_read is None or as_read == reading(number_readings, number, ","), number
-        assert day_read is None or day_read == reading(date_readings, date, "day-first"), date

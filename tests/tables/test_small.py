@@ -104,6 +104,7 @@ def test_absent_columns_are_blank_and_typed(saved, content, rows):
         ('item_id,price\n1,"1,234"\n', "files.decimal='.' for 1234.0, or --set files.decimal=',' for 1.234"),
         ("item_id;price\n1;1.234\n", "files.decimal"),
         ("item_id;price\n1;1.5\n2;2,5\n", "line 3 .* '2,5' does not fit the spelling of '1.5' on line 2"),
+        ("item_id,price\n1,2\nTotal,free\n", r"line 3 of changes.csv \(a row of totals\? If so, remove it\): price"),
         ("item_id,available\n1,2\n", "neither true nor false"),
         ("item_id,start\n1,01/02/2024\n", "files.date_order='day-first' for 2024-02-01"),
         ("item_id,start\n1,13/02/24\n", "'year-first' for 2013-02-24"),
