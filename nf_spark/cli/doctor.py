@@ -19,7 +19,7 @@ _LOAD_HOROVOD = (
 )
 
 
-class Finding(NamedTuple):
+class Diagnosis(NamedTuple):
     """A part that is `absent` is one that nf-spark can do without."""
 
     part: str
@@ -31,7 +31,7 @@ class _Absent(Exception):
     pass
 
 
-def examine(settings: SparkSettings) -> Iterator[Finding]:
+def examine(settings: SparkSettings) -> Iterator[Diagnosis]:
     checks: dict[str, Callable[[], str]] = {
         "Java": _java,
         "Spark": lambda: _spark(settings),
@@ -41,11 +41,11 @@ def examine(settings: SparkSettings) -> Iterator[Finding]:
     }
     for part, check in checks.items():
         try:
-            yield Finding(part, "ok", check())
+            yield Diagnosis(part, "ok", check())
         except _Absent as reason:
-            yield Finding(part, "absent", str(reason))
+            yield Diagnosis(part, "absent", str(reason))
         except Exception as error:
-            yield Finding(part, "broken", str(error)[:1000])
+            yield Diagnosis(part, "broken", str(error)[:1000])
 
 
 def _java() -> str:

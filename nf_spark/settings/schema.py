@@ -16,7 +16,15 @@ from nf_spark.settings.decisions import (
 from nf_spark.settings.model import ModelSettings, TrainSettings
 from nf_spark.settings.panel import PanelSettings
 from nf_spark.settings.search import SearchSettings
-from nf_spark.settings.sources import Categories, FileSettings, Households, PriceList, Products, Stockouts, Transactions
+from nf_spark.settings.sources import (
+    Categories,
+    FileSettings,
+    HouseholdSource,
+    PriceList,
+    Products,
+    Stockouts,
+    Transactions,
+)
 
 VERSION = 1
 SOURCES = ("transactions", "products", "households", "categories", "stockouts", "price_list")
@@ -66,7 +74,7 @@ class Settings(Section):
     version: PositiveInt = VERSION
     transactions: Transactions | None = None
     products: Products | None = None
-    households: Households | None = None
+    households: HouseholdSource | None = None
     categories: Categories | None = None
     stockouts: Stockouts | None = None
     price_list: PriceList | None = None

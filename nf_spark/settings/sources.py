@@ -106,7 +106,7 @@ class HouseholdColumns(Section):
     household_id: str = "household_id"
 
 
-class Households(FeatureSource):
+class HouseholdSource(FeatureSource):
     columns: HouseholdColumns = HouseholdColumns()
 
 
