@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import kstest
 
 import nf_spark as nf
-from nf_spark.evaluation.shifts import shift_prices
+from nf_spark.baselines.logit.placebo_prices import shift_prices
 from tests.helpers import UNTRACKED, day
 from tests.panels import plain_panel
 

@@ -10,10 +10,10 @@ from nf_spark.baselines.logit.checks import require_distinct, require_finite_slo
 from nf_spark.baselines.logit.fixed import FixedLogit
 from nf_spark.baselines.logit.layout import APPETITE
 from nf_spark.baselines.logit.newton import Maximum, NoFitError
+from nf_spark.baselines.logit.placebo_prices import shifted_moves
 from nf_spark.baselines.logit.sample import Category, Sample
 from nf_spark.baselines.logit.specification import control_precision, fixed_layout
 from nf_spark.estimators.design import Design
-from nf_spark.evaluation.shifts import shifted_moves
 from nf_spark.settings.schema import PlaceboSettings
 
 TESTS = ("forward_one", "forward_all", "backward_one", "backward_all")
