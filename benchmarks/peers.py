@@ -31,7 +31,7 @@ def yogurt() -> Occasions:
 
 
 def _layout(occasions: Occasions, last_terms: list[bool]) -> Layout:
-    """No priors. The first constant and the appetite stay at 0."""
+    """No priors. The first constant and the nest intercept stay at 0."""
     free = np.array([False, *[True] * (occasions.alternatives - 1 + len(occasions.covariates)), False, *last_terms])
     return Layout(free[:, None], np.zeros((len(free), 1)), np.zeros((len(free), 1)))
 

@@ -1,1 +1,1 @@
-"""The usual models, behind the same interface and in the same folder format as ours."""
+"""Baseline models, with the same estimator interface and folder format as Nested Factorization."""

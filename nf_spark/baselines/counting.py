@@ -1,6 +1,6 @@
-"""Each household's own training frequencies, shrunk toward everyone's. Prices play no part.
+"""Each household's own training frequencies, shrunk toward the population's. Prices play no part.
 
-P(category)        = (its purchases there + b * everyone's rate) / (its trips with the category on offer + b)
+P(category)        = (its purchases there + b * population rate) / (its trips with the category on offer + b)
 P(item | category) ~ its purchases of the item + a * the item's share,   over the items on offer
 
 Trips with the category on offer are its trips in each zone, times the share of all trips there that had it.
@@ -36,15 +36,15 @@ from nf_spark.storage import Place
 
 log = logging.getLogger(__name__)
 
-# The values of a and b that validation chooses from. Without validation purchases, they are the middle ones.
+# The grid of pseudo-counts a and b, searched on validation trips. Without validation purchases, its middle is used.
 _CANDIDATES = np.array([[3.0], [20.0]]) * 2 ** np.linspace(-5, 5, 21)
-# Once validation trips times categories pass this, a sample of households chooses b.
-_MOST_OCCASIONS = 2**25
+# Above this many validation trips times categories, b is chosen on a sample of households.
+_MAX_OCCASIONS = 2**25
 
 
 @dataclass(frozen=True)
-class _Rule:
-    """Everyone's `share` [items] of its category and `rate` [categories], and the formulas above.
+class _Frequencies:
+    """The population's `share` [items] of each category, its purchase `rate` [categories], and the formulas above.
 
     `design` may hold only some categories. Its items are then those from `first_item` on.
     """
@@ -55,7 +55,7 @@ class _Rule:
     first_item: int = 0
 
     def bought(self, rows: pa.Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The row, the item and the count of each household's purchases, in rising order."""
+        """The row, the item and the count of each household's purchases, in ascending order."""
         item = flattened(rows, "counting.bought") - self.first_item
         kept = (item >= 0) & (item < len(self.share))
         return owners(rows, "counting.bought")[kept], item[kept], flattened(rows, "counting.count")[kept]
@@ -77,7 +77,7 @@ class Counting(StoredEstimator):
 
     def predictor(self, categories: slice) -> Predictor:
         items, design = self.catalogue.items_in(categories), self.design.within(categories)
-        rule = _Rule(
+        frequencies = _Frequencies(
             design, self.tensors["counting.share"][items], self.tensors["counting.rate"][categories], items.start
         )
         pseudo_purchases, pseudo_trips = self.tensors["counting.shrinkage"]
@@ -85,11 +85,11 @@ class Counting(StoredEstimator):
         def predict(situation: Situation) -> Probabilities:
             ids, household = np.unique(situation.household_id, return_inverse=True)
             rows, offered = self.households.take(ids), situation.available
-            (row, item, count), weight = rule.bought(rows), offered * (pseudo_purchases * rule.share)
+            (row, item, count), weight = frequencies.bought(rows), offered * (pseudo_purchases * frequencies.share)
             trip, own = _matches(row, household)
             weight[trip, item[own]] += count[own] * offered[trip, item[own]]
             total = design.catalogue.by_category(weight)
-            buys = rule.buys(*rule.by_category(rows), pseudo_trips)[household] * (total > 0)
+            buys = frequencies.buys(*frequencies.by_category(rows), pseudo_trips)[household] * (total > 0)
             weight *= (buys / np.where(total > 0, total, 1)).repeat(design.catalogue.widths, 1)
             return Probabilities(buys, weight)
 
@@ -97,7 +97,7 @@ class Counting(StoredEstimator):
 
 
 def _matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Places in `wanted` and in `keys`, which rise, of all pairs that are equal."""
+    """An equi-join: the indices in `wanted` and in the sorted `keys` of all equal pairs."""
     first, end = (np.searchsorted(keys, wanted, side) for side in ("left", "right"))
     return np.arange(len(wanted)).repeat(end - first), ranges(first, end - first)
 
@@ -108,19 +108,21 @@ def fit_counting(panel: Panel, design: Design, folder: Place) -> None:
     occasions = panel.total("train_trips") * reference.zone_share @ reference.category_offered
     # One more trip at the overall rate keeps every rate above 0 and below 1.
     rate = (catalogue.by_category(purchases) + purchases.sum() / (occasions.sum() + 1)) / (occasions + 1)
-    rule = _Rule(design, rates / catalogue.by_category(rates)[catalogue.category_of], rate)
-    offers = CategoryOffers(panel, panel.days[panel.days.validation > 0], rule.share)
-    sampled = _MOST_OCCASIONS / max(1, panel.total("validation_trips") * len(rate))
-    scores = sum_over_shards(partial(_count_shard, panel, rule, offers, sampled, folder), list(panel.shards))
+    frequencies = _Frequencies(design, rates / catalogue.by_category(rates)[catalogue.category_of], rate)
+    offers = CategoryOffers(panel, panel.days[panel.days.validation > 0], frequencies.share)
+    sampled = _MAX_OCCASIONS / max(1, panel.total("validation_trips") * len(rate))
+    scores = sum_over_shards(partial(_count_shard, panel, frequencies, offers, sampled, folder), list(panel.shards))
     best = scores.argmax(1) if panel.total("validation_purchases") else _CANDIDATES.shape[1] // 2
     a, b = _CANDIDATES[[0, 1], best]
     shrinkage = np.array([settings.item_pseudo_purchases or a, settings.category_pseudo_trips or b])
     log.info("Everyone's frequencies count as %.3g purchases and %.3g trips", *shrinkage)
-    write_shared(folder, design, {"counting.share": rule.share, "counting.rate": rate, "counting.shrinkage": shrinkage})
+    write_shared(
+        folder, design, {"counting.share": frequencies.share, "counting.rate": rate, "counting.shrinkage": shrinkage}
+    )
 
 
 def _count_shard(
-    panel: Panel, rule: _Rule, offers: CategoryOffers, sampled: float, folder: Place, number: int
+    panel: Panel, frequencies: _Frequencies, offers: CategoryOffers, sampled: float, folder: Place, number: int
 ) -> np.ndarray:
     """Write the shard's counts, and return the validation log-likelihood [2, candidates] of each a and each b."""
     shard = panel.read_shards([number])
@@ -129,37 +131,47 @@ def _count_shard(
     held_out = shard.trips.in_split(VALIDATION)
     chosen = pd.util.hash_array(shard.households.household_id.to_numpy()) / 2**64 <= sampled
     some = held_out.take(chosen[held_out.household])
-    return np.stack([_score_items(panel, rule, offers, rows, held_out), _score_categories(rule, offers, rows, some)])
+    return np.stack(
+        [_score_items(panel, frequencies, offers, rows, held_out), _score_categories(frequencies, offers, rows, some)]
+    )
 
 
-def _score_items(panel: Panel, rule: _Rule, offers: CategoryOffers, rows: pa.Table, trips: Trips) -> np.ndarray:
-    """[candidates] Each purchase meets only what its household has bought in the category."""
-    category_of, (row, item, count) = rule.design.catalogue.category_of, rule.bought(rows)
+def _score_items(
+    panel: Panel, frequencies: _Frequencies, offers: CategoryOffers, rows: pa.Table, trips: Trips
+) -> np.ndarray:
+    """[candidates] Each purchase is joined only with its household's training purchases in the category."""
+    category_of, (row, item, count) = frequencies.design.catalogue.category_of, frequencies.bought(rows)
     zone, day, category = trips.zone[trips.buyer], trips.day[trips.buyer], category_of[trips.item]
-    pairs = row * len(rule.rate) + category_of[item], trips.household[trips.buyer] * len(rule.rate) + category
+    pairs = (
+        row * len(frequencies.rate) + category_of[item],
+        trips.household[trips.buyer] * len(frequencies.rate) + category,
+    )
     purchase, earlier = _matches(*pairs)
     available = panel.market.at(zone[purchase], day[purchase], item[earlier])[1]
     same, own = (
         np.bincount(purchase, count[earlier] * counted, len(category))
         for counted in (item[earlier] == trips.item[purchase], available)
     )
-    share, everyone = rule.share[trips.item], offers.at(zone, day, category)
+    share, everyone = frequencies.share[trips.item], offers.at(zone, day, category)
     return np.array([np.log((same + a * share) / (own + a * everyone)).sum() for a in _CANDIDATES[0]])
 
 
-def _score_categories(rule: _Rule, offers: CategoryOffers, rows: pa.Table, trips: Trips) -> np.ndarray:
+def _score_categories(frequencies: _Frequencies, offers: CategoryOffers, rows: pa.Table, trips: Trips) -> np.ndarray:
     """[candidates]"""
     scores = np.zeros(_CANDIDATES.shape[1])
-    for span in spans(len(trips), len(rule.rate)):
+    for span in spans(len(trips), len(frequencies.rate)):
         block = trips.take(span)
         households, first, row = np.unique(block.household, return_index=True, return_inverse=True)
         (zone, day), shelf = block.shelves()
-        on_offer = offers.at(zone[:, None], day[:, None], np.arange(len(rule.rate))) > 0
-        passed, own = np.add.reduceat(on_offer[shelf], first, dtype=float), rule.by_category(rows.take(households))
-        bought = row[block.buyer], rule.design.catalogue.category_of[block.item]
+        on_offer = offers.at(zone[:, None], day[:, None], np.arange(len(frequencies.rate))) > 0
+        passed, own = (
+            np.add.reduceat(on_offer[shelf], first, dtype=float),
+            frequencies.by_category(rows.take(households)),
+        )
+        bought = row[block.buyer], frequencies.design.catalogue.category_of[block.item]
         np.subtract.at(passed, bought, 1)
         for n, b in enumerate(_CANDIDATES[1]):
-            buys = rule.buys(*own, b)
+            buys = frequencies.buys(*own, b)
             scores[n] += np.log(buys[bought]).sum() + np.vdot(passed, np.log(1 - buys))
     return scores
 

@@ -1,4 +1,4 @@
-"""How often everyone buys each item: what the baselines shrink toward."""
+"""Population purchase rates by item, which the baselines shrink toward."""
 
 import numpy as np
 

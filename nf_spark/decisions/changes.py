@@ -1,11 +1,11 @@
-"""A what-if's changes: reading them, and laying them over the shelves that trips faced."""
+"""A what-if's changes: reading them, and applying them to the shelves that trips faced."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from nf_spark.decisions.study import Crowd, Study
+from nf_spark.decisions.study import HouseholdGroup, Study
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.demand import WeightedTrips
 from nf_spark.settings.sources import FileSettings
@@ -42,52 +42,55 @@ class Changes:
     def categories(self) -> list[int]:
         return sorted(set(self.table.category.tolist()))
 
-    def scenario(self, crowd: Crowd, category: int, trips: WeightedTrips) -> Scenario:
+    def scenario(self, group: HouseholdGroup, category: int, trips: WeightedTrips) -> Scenario:
         changes = self.table[self.table.category == category]
-        changes = changes.assign(household=pd.Index(crowd.ids).get_indexer(changes.household_id))
+        changes = changes.assign(household=pd.Index(group.ids).get_indexer(changes.household_id))
         changes = changes[changes.household_id.isna() | (changes.household >= 0)]
         # A household that is named has shelves of its own.
         named = np.where(np.isin(trips.row, changes.household), trips.row, -1)
         _, first, shelf = np.unique((named + 1) * len(trips.shelves) + trips.shelf, True, return_inverse=True)
         before = trips.shelves.take(trips.shelf[first])
         shelves = pd.DataFrame(
-            {"zone": crowd.shard.trips.zone[first], "day": trips.day[first], "household": named[first]}
+            {"zone": group.shard.trips.zone[first], "day": trips.day[first], "household": named[first]}
         )
-        met = _meetings(changes, shelves.rename_axis("shelf").reset_index())
-        cell = met.shelf.to_numpy(int), met["item"].to_numpy(int) - crowd.study.catalogue.starts[category]
+        matches = _matching_shelves(changes, shelves.rename_axis("shelf").reset_index())
+        cell = matches.shelf.to_numpy(int), matches["item"].to_numpy(int) - group.study.catalogue.starts[category]
 
         price, available = before.price.copy(), before.available.copy()
-        new_price = met.price.fillna(met.price_factor * price[cell]).to_numpy(float)
-        priced, stocked = met.price.notna() | met.price_factor.notna(), met.available.notna()
-        for values, given, new in ((price, priced, new_price), (available, stocked, met.available.eq(1).to_numpy())):
-            _refuse_overlap(met[given], crowd)
+        new_price = matches.price.fillna(matches.price_factor * price[cell]).to_numpy(float)
+        priced, stocked = matches.price.notna() | matches.price_factor.notna(), matches.available.notna()
+        for values, given, new in (
+            (price, priced, new_price),
+            (available, stocked, matches.available.eq(1).to_numpy()),
+        ):
+            _refuse_overlap(matches[given], group)
             values[cell[0][given], cell[1][given]] = new[given]
         available &= ~np.isnan(price)
         differs = (available != before.available) | (available & (price != before.price))
-        counts = np.bincount(met.row.to_numpy(int), np.bincount(shelf)[cell[0]] * differs[cell], len(self.table))
+        counts = np.bincount(matches.row.to_numpy(int), np.bincount(shelf)[cell[0]] * differs[cell], len(self.table))
         rows = np.flatnonzero(differs.any(1)[shelf])
         after = replace(before, price=price, available=available)
         sides = [replace(trips, shelf=shelf, shelves=side).take(rows) for side in (before, after)]
         return Scenario(rows, sides[0], sides[1], counts)
 
 
-def _meetings(changes: pd.DataFrame, shelves: pd.DataFrame) -> pd.DataFrame:
-    """Each change with each shelf to which it applies."""
+def _matching_shelves(changes: pd.DataFrame, shelves: pd.DataFrame) -> pd.DataFrame:
+    """A join of each change with each shelf to which it applies."""
     parts, limits = [], np.array(["zone", "household"])
     for limited, alike in changes.groupby([changes[name] >= 0 for name in limits]):
         keys = limits[list(limited)].tolist()
-        met = alike.merge(shelves[[*keys, "shelf", "day"]], on=keys or None, how="inner" if keys else "cross")
-        parts.append(met[met.day.between(met.start, met.end)])
+        matches = alike.merge(shelves[[*keys, "shelf", "day"]], on=keys or None, how="inner" if keys else "cross")
+        parts.append(matches[matches.day.between(matches.start, matches.end)])
     return pd.concat(parts, ignore_index=True) if parts else changes.assign(shelf=0, day=0)
 
 
-def _refuse_overlap(met: pd.DataFrame, crowd: Crowd) -> None:
-    clashing = met[met.duplicated(["shelf", "item"], keep=False)].sort_values(["shelf", "item", "row"])
+def _refuse_overlap(matches: pd.DataFrame, group: HouseholdGroup) -> None:
+    clashing = matches[matches.duplicated(["shelf", "item"], keep=False)].sort_values(["shelf", "item", "row"])
     if len(clashing):
         first, second = clashing.iloc[0], clashing.iloc[1]
         raise NFSparkError(
             f"Both {first['where']} and {second['where']} change the item "
-            f"'{crowd.study.catalogue.items.item_id.iloc[first['item']]}' on {np.datetime64(int(first.day), 'D')} "
+            f"'{group.study.catalogue.items.item_id.iloc[first['item']]}' on {np.datetime64(int(first.day), 'D')} "
             "for the same trips. Remove one, or limit them to different dates, zones or households."
         )
 

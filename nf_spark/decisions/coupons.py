@@ -10,7 +10,7 @@ from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.settings.base import FeatureChoice
 
-# A numeric feature with more values than this is cut into as many groups of equal size.
+# A numeric feature with more values than this is cut into as many quantile groups.
 _GROUPS_PER_NUMBER = 5
 
 
@@ -26,7 +26,7 @@ def coupon_profits(demand: Demand, trips: WeightedTrips, cost: np.ndarray, item:
 
 
 def allocate(gain: np.ndarray, group: np.ndarray, coupons: int) -> np.ndarray:
-    """[households] Each one's chance of a coupon, when all of a `group` must have the same.
+    """[households] Each one's probability of a coupon, when all of a `group` must have the same.
 
     Groups are served in order of their mean `gain`, and the last gets what is left, at random.
     """

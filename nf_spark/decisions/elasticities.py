@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from nf_spark.decisions import elasticity_tables as tabulate
-from nf_spark.decisions.intervals import divided, sample_of
+from nf_spark.decisions.intervals import safe_divide, sample_of
 from nf_spark.decisions.output import described, track, write_tables
-from nf_spark.decisions.study import Crowd, Study, add_by_household, open_panel, open_priced
+from nf_spark.decisions.study import HouseholdGroup, Study, add_by_household, open_panel, open_priced
 from nf_spark.decisions.terciles import tercile_sums, tercile_table
 from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.errors import NFSparkError
@@ -26,7 +26,7 @@ from nf_spark.storage.parquet import parquet_writer
 log = logging.getLogger(__name__)
 
 # Trips times items from which the work takes longer than starting Spark.
-_WORTH_SPARK = 5e8
+_SPARK_THRESHOLD = 5e8
 _BY_HOUSEHOLD = pa.schema(
     {
         "household_id": pa.string(),
@@ -60,16 +60,16 @@ def elasticities(
     study, named = Study(opened, estimator.catalogue), ids_as_text(households, "households")
     categories = study.categories(resolved.elasticities.categories, "elasticities.categories")
     everyone = opened.household_table(list(opened.shards))["household_id"].to_numpy()
-    if strangers := sorted(set(named) - set(everyone)):
-        raise NFSparkError(f"The panel has no household '{strangers[0]}', and so no trips to take elasticities on.")
+    if unknown := sorted(set(named) - set(everyone)):
+        raise NFSparkError(f"The panel has no household '{unknown[0]}', and so no trips to take elasticities on.")
     estimator.warn_of_unknown(everyone)
     log.info("Elasticities of %s", estimator.path.name)
-    long_work = opened.sizes["trips"] * len(study.items_of(categories)) > _WORTH_SPARK
+    long_work = opened.sizes["trips"] * len(study.items_of(categories)) > _SPARK_THRESHOLD
     with staged_folder(out, "elasticities") as folder:
         (folder / "households.parquet").mkdir()
-        work = _Work(study, estimator, named, resolved.intervals.draws, folder / "households.parquet")
+        work = _ElasticityTask(study, estimator, named, resolved.intervals.draws, folder / "households.parquet")
         with session_if_useful(resolved.spark, 1, long_work):
-            total = study.add_up(work, categories)
+            total = study.map_reduce(work, categories)
         tables = tabulate.build(study, estimator, categories, total, resolved.intervals.level)
         tables["terciles"] = tercile_table(total["terciles",])
         if len(named):
@@ -83,8 +83,8 @@ def elasticities(
 
 
 @dataclass(frozen=True)
-class _Work:
-    """The sums of one group of households. `elasticity_tables.build` says what they are."""
+class _ElasticityTask:
+    """Computes the sums of one group of households. `elasticity_tables.build` says what they are."""
 
     study: Study
     model: Estimator
@@ -92,16 +92,16 @@ class _Work:
     draws: int
     folder: Place
 
-    def __call__(self, group: int, categories: list[int]) -> Sums:
-        crowd, sums = self.study.crowd(group), Sums()
-        demands, known, pooled = crowd.demands(self.model), self.model.knows(crowd.ids), self.model.pooled
-        path = self.folder / f"part-{group:05d}-{categories[0]:06d}.parquet"
+    def __call__(self, group_number: int, categories: list[int]) -> Sums:
+        group, sums = self.study.read_group(group_number), Sums()
+        demands, known, pooled = group.demands(self.model), self.model.knows(group.ids), self.model.pooled
+        path = self.folder / f"part-{group_number:05d}-{categories[0]:06d}.parquet"
         with parquet_writer(path, _BY_HOUSEHOLD) as writer:
             for category in categories:
                 items, demand = self.study.catalogue.items_of(category), demands(category)
-                trips = crowd.trips(category)
-                units, own, cross = _totals(demand, trips, len(crowd.ids))
-                elasticity, faced = divided(own, units), units > 0
+                trips = group.trips(category)
+                units, own, cross = _totals(demand, trips, len(group.ids))
+                elasticity, faced = safe_divide(own, units), units > 0
                 available = trips.shelves.available
                 found = {
                     "units": units.sum(0),
@@ -112,10 +112,10 @@ class _Work:
                 }
                 sums |= {(name, category): values for name, values in found.items()}
                 sums.add(("histogram",), tabulate.histogram(elasticity[faced & ~pooled[items]]))
-                sums.add(("terciles",), tercile_sums(crowd, category, trips, demand, elasticity, ~pooled[items]))
-                sums |= self._named(crowd, category, demand, trips)
+                sums.add(("terciles",), tercile_sums(group, category, trips, demand, elasticity, ~pooled[items]))
+                sums |= self._named(group, category, demand, trips)
                 row, item = np.nonzero(faced)
-                ids = pa.array(crowd.ids).take(row), pa.array(self.model.items.item_id[items]).take(item)
+                ids = pa.array(group.ids).take(row), pa.array(self.model.items.item_id[items]).take(item)
                 writer.write_table(pa.table([*ids, elasticity[faced], units[faced], known[row]], _BY_HOUSEHOLD))
         return sums
 
@@ -130,11 +130,11 @@ class _Work:
                 total += block.weight @ response.units, response.cross.diagonal()
         return sums
 
-    def _named(self, crowd: Crowd, category: int, demand: Demand, trips: WeightedTrips) -> Sums:
+    def _named(self, group: HouseholdGroup, category: int, demand: Demand, trips: WeightedTrips) -> Sums:
         sums = Sums()
-        for row in np.flatnonzero(np.isin(crowd.ids, self.named)):
+        for row in np.flatnonzero(np.isin(group.ids, self.named)):
             response = demand.response(trips.take(trips.row == row))
-            sums["household", crowd.ids[row], category] = response.units.sum(0), response.cross
+            sums["household", group.ids[row], category] = response.units.sum(0), response.cross
         return sums
 
 

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pandas as pd
 
-from nf_spark.decisions.intervals import divided, interval
+from nf_spark.decisions.intervals import interval, safe_divide
 from nf_spark.decisions.study import Study
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
@@ -36,17 +36,17 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
     slope = np.concatenate([total["cross", category].diagonal() for category in categories])
     lost = np.concatenate([total["cross", category].sum(1) for category in categories])
     offered = np.concatenate([total["offered", category][:-1] for category in categories])
-    elasticity, mean, draws = divided(slope, units), divided(first, count), joined("draws")
-    lower, upper = interval(elasticity, divided(draws[:, 1], draws[:, 0]), level)
+    elasticity, mean, draws = safe_divide(slope, units), safe_divide(first, count), joined("draws")
+    lower, upper = interval(elasticity, safe_divide(draws[:, 1], draws[:, 0]), level)
     own = study.labels(items).assign(
         elasticity=elasticity,
         lower=lower,
         upper=upper,
         units=units,
-        purchase_rate=divided(units, offered),
+        purchase_rate=safe_divide(units, offered),
         household_mean=mean,
-        household_sd=np.sqrt((divided(second, count) - mean**2).clip(min=0)),
-        diversion_outside=divided(lost, slope),
+        household_sd=np.sqrt((safe_divide(second, count) - mean**2).clip(min=0)),
+        diversion_outside=safe_divide(lost, slope),
         borrowed=~_price_moved(study, items),
         pooled=model.pooled[items],
     )
@@ -60,7 +60,7 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
     cross = pd.concat([_cross(study, one, total["units", one], total["cross", one]) for one in sold], ignore_index=True)
     by_category = {
         "category": study.catalogue.categories.category.to_numpy()[sold],
-        "elasticity": [float(divided(total["cross", one].sum(), total["units", one].sum())) for one in sold],
+        "elasticity": [float(safe_divide(total["cross", one].sum(), total["units", one].sum())) for one in sold],
         "purchase_rate": [total["units", one].sum() / total["offered", one][-1] for one in sold],
     }
     return {
@@ -83,7 +83,7 @@ def _cross(study: Study, category: int, units: np.ndarray, derivatives: np.ndarr
     ids = study.catalogue.items.item_id.to_numpy()[study.catalogue.items_of(category)]
     priced, other = np.nonzero(np.outer(units > 0, units > 0) & ~np.eye(len(ids), dtype=bool))
     change, name = derivatives[priced, other], study.catalogue.categories.category.iloc[category]
-    columns = ids[priced], ids[other], name, change / units[other], divided(-change, derivatives[priced, priced])
+    columns = ids[priced], ids[other], name, change / units[other], safe_divide(-change, derivatives[priced, priced])
     return pd.DataFrame(dict(zip(_CROSS, columns, strict=True)))
 
 
@@ -107,9 +107,9 @@ def _summary(own: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame([row]).fillna(0.0)
 
 
-def _classes(study: Study, cross: pd.DataFrame, told_apart: pd.Series) -> pd.DataFrame:
+def _classes(study: Study, cross: pd.DataFrame, unpooled: pd.Series) -> pd.DataFrame:
     """Mean cross elasticities between items of one class and of two; and, within a class, likewise for subclasses."""
-    pairs, rows = cross[cross.item_id.isin(told_apart) & cross.other_item_id.isin(told_apart)], []
+    pairs, rows = cross[cross.item_id.isin(unpooled) & cross.other_item_id.isin(unpooled)], []
     for level in ("class", "subclass"):
         group = study.item_column(level).set_axis(study.catalogue.items.item_id)
         if group.isna().all():

@@ -1,4 +1,4 @@
-"""Intervals from draws of the parameters. A draw is scored on a few of each household's trips, for speed."""
+"""Intervals from posterior draws. For speed, a draw is evaluated on a stratified sample of the trips."""
 
 import numpy as np
 from scipy.special import stdtrit
@@ -8,13 +8,13 @@ from nf_spark.estimators.demand import WeightedTrips
 # Every household has trips in the sample, and there are at least about this many in all.
 _SAMPLED_TRIPS = 1500
 # And this many for each item, where the panel has them.
-_LEAST_PER_ITEM = 20
-# Draws that vanish in the tail of a softmax would otherwise give an interval without an end.
-_MOST_LOG_SPREAD = 1.0
+_MIN_PER_ITEM = 20
+# Draws that vanish in the tail of a softmax would otherwise give an unbounded interval.
+_MAX_LOG_STD = 1.0
 
 
 def sample_of(trips: WeightedTrips, matters: np.ndarray) -> np.ndarray:
-    """[trips] Weights with which a few trips, spread evenly through each household's, stand for all. The rest are 0.
+    """[trips] The weights of a sample that is stratified by household and time. Trips outside it have 0.
 
     `matters` [shelves, items] says where each item's figure comes from. Trips are added for an item that has few.
     """
@@ -24,25 +24,25 @@ def sample_of(trips: WeightedTrips, matters: np.ndarray) -> np.ndarray:
     place = np.arange(len(owner)) - (np.cumsum(taken) - taken)[owner] + np.random.default_rng(0).random(len(owner))
     stride, weight = (counts / taken)[owner], np.zeros(len(trips))
     np.add.at(weight, first[owner] + (place * stride).astype(int), stride)
-    for item in np.flatnonzero(matters[trips.shelf[weight > 0]].sum(0) < _LEAST_PER_ITEM):
+    for item in np.flatnonzero(matters[trips.shelf[weight > 0]].sum(0) < _MIN_PER_ITEM):
         rows = np.flatnonzero(matters[trips.shelf, item])
-        added = rows[:: max(len(rows) // _LEAST_PER_ITEM, 1)]
+        added = rows[:: max(len(rows) // _MIN_PER_ITEM, 1)]
         weight[rows], weight[added] = 0, len(rows) / max(len(added), 1)
     return weight
 
 
 def interval(estimate: np.ndarray, draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate, less and plus the spread of its `draws` [draws, ...] times a quantile of Student's t.
+    """The estimate ± the standard deviation of its `draws` [draws, ...] times a quantile of Student's t.
 
-    Where they all have one sign the spread is taken in logs, so that the interval keeps that sign too.
+    Where they all have one sign that is taken in logs, so that the interval keeps that sign too.
     """
     quantile, one_sign = stdtrit(len(draws) - 1, (1 + level) / 2), (draws * estimate > 0).all(0)
-    factor = np.exp(quantile * np.log(np.abs(np.where(one_sign, draws, 1))).std(0, ddof=1).clip(max=_MOST_LOG_SPREAD))
+    factor = np.exp(quantile * np.log(np.abs(np.where(one_sign, draws, 1))).std(0, ddof=1).clip(max=_MAX_LOG_STD))
     margin = quantile * draws.std(0, ddof=1)
     ends = np.where(one_sign, [estimate / factor, estimate * factor], [estimate - margin, estimate + margin])
     return ends.min(0), ends.max(0)
 
 
-def divided(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """The ratio, and 0 where there is nothing to divide by."""
+def safe_divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """The ratio, and 0 where the denominator is 0."""
     return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom != 0)

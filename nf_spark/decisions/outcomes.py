@@ -10,7 +10,7 @@ from nf_spark.estimators.situation import Shelves
 
 MEASURES = ("units", "revenue", "profit", "surplus")
 # Gauss-Legendre nodes: the fewest and the most, and how many more for each unit of log price that a path covers.
-_LEAST_NODES, _MOST_NODES, _NODES_PER_LOG = 2, 24, 1.8
+_MIN_NODES, _MAX_NODES, _NODES_PER_LOG = 2, 24, 1.8
 
 _nodes = cache(np.polynomial.legendre.leggauss)
 
@@ -37,9 +37,9 @@ def surplus_change(curve: Curve, trips: WeightedTrips, after: Shelves, cap: floa
     on_offer = before.available | after.available
     start = np.where(before.available, before.price, np.where(on_offer, cap * after.price, 1))
     span = np.log(np.where(after.available, after.price, np.where(on_offer, np.inf, 1)) / start).clip(max=np.log(cap))
-    count = _LEAST_NODES + (0 if rough else int(np.ceil(_NODES_PER_LOG * np.abs(span).max(initial=0))))
+    count = _MIN_NODES + (0 if rough else int(np.ceil(_NODES_PER_LOG * np.abs(span).max(initial=0))))
     total, scratch = np.zeros((2, len(trips), span.shape[1]))
-    for node, weight in zip(*_nodes(min(count, _MOST_NODES)), strict=True):
+    for node, weight in zip(*_nodes(min(count, _MAX_NODES)), strict=True):
         price = start * np.exp(span * (node + 1) / 2)
         units = curve(replace(before, price=price, available=on_offer))
         units *= (price * span * weight / 2).take(trips.shelf, 0, scratch, "clip")

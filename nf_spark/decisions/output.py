@@ -30,7 +30,7 @@ def described(model: Estimator) -> dict[str, object]:
 def track(
     settings: TrackingSettings, step: str, model: Estimator, panel: Panel, metrics: Mapping[str, float], folder: Place
 ) -> None:
-    """The results join the run that trained the model, unless they are for another panel."""
+    """The results are logged to the run that trained the model, unless they are for another panel."""
     own_panel = model.manifest["panel"]["fingerprint"] == panel.fingerprint
     with tracked(settings, f"{step} {model.path.name}", model.manifest["mlflow_run"] if own_panel else None) as run:
         run.log_metrics(metrics)

@@ -1,4 +1,4 @@
-"""What `recommend` and `similar_items` share: a model, and picking the best few of each row."""
+"""What `recommend` and `similar_items` share: a model, and selecting the top k of each row."""
 
 from numbers import Integral
 from typing import cast

@@ -167,7 +167,7 @@ def _bought(model: StoredEstimator, study: Study | None, ids: pd.Index) -> spars
 
 
 def _stored(model: StoredEstimator, ids: pd.Index, column: str) -> Iterator[tuple[np.ndarray, pa.Table]]:
-    """Places in `ids` and the model's rows of those households, from each file that has the column."""
+    """Indices in `ids` and the model's rows of those households, from each file that has the column."""
     for shard in model.manifest["shards"]:
         row = ids.get_indexer(model.households.read(shard, ["household_id"])["household_id"].to_numpy())
         if (row >= 0).any() and column in (table := model.households.read(shard)).column_names:
@@ -175,7 +175,7 @@ def _stored(model: StoredEstimator, ids: pd.Index, column: str) -> Iterator[tupl
 
 
 def _trips(panel: Panel, ids: pd.Index) -> Iterator[tuple[np.ndarray, Trips]]:
-    """Places in `ids` and the trips of those households, shard by shard."""
+    """Indices in `ids` and the trips of those households, shard by shard."""
     for shard in panel.shards:
         row = ids.get_indexer(panel.household_table([shard])["household_id"].to_numpy())
         if (row >= 0).any():

@@ -14,10 +14,10 @@ from nf_spark.estimators.situation import Situation
 from nf_spark.panel.shard import spans
 from nf_spark.storage import PathLike
 
-# The sample of households shrinks to keep within this many cells, but never below the least.
-_MOST_CELLS, _LEAST_HOUSEHOLDS = 2**25, 128
-# The spread of log probabilities below which households count as alike.
-_LEAST_SPREAD = 1e-5
+# The sample of households shrinks to keep within this many cells, but never below the minimum.
+_MAX_CELLS, _MIN_HOUSEHOLDS = 2**25, 128
+# The standard deviation of log probabilities below which households count as identical.
+_MIN_STD = 1e-5
 
 
 def similar_items(
@@ -40,8 +40,8 @@ def similar_items(
             f"The logit pools the item '{ids[opened.pooled[asked]][0]}' with the rest of its category's long tail, "
             "so it cannot tell them apart. Use the default preset, or raise model.logit.top_items."
         )
-    appeal = _appeal(opened)
-    distinct = appeal.any(0) & ~opened.pooled
+    profiles = _standardised_logs(opened)
+    distinct = profiles.any(0) & ~opened.pooled
     if not distinct[asked].all():
         raise NFSparkError(
             f"In this model all households like the item '{ids[~distinct[asked]][0]}' alike, so nothing tells which "
@@ -49,7 +49,7 @@ def similar_items(
         )
     labels, parts = table[table.columns.intersection(["item_id", "category", "name"])], []
     for rows in spans(max(len(asked), 1), len(table)):
-        scores = appeal[:, asked[rows]].T @ appeal
+        scores = profiles[:, asked[rows]].T @ profiles
         allowed = distinct & (np.arange(len(table)) != asked[rows, None])
         row, rank, item = best(
             scores, allowed & (category == category[asked[rows], None]) if same_category else allowed, top
@@ -59,10 +59,10 @@ def similar_items(
     return pd.concat(parts, ignore_index=True)
 
 
-def _appeal(model: StoredEstimator) -> np.ndarray:
+def _standardised_logs(model: StoredEstimator) -> np.ndarray:
     """[households, items] Centred log probabilities. A column has length 1, or is 0 if households do not differ."""
     ids, reference, width = model.households.ids.to_numpy(), model.design.reference, len(model.items)
-    ids = ids[np.sort(candidates(ids, model.households.trips())[: max(_MOST_CELLS // width, _LEAST_HOUSEHOLDS)])]
+    ids = ids[np.sort(candidates(ids, model.households.trips())[: max(_MAX_CELLS // width, _MIN_HOUSEHOLDS)])]
     logs = np.empty((len(ids), width), np.float32)
     for rows in spans(len(ids), width):
         situation = Situation.on_one_shelf(ids[rows], reference.weeks[-1], reference.price, reference.price > 0)
@@ -71,5 +71,5 @@ def _appeal(model: StoredEstimator) -> np.ndarray:
         logs[rows] = block - block.mean(1, keepdims=True)
     logs -= logs.mean(0, dtype=float)
     length = np.sqrt(np.einsum("hi,hi->i", logs, logs))
-    logs /= np.where(length > _LEAST_SPREAD * len(ids) ** 0.5, length, np.inf)
+    logs /= np.where(length > _MIN_STD * len(ids) ** 0.5, length, np.inf)
     return logs

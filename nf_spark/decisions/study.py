@@ -125,14 +125,14 @@ class Study:
                 room -= trips
         return groups
 
-    def crowd(self, group: int) -> "Crowd":
-        shard = self.panel.read_shards(self.groups[group])
-        return Crowd(self, shard.take(np.unique(shard.trips.household)))
+    def read_group(self, group_number: int) -> "HouseholdGroup":
+        shard = self.panel.read_shards(self.groups[group_number])
+        return HouseholdGroup(self, shard.take(np.unique(shard.trips.household)))
 
-    def add_up(self, work: Callable[[int, list[int]], Sums], categories: list[int]) -> Sums:
-        """The sum of `work(group, categories)`, over all groups and with the categories divided among tasks."""
-        lots = deal(categories, -(-task_count() // len(self.groups)))
-        tasks = [(group, lot) for group in range(len(self.groups)) for lot in lots]
+    def map_reduce(self, work: Callable[[int, list[int]], Sums], categories: list[int]) -> Sums:
+        """The sum of `work(group_number, categories)`, over all groups and with the categories divided among tasks."""
+        chunks = round_robin(categories, -(-task_count() // len(self.groups)))
+        tasks = [(group_number, chunk) for group_number in range(len(self.groups)) for chunk in chunks]
         return sum_over_shards(lambda task: work(*tasks[task]), range(len(tasks)))
 
 
@@ -141,13 +141,13 @@ def task_count() -> int:
     return _TASKS_PER_SLOT * context.defaultParallelism if context else 1
 
 
-def deal(categories: list[int], lots: int) -> list[list[int]]:
-    return [categories[first::lots] for first in range(min(lots, len(categories)))]
+def round_robin(categories: list[int], chunks: int) -> list[list[int]]:
+    return [categories[first::chunks] for first in range(min(chunks, len(categories)))]
 
 
 @dataclass(frozen=True, eq=False)
-class Crowd:
-    """The households of one group that have trips."""
+class HouseholdGroup:
+    """The households with trips, in a group of shards that are read together."""
 
     study: Study
     shard: Shard
@@ -179,7 +179,7 @@ class Crowd:
         return WeightedTrips.of(Situation(ids, trips.day, names, shelf, shelves), trips.household)
 
     def chosen(self, category: int) -> np.ndarray:
-        """[trips] The place in the category of what each trip bought there, or -1."""
+        """[trips] The index in the category of what each trip bought there, or -1."""
         trips, items = self.shard.trips, self.study.catalogue.items_of(category)
         place, chosen = self.study.item_number[trips.item] - items.start, np.full(len(trips), -1)
         within = (place >= 0) & (place < items.stop - items.start)

@@ -11,9 +11,9 @@ import pandas as pd
 from nf_spark.decisions import two_prices
 from nf_spark.decisions.costs import cost_note, costs_of
 from nf_spark.decisions.coupons import allocate, coupon_profits, demographic_groups
-from nf_spark.decisions.intervals import divided
+from nf_spark.decisions.intervals import safe_divide
 from nf_spark.decisions.output import track, write_tables
-from nf_spark.decisions.study import Study, deal, open_panel, open_priced, task_count
+from nf_spark.decisions.study import Study, open_panel, open_priced, round_robin, task_count
 from nf_spark.decisions.two_prices import PricePairs
 from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.distributed.shards import sum_over_shards
@@ -31,7 +31,7 @@ from nf_spark.storage import PathLike, staged_folder, write_manifest
 log = logging.getLogger(__name__)
 
 # Trips times items times models from which the work takes longer than starting Spark.
-_WORTH_SPARK = 1e9
+_SPARK_THRESHOLD = 1e9
 _PROFITS = ["profit", "uniform_profit", "no_coupon_profit"]
 
 
@@ -55,7 +55,7 @@ def target(
     estimators = [open_priced(model, opened) for model in [*given, *([] if truth is None else [truth])]]
     named = by_name(estimators)
     names = {model.path: name for name, model in named.items()}
-    judge = names[estimators[0 if truth is None else -1].path]
+    truth_name = names[estimators[0 if truth is None else -1].path]
     study, everyone = Study(opened, estimators[0].catalogue), opened.household_table(list(opened.shards)).to_pandas()
     for model in named.values():
         if not model.items.item_id.equals(study.catalogue.items.item_id):
@@ -68,13 +68,13 @@ def target(
     items = study.items_of(categories)
     costs = costs_of(study, items).set_axis(items).dropna()
     choosers = list(dict.fromkeys(names[model.path] for model in estimators[: len(given)]))
-    work = _Work(study, named, choosers, judge, costs.cost, demographics, resolved.target)
+    work = _TargetTask(study, named, choosers, truth_name, costs.cost, demographics, resolved.target)
 
     log.info("Targeting with %s", ", ".join(choosers))
     with staged_folder(out, "target") as folder:
-        with session_if_useful(resolved.spark, 1, opened.sizes["trips"] * len(items) * len(named) > _WORTH_SPARK):
-            lots = deal(categories, max(task_count(), -(-len(everyone) * len(categories) // BLOCK_CELLS)))
-            total = sum_over_shards(lambda lot: work(lots[lot]), range(len(lots)))
+        with session_if_useful(resolved.spark, 1, opened.sizes["trips"] * len(items) * len(named) > _SPARK_THRESHOLD):
+            chunks = round_robin(categories, max(task_count(), -(-len(everyone) * len(categories) // BLOCK_CELLS)))
+            total = sum_over_shards(lambda chunk: work(chunks[chunk]), range(len(chunks)))
         tables = _tables(work, total, costs)
         notes = [cost_note(costs.cost_source), _paying_note(tables["send_to"].predicted_gain)]
         if demographics.nunique() == 1:
@@ -82,7 +82,7 @@ def target(
         if tables["held_out_gains"].empty:
             notes.append("There is no held-out check: no item has two prices above its cost that test trips met.")
         write_tables(folder, tables, exact=("send_to",), sheets=("send_to",))
-        facts = {"models": choosers, "truth": judge, "panel": opened.fingerprint, "target": dict(resolved.target)}
+        facts = {"models": choosers, "truth": truth_name, "panel": opened.fingerprint, "target": dict(resolved.target)}
         write_manifest(folder, "target", **facts, notes=notes)
         for name in choosers:
             track(resolved.tracking, "target", named[name], opened, _metrics(tables, name), folder)
@@ -90,7 +90,7 @@ def target(
 
 
 @dataclass(frozen=True)
-class _Work:
+class _TargetTask:
     """Households are ranked against each other, so a task takes some categories and goes through all the groups."""
 
     study: Study
@@ -107,20 +107,20 @@ class _Work:
         pairs = {one: PricePairs.of(study, one, costs[one]) for one in categories}
         purchases, after_training = self._training_purchases(), int(study.panel.days.day.max()) + 7
         top = {one: int(purchases[study.catalogue.items_of(one)].argmax()) for one in categories}
-        for group in range(len(study.groups)):
-            crowd = study.crowd(group)
-            split, weights = crowd.shard.trips.split, two_prices.resampling_weights(group, len(crowd.ids))
-            demands = {name: crowd.demands(model) for name, model in self.models.items()}
-            ids.append(crowd.ids)
+        for number in range(len(study.groups)):
+            group = study.read_group(number)
+            split, weights = group.shard.trips.split, two_prices.resampling_weights(number, len(group.ids))
+            demands = {name: group.demands(model) for name, model in self.models.items()}
+            ids.append(group.ids)
             for one in categories:
-                trips, bought = crowd.trips(one), (crowd.chosen(one) >= 0) & (split == TRAIN)
-                observed = pairs[one].observed(crowd, one, trips)
+                trips, bought = group.trips(one), (group.chosen(one) >= 0) & (split == TRAIN)
+                observed = pairs[one].observed(group, one, trips)
                 sums.add(("purchases", one), [np.bincount(trips.row, bought)])
                 for name, demand in ((name, of(one)) for name, of in demands.items()):
                     profits = coupon_profits(demand, trips, costs[one], top[one], self.settings.discount)
                     sums.add(("profits", one, name), [profits])
                     if name in self.choosers:
-                        predicted = pairs[one].predicted(demand, crowd, after_training)
+                        predicted = pairs[one].predicted(demand, group, after_training)
                         sums.add(("prices", one, name), Sums(two_prices.cell_sums(predicted, observed, weights)))
         found = Sums()
         for one in categories:
@@ -139,7 +139,7 @@ class _Work:
         return purchases
 
     def _coupons(self, sums: Sums, ids: np.ndarray, category: int, item: int) -> Sums:
-        # In order of id, so that ties fall the same way however the panel is sharded.
+        # In order of id, so that ties are broken the same way however the panel is sharded.
         order, label = np.argsort(ids), self.study.catalogue.items[["category", "item_id"]].iloc[item].to_dict()
         profits = {name: np.hstack(sums["profits", category, name])[:, order] for name in self.models}
         groups = {
@@ -161,13 +161,13 @@ class _Work:
         return Sums({("coupons", category): rows, ("send_to", category): pd.DataFrame(label | listed)})
 
 
-def _tables(work: _Work, total: Sums, costs: pd.DataFrame) -> Tables:
+def _tables(work: _TargetTask, total: Sums, costs: pd.DataFrame) -> Tables:
     def parts(kind: str) -> list:
         return [total[key] for key in sorted(key for key in total if key[0] == kind)]
 
     def with_gain(table: pd.DataFrame) -> pd.DataFrame:
         uniform = table.uniform_profit.to_numpy()
-        return table.assign(gain=divided(table.profit.to_numpy() - uniform, np.abs(uniform)))
+        return table.assign(gain=safe_divide(table.profit.to_numpy() - uniform, np.abs(uniform)))
 
     if not parts("coupons"):
         raise NFSparkError("No training trip bought in these categories, so they have no top item to discount.")

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from nf_spark.decisions.study import Crowd
+from nf_spark.decisions.study import HouseholdGroup
 from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.panel.calendar import TEST
 
@@ -25,18 +25,18 @@ _COLUMNS = [
 
 
 def tercile_sums(
-    crowd: Crowd, category: int, trips: WeightedTrips, demand: Demand, elasticity: np.ndarray, used: np.ndarray
+    group: HouseholdGroup, category: int, trips: WeightedTrips, demand: Demand, elasticity: np.ndarray, used: np.ndarray
 ) -> np.ndarray:
     """[4, terciles, bins, 2] Trips, purchases, predicted purchases and price changes, before and after the change.
 
     For each `used` item, households are ranked by `elasticity` [households, items]. An item-week counts if the item is
     on offer on both days of the pair.
     """
-    split, study, sums = crowd.shard.trips.split, crowd.study, np.zeros((4, 3 * len(_BINS) * 2))
+    split, study, sums = group.shard.trips.split, group.study, np.zeros((4, 3 * len(_BINS) * 2))
     place, items = study.panel.calendar.place_in_week(trips.day), study.catalogue.items_of(category)
-    rows, chosen = np.flatnonzero((split == TEST) & (place < 2)), crowd.chosen(category)
+    rows, chosen = np.flatnonzero((split == TEST) & (place < 2)), group.chosen(category)
     tercile = elasticity.argsort(0, kind="stable").argsort(0) * 3 // len(elasticity)
-    (zone, day), columns = crowd.shelves[0][:, :, None], np.arange(items.start, items.stop)
+    (zone, day), columns = group.shelves[0][:, :, None], np.arange(items.start, items.stop)
     eve = study.panel.calendar.week_start(day)
     (before, offered), (after, still_offered) = (study.market.at(zone, eve + n, columns) for n in (0, 1))
     counted, change = offered & still_offered & used, after / before - 1

@@ -1,18 +1,18 @@
 """The paper's model-free check: assign each household the better of an item's two commonest prices, and compare the
-profit that test trips really made when they met the assigned price and when they met the other."""
+profit that test trips really made when they faced the assigned price and when they faced the other."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from nf_spark.decisions.intervals import divided
-from nf_spark.decisions.study import Crowd, Study
+from nf_spark.decisions.intervals import safe_divide
+from nf_spark.decisions.study import HouseholdGroup, Study
 from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.estimators.situation import Situation
 from nf_spark.panel.calendar import TEST
 
-# Households are resampled this many times, with Poisson weights, for a standard error.
+# Replicates of the Poisson bootstrap over households, for a standard error.
 REPLICATES = 200
 BY_ITEM = [
     *("model", "item_id", "price", "other_price", "households", "trips_at_assigned", "trips_at_other"),
@@ -26,7 +26,7 @@ OVERALL = [
 
 @dataclass(frozen=True)
 class PricePairs:
-    """For one category. `tested` lists the places of the items with two `prices` [tested, 2] above their cost.
+    """For one category. `tested` lists the indices of the items with two `prices` [tested, 2] above their cost.
 
     `margins` is as `prices`. The `usual` shelf [items] has the commonest price, or NaN if mostly off sale.
     """
@@ -50,11 +50,11 @@ class PricePairs:
         tested, prices = np.array(list(pairs), int), np.array(list(pairs.values())).reshape(-1, 2)
         return cls(tested, prices, prices - cost[tested, None], np.array(usual))
 
-    def predicted(self, demand: Demand, crowd: Crowd, day: int) -> np.ndarray:
+    def predicted(self, demand: Demand, group: HouseholdGroup, day: int) -> np.ndarray:
         """[households, tested, 2] The item's profit per trip at each price, on the usual shelf, in the usual zone."""
-        profit = np.empty((len(crowd.ids), *self.prices.shape))
-        situation = Situation.on_one_shelf(crowd.ids, day, self.usual, ~np.isnan(self.usual))
-        usual = WeightedTrips.of(replace(situation, zone=crowd.usual_zones), np.arange(len(crowd.ids)))
+        profit = np.empty((len(group.ids), *self.prices.shape))
+        situation = Situation.on_one_shelf(group.ids, day, self.usual, ~np.isnan(self.usual))
+        usual = WeightedTrips.of(replace(situation, zone=group.usual_zones), np.arange(len(group.ids)))
         for span in usual.spans():
             curve = demand.curve(usual.take(span))
             for n, which in np.ndindex(self.prices.shape):
@@ -64,26 +64,26 @@ class PricePairs:
                 profit[span, n, which] = units[:, self.tested[n]] * self.margins[n, which]
         return profit
 
-    def observed(self, crowd: Crowd, category: int, trips: WeightedTrips) -> np.ndarray:
-        """[households, tested, 2, 2] At each price, the test trips that met it and the profit that they made."""
-        rows, sums = np.flatnonzero(crowd.shard.trips.split == TEST), np.zeros((len(crowd.ids), *self.prices.shape, 2))
+    def observed(self, group: HouseholdGroup, category: int, trips: WeightedTrips) -> np.ndarray:
+        """[households, tested, 2, 2] At each price, the test trips that faced it and the profit that they made."""
+        rows, sums = np.flatnonzero(group.shard.trips.split == TEST), np.zeros((len(group.ids), *self.prices.shape, 2))
         shelves = trips.shelves
-        chosen, shelf, household = crowd.chosen(category)[rows], trips.shelf[rows], trips.row[rows]
+        chosen, shelf, household = group.chosen(category)[rows], trips.shelf[rows], trips.row[rows]
         for n, which in np.ndindex(self.prices.shape):
             item = self.tested[n]
             met = (shelves.available[:, item] & (shelves.price[:, item].round(6) == self.prices[n, which]))[shelf]
             for measure, values in enumerate((met, (met & (chosen == item)) * self.margins[n, which])):
-                sums[:, n, which, measure] = np.bincount(household, values, len(crowd.ids))
+                sums[:, n, which, measure] = np.bincount(household, values, len(group.ids))
         return sums
 
 
-def resampling_weights(group: int, households: int) -> np.ndarray:
+def resampling_weights(group_number: int, households: int) -> np.ndarray:
     """[1 + replicates, households] The first row is the sample itself."""
-    return np.vstack([np.ones(households), np.random.default_rng(group).poisson(1, (REPLICATES, households))])
+    return np.vstack([np.ones(households), np.random.default_rng(group_number).poisson(1, (REPLICATES, households))])
 
 
 def cell_sums(predicted: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
-    """`cells` is [1 + replicates, tested, assigned price, price met, trips and profit]."""
+    """`cells` is [1 + replicates, tested, assigned price, price faced, trips and profit]."""
     assigned = predicted.argmax(2)[:, :, None] == np.arange(2)
     cells = assigned[:, :, :, None, None] * observed[:, :, None]
     return {"cells": np.tensordot(weights, cells, 1), "households": assigned.sum(0), "predicted": predicted.sum(0)}
@@ -95,14 +95,14 @@ def compare(
     """A row per item and assigned price, and sums [1 + replicates, 5] that add up over categories.
 
     Those are items, trips, the profit per trip at the assigned and at the other price, and the gain over the model's
-    best single price. A group counts by its share of the item's trips, and only if it met both prices.
+    best single price. A group counts by its share of the item's trips, and only if it faced both prices.
     """
     sides = np.arange(2)
     trips, profit = np.moveaxis(np.stack([cells[:, :, sides, sides], cells[:, :, sides, 1 - sides]]), -1, 0)
-    mean, met = divided(profit, trips), trips.sum(0) * (trips[:, :1] > 0).all(0)
+    mean, met = safe_divide(profit, trips), trips.sum(0) * (trips[:, :1] > 0).all(0)
     # A replicate that misses a price keeps the sample's mean there.
     mean = np.where(trips > 0, mean, mean[:, :1])
-    share, departs = divided(met, met.sum(2, keepdims=True)), predicted.argmax(1)[:, None] != sides
+    share, departs = safe_divide(met, met.sum(2, keepdims=True)), predicted.argmax(1)[:, None] != sides
     sums = [met.any(2), met, share * mean[0], share * mean[1], share * (mean[0] - mean[1]) * departs]
     rows = []
     for item, side in zip(*np.nonzero(met[0]), strict=True):

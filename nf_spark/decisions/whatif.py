@@ -8,7 +8,7 @@ import pandas as pd
 
 from nf_spark.decisions.changes import Changes, Scenario, read_changes
 from nf_spark.decisions.costs import cost_note, costs_of
-from nf_spark.decisions.intervals import divided, interval, sample_of
+from nf_spark.decisions.intervals import interval, safe_divide, sample_of
 from nf_spark.decisions.outcomes import MEASURES, sales, surplus_change, with_profit
 from nf_spark.decisions.output import described, write_tables
 from nf_spark.decisions.study import Study, add_by_household, open_panel, open_priced
@@ -40,8 +40,8 @@ def whatif(
     costs = costs_of(study, items).set_axis(items)
     # An item that the change launches has no price but its new ones.
     costs["cost"] = costs.cost.fillna(read.table.groupby("item").price.min()).fillna(0.0)
-    work = _Work(study, estimator, read, costs.cost, resolved.whatif.price_cap, resolved.intervals.draws)
-    total = study.add_up(work, read.categories)
+    work = _WhatIfTask(study, estimator, read, costs.cost, resolved.whatif.price_cap, resolved.intervals.draws)
+    total = study.map_reduce(work, read.categories)
     tables = _tables(work, total, costs, resolved.intervals.level)
     estimator.warn_of_unknown(tables["households"].household_id.to_numpy())
     if len(idle := read.table["where"][total["trips",] == 0]):
@@ -60,7 +60,7 @@ def whatif(
 
 
 @dataclass(frozen=True)
-class _Work:
+class _WhatIfTask:
     """Sums [before and change, measures, ...] by item and by household, and [draws, measures, items] of the change."""
 
     study: Study
@@ -70,22 +70,22 @@ class _Work:
     cap: float
     draws: int
 
-    def __call__(self, group: int, categories: list[int]) -> Sums:
-        crowd, sums = self.study.crowd(group), Sums()
-        demands, by_household = crowd.demands(self.model), np.zeros((2, len(MEASURES), len(crowd.ids)))
+    def __call__(self, group_number: int, categories: list[int]) -> Sums:
+        group, sums = self.study.read_group(group_number), Sums()
+        demands, by_household = group.demands(self.model), np.zeros((2, len(MEASURES), len(group.ids)))
         for category in categories:
-            trips, demand = crowd.trips(category), demands(category)
-            scenario = self.changes.scenario(crowd, category, trips)
+            trips, demand = group.trips(category), demands(category)
+            scenario = self.changes.scenario(group, category, trips)
             cost = self.cost.loc[self.study.items_of([category])].to_numpy()
-            found = self._totals(demand, trips, scenario, len(crowd.ids))
+            found = self._totals(demand, trips, scenario, len(group.ids))
             totals = np.stack([with_profit(side, cost) for side in found])
             by_household += totals.sum(3)
             sums |= {("items", category): totals.sum(2), ("draws", category): self._draws(demand, scenario, cost)}
             sums.add(("trips",), scenario.trips)
-        # Tasks that share a group both know its ids, and adding them would join the texts.
+        # Tasks that share a group both know its ids, and adding them would concatenate the strings.
         if categories[0] == self.changes.categories[0]:
-            sums["ids", group] = crowd.ids
-        sums["households", group] = by_household
+            sums["ids", group_number] = group.ids
+        sums["households", group_number] = by_household
         return sums
 
     def _totals(self, demand: Demand, trips: WeightedTrips, scenario: Scenario, households: int) -> np.ndarray:
@@ -122,7 +122,7 @@ class _Work:
         return sums
 
 
-def _tables(work: _Work, total: Sums, costs: pd.DataFrame, level: float) -> Tables:
+def _tables(work: _WhatIfTask, total: Sums, costs: pd.DataFrame, level: float) -> Tables:
     study, categories, items = work.study, work.changes.categories, costs.index.to_numpy()
     by_item, draws = (np.concatenate([total[name, one] for one in categories], -1) for name in ("items", "draws"))
     starts = np.searchsorted(study.catalogue.category_of[items], categories)
@@ -130,8 +130,8 @@ def _tables(work: _Work, total: Sums, costs: pd.DataFrame, level: float) -> Tabl
     changed, units = np.isin(items, work.changes.table["item"]), by_item[1, 0]
     displaced = -np.add.reduceat(units * changed, starts)
     groups = range(len(study.groups))
-    ids = np.concatenate([total["ids", group] for group in groups])
-    by_household = np.concatenate([total["households", group] for group in groups], -1)
+    ids = np.concatenate([total["ids", group_number] for group_number in groups])
+    by_household = np.concatenate([total["households", group_number] for group_number in groups], -1)
     return {
         "total": pd.DataFrame(_columns(by_item.sum(-1, keepdims=True), draws.sum(-1, keepdims=True), level)),
         "categories": study.catalogue.categories[["category"]]
@@ -140,12 +140,12 @@ def _tables(work: _Work, total: Sums, costs: pd.DataFrame, level: float) -> Tabl
         .assign(
             **_columns(by_category, category_draws, level),
             units_displaced=displaced,
-            diversion_outside=divided(-by_category[1, 0], displaced),
+            diversion_outside=safe_divide(-by_category[1, 0], displaced),
         ),
         "items": study.labels(items).assign(
             changed=changed,
             **_columns(by_item, draws, level),
-            diversion=divided(units * ~changed, displaced.repeat(study.catalogue.widths[categories])),
+            diversion=safe_divide(units * ~changed, displaced.repeat(study.catalogue.widths[categories])),
             **{name: column.to_numpy() for name, column in costs.items()},
         ),
         "households": pd.DataFrame(

@@ -1,4 +1,4 @@
-"""An estimator's answer for one category and fixed households, which decisions ask for at many prices."""
+"""One category's demand among fixed households, which decisions evaluate at many prices."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ import numpy as np
 
 from nf_spark.estimators.situation import Shelves, Situation
 
-# Blocks of this many cells stay in the processor's cache.
+# Blocks of this many cells fit in the CPU cache.
 _BLOCK_CELLS = 2**17
 # The change in log price for a finite difference.
 _STEP = 1e-6
@@ -79,14 +79,14 @@ class Demand(ABC):
 
 
 def nested_response(
-    share: np.ndarray, buys: np.ndarray, pull: np.ndarray, slope: np.ndarray, weight: np.ndarray
+    share: np.ndarray, buys: np.ndarray, buys_slope: np.ndarray, slope: np.ndarray, weight: np.ndarray
 ) -> Response:
     """The response of units = buys * share, where the shares [trips, items] are a softmax.
 
-    `slope` [trips, items] is d utility / d log price, and `pull` [trips] is d buys / d inclusive value. Then
+    `slope` [trips, items] is d utility / d log price, and `buys_slope` [trips] is d buys / d inclusive value. Then
     d units(j) / d log price(k) = slope(k) * share(k) * (buys * [j = k] - (buys - pull) * share(j)).
     """
-    moved, diverted = slope * share, (buys - pull)[:, None] * share
+    moved, diverted = slope * share, (buys - buys_slope)[:, None] * share
     cross = np.diag((weight * buys) @ moved) - (moved * weight[:, None]).T @ diverted
     return Response(buys[:, None] * share, moved * (buys[:, None] - diverted), cross)
 

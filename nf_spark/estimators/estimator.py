@@ -1,4 +1,4 @@
-"""The one question that every estimator answers. Evaluation is written once, on this interface."""
+"""The interface of every fitted model: purchase probabilities for a `Situation`."""
 
 import logging
 import os
@@ -28,7 +28,7 @@ _CACHED_CELLS = 4 * BLOCK_CELLS
 
 @dataclass(frozen=True)
 class Probabilities:
-    """The chance of buying in each `category` [trips, categories], and of buying each `item` [trips, items]."""
+    """The probability of buying in each `category` [trips, categories], and of buying each `item` [trips, items]."""
 
     category: np.ndarray
     item: np.ndarray
@@ -50,7 +50,7 @@ class Estimator(ABC):
 
     @property
     def pooled(self) -> np.ndarray:
-        """[items] The items that the model does not tell apart from the rest of their category's long tail."""
+        """[items] The items that the model pools with the rest of their category's long tail."""
         return np.zeros(len(self.items), bool)
 
     @abstractmethod
@@ -60,7 +60,7 @@ class Estimator(ABC):
     def predictor(self, categories: slice) -> Predictor:
         """`probabilities` with only these adjacent categories, and their items, in the arguments and the result.
 
-        This one offers them alone in the whole catalogue. An estimator overrides it to spare itself the rest.
+        This one offers them alone in the whole catalogue. An estimator overrides it to skip the other categories.
         """
         items = self.catalogue.items_in(categories)
 
@@ -78,8 +78,8 @@ class Estimator(ABC):
         """The model as if the shop had only these adjacent categories. Its predictions for them are the same."""
         return self if categories == self.catalogue.everything else _Restricted(self, categories)
 
-    def hold(self, household_ids: np.ndarray) -> None:  # noqa: B027
-        """Get ready for many requests about these households."""
+    def preload(self, household_ids: np.ndarray) -> None:  # noqa: B027
+        """Cache these households' parameters, ahead of many requests about them."""
 
     def knows(self, household_ids: np.ndarray) -> np.ndarray:
         """Whether the model has parameters for each of these households."""
@@ -94,7 +94,7 @@ class Estimator(ABC):
         return pd.Index(self.population)
 
     def warn_of_unknown(self, household_ids: np.ndarray) -> bool:
-        """Say so if any of these households is unknown, and return whether one is."""
+        """Warn if any of these households is unknown, and return whether one is."""
         unknown = pd.Series(np.unique(household_ids[~self.knows(household_ids)]))
         if unknown.empty:
             return False
@@ -184,7 +184,7 @@ class Estimator(ABC):
         column, it applies to trips of that zone. An item without a price is not on offer.
 
         `items` keeps only these: ids, or a table or file with item_id. They still compete with all that have a price.
-        `top_k` keeps each trip's likeliest, in falling order.
+        `top_k` keeps each trip's most probable items, in descending order.
 
         An unknown household gets the population's prediction, and the result then has the column known_household.
         """

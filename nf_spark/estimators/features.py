@@ -14,7 +14,7 @@ _NOT_FEATURES = {
     "items": {"item_id", "category", "class", "subclass", "cost", "name"},
     "categories": {"category"},
 }
-# Rarer levels of a categorical feature share the baseline.
+# Rarer levels of a categorical feature share the reference level.
 _MAX_LEVELS = 30
 
 # One dictionary per column of the encoded matrix: the feature, its level if any, and a centre and scale.

@@ -26,7 +26,7 @@ Tensors = dict[str, np.ndarray]
 
 # Where each baseline records a household's training trips.
 _TRIPS = {"counting": "counting.trips", "hpf": None, "logit": None}
-# Tensors of more bytes than this stay on disk, where all tasks of a machine share the pages that they use.
+# Tensors of more bytes than this are memory-mapped, so all tasks of a machine share their pages.
 _MAPPED_FROM = 2**26
 _NUMPY_TYPES = {"F32": "<f4", "F64": "<f8", "I32": "<i4", "I64": "<i8", "BOOL": "?"}
 
@@ -42,11 +42,11 @@ class StoredEstimator(Estimator):
         self.households = HouseholdStore(self.path, self.manifest)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Once the population is chosen, workers are spared choosing it again."""
+        """Once the population is chosen, it is pickled along, so that workers need not choose it again."""
         return *super().__reduce__(), vars(self).get("population")
 
     def __setstate__(self, population: np.ndarray) -> None:
-        self.households.keep(population)
+        self.households.cache(population)
         self.population = population
 
     @cached_property
@@ -57,10 +57,10 @@ class StoredEstimator(Estimator):
     def knows(self, household_ids: np.ndarray) -> np.ndarray:
         return self.households.ids.get_indexer(household_ids) >= 0
 
-    def hold(self, household_ids: np.ndarray) -> None:
+    def preload(self, household_ids: np.ndarray) -> None:
         wanted = pd.unique(np.append(household_ids[self.knows(household_ids)], vars(self).get("population", [])))
         if len(wanted):
-            self.households.keep(wanted)
+            self.households.cache(wanted)
 
     def _known_ids(self) -> pd.Index:
         return self.households.ids
@@ -71,11 +71,11 @@ class StoredEstimator(Estimator):
         reference, ids, trips = self.design.reference, self.households.ids.to_numpy(), self.households.trips()
         rows = candidates(ids, trips, len(self.items))
         ids, trips = ids[rows], trips[rows]
-        self.households.keep(ids)
+        self.households.cache(ids)
         chosen = np.sort(
             ids[representatives(profiles(self, ids, reference.weeks[-1], reference.price, ~self.added), trips)]
         )
-        self.households.keep(chosen)
+        self.households.cache(chosen)
         return chosen
 
 
@@ -178,7 +178,7 @@ class HouseholdStore:
     def __init__(self, folder: Place, manifest: dict[str, Any]) -> None:
         self._folder, self._manifest = folder, manifest
         self._open: dict[int, pa.Table] = {}
-        self._kept: tuple[pd.Index, pa.Table] | None = None
+        self._cached: tuple[pd.Index, pa.Table] | None = None
 
     def read(self, shard: int, columns: list[str] | None = None) -> pa.Table:
         require_unchanged(self._folder, self._manifest)
@@ -210,20 +210,20 @@ class HouseholdStore:
         parts = (self.read(shard, [column])[column].to_numpy() for shard in self._manifest["shards"])
         return np.array([np.sum(trips) for part in parts for trips in part], float)
 
-    def keep(self, ids: np.ndarray) -> None:
+    def cache(self, ids: np.ndarray) -> None:
         """Hold these households in memory, without the many files that they come from."""
-        if self._kept is not None and pd.Index(ids).isin(self._kept[0]).all():
+        if self._cached is not None and pd.Index(ids).isin(self._cached[0]).all():
             table = self.take(ids)
         else:
             by_part = self._places.loc[ids].groupby("part").row
             table = pa.concat_tables(self.read(part).take(rows.to_numpy()) for part, rows in by_part)
-        self._kept = pd.Index(table["household_id"].to_pandas()), table.combine_chunks()
+        self._cached = pd.Index(table["household_id"].to_pandas()), table.combine_chunks()
         del table
         pa.default_memory_pool().release_unused()
 
     def take(self, ids: np.ndarray) -> pa.Table:
-        if self._kept is not None and (found := self._kept[0].get_indexer(ids)).min(initial=0) >= 0:
-            return self._kept[1].take(found)
+        if self._cached is not None and (found := self._cached[0].get_indexer(ids)).min(initial=0) >= 0:
+            return self._cached[1].take(found)
         found = self.ids.get_indexer(ids)
         if (found < 0).any():
             raise NFSparkError(

@@ -1,4 +1,4 @@
-"""A few households that stand in for all, and so for one that the model does not know."""
+"""A few representative households, whose mean prediction is used for one that the model does not know."""
 
 from typing import TYPE_CHECKING
 
@@ -16,19 +16,19 @@ if TYPE_CHECKING:
 SIZE = 128
 CANDIDATES = 2048
 # A large catalogue has fewer candidates, so that candidates times items stay near this.
-_MOST_CELLS = 2**29
+_MAX_CELLS = 2**29
 # Beyond this many, neighbouring options are matched by their sum.
-_MOST_OPTIONS = 2048
+_MAX_OPTIONS = 2048
 
 
 def candidates(household_id: np.ndarray, trips: np.ndarray, items: int = 1) -> np.ndarray:
-    """The rows of some households with trips. A hash of the id picks them, so their order plays no part."""
+    """The rows of some households with trips, sampled by a hash of the id, so that their order does not matter."""
     order = np.argsort(pd.util.hash_array(household_id), kind="stable")
-    return order[trips[order] > 0][: np.clip(_MOST_CELLS // items, 2 * SIZE, CANDIDATES)]
+    return order[trips[order] > 0][: np.clip(_MAX_CELLS // items, 2 * SIZE, CANDIDATES)]
 
 
 def profiles(model: "Estimator", ids: np.ndarray, day: int, price: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """[households, options] What is matched: predictions with the `fitted` items on offer at `price` [items]."""
+    """[households, options] The moments to match: predictions with the `fitted` items on offer at `price` [items]."""
     catalogue, available = model.catalogue, (price > 0) & fitted
     of_category, of_item = _options(np.ones(len(catalogue.categories), bool)), _options(fitted)
     category, item = (np.zeros((len(ids), options.shape[1])) for options in (of_category, of_item))
@@ -44,7 +44,7 @@ def profiles(model: "Estimator", ids: np.ndarray, day: int, price: np.ndarray, f
 def _options(counted: np.ndarray) -> sparse.csr_array:
     """[items or categories, options] 1 for the option to which each that is `counted` adds."""
     (rows,) = counted.nonzero()
-    option = np.arange(len(rows)) // (1 + len(rows) // _MOST_OPTIONS)
+    option = np.arange(len(rows)) // (1 + len(rows) // _MAX_OPTIONS)
     return sparse.csr_array((np.ones(len(rows)), (rows, option)), (len(counted), option[-1] + 1))
 
 

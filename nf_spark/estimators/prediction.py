@@ -1,4 +1,4 @@
-"""The rows that both kinds of `predict` give: for all items, for a list of them, or for each trip's likeliest."""
+"""The rows that both kinds of `predict` give: for all items, for a list of them, or for each trip's top k."""
 
 import os
 import shutil
@@ -39,14 +39,14 @@ MARKED_PREDICTIONS = PREDICTIONS.append(pa.field("known_household", pa.bool_()))
 
 ItemList: TypeAlias = Iterable[object] | int | TableLike
 
-# The least that a row takes. On disk that is its probability, since the other columns compress.
+# A lower bound on a row's size. On disk that is its probability, since the other columns compress.
 _BYTES_ON_DISK, _BYTES_IN_MEMORY = 8, 64
 _DEFAULTS = FileSettings()
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Each trip gets the `top_k` likeliest of `items`, which are rising rows of the catalogue, or else all of them."""
+    """Each trip gets the `top_k` most probable of `items`, which are sorted catalogue rows, or else all of them."""
 
     items: np.ndarray
     top_k: int | None
@@ -147,7 +147,7 @@ def _selected(
     trips: tuple[np.ndarray, np.ndarray, np.ndarray],
     market: Market,
 ) -> list[np.ndarray]:
-    """Places in `selection.items`, and their category's and their own probability, each [trips, items per trip]."""
+    """Indices in `selection.items`, and their category's and their own probability, each [trips, items per trip]."""
     shape = len(trips[0]), selection.per_trip
     kept: list[np.ndarray] = [np.empty(shape, np.int32), np.empty(shape), np.full(shape, -1.0)]
     for categories in runs:
@@ -174,7 +174,7 @@ def _selected(
 
 
 def _highest(values: np.ndarray, count: int) -> np.ndarray:
-    """[rows, count or fewer] The columns of each row's highest values, in rising order. Ties go to the earlier."""
+    """[rows, count or fewer] The columns of each row's highest values, in ascending order. Ties go to the earlier."""
     count = min(count, values.shape[1])
     least = np.partition(values, -count, axis=1)[:, -count, None]
     above, tied = values > least, values == least

@@ -11,7 +11,7 @@ from nf_spark.panel.market import Market
 
 
 def distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values of some row numbers, and the place of each among those: `np.unique` without its sort."""
+    """`np.unique` with `return_inverse` for small non-negative integers, without its sort."""
     present = np.bincount(numbers) > 0
     return np.flatnonzero(present), (present.cumsum() - 1)[numbers]
 

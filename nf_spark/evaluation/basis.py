@@ -17,7 +17,7 @@ DECILES = 10
 
 
 def deciles_of(counts: np.ndarray) -> np.ndarray:
-    """The decile, from 0, of each value in a histogram. Equal values share that of their middle rank."""
+    """The decile, from 0, of each value in a histogram. Equal values share that of their midrank."""
     return (DECILES * (np.cumsum(counts) - counts / 2) / counts.sum()).astype(int).clip(max=DECILES - 1)
 
 
@@ -70,30 +70,30 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class AisleBasis:
-    """For an aisle's items: whether each is `compared`, and 1 for its place in `item_deciles` [items, deciles]."""
+    """For an aisle's items: whether each is `compared`, and its one-hot decile, `item_deciles` [items, deciles]."""
 
     aisle: Aisle
     compared: np.ndarray
     item_deciles: np.ndarray
 
     @cached_property
-    def _stand_in(self) -> np.ndarray:
+    def _pooled_into(self) -> np.ndarray:
         """[items] The item itself if it is compared, and otherwise the last of its category that is not."""
         catalogue, items = self.aisle.catalogue, np.arange(len(self.compared))
         last = np.maximum.reduceat(np.where(self.compared, -1, items), catalogue.starts)
         return np.where(self.compared, items, last[catalogue.category_of])
 
     def pool_purchases(self, trips: Trips) -> Trips:
-        """Make one outcome of a category's items that are not compared."""
-        return replace(trips, item=self._stand_in[trips.item])
+        """Pool a category's items that are not compared into one outcome."""
+        return replace(trips, item=self._pooled_into[trips.item])
 
     def pool(self, found: Probabilities) -> Probabilities:
         """The same for predictions."""
         if self.compared.all():
             return found
         catalogue, item = self.aisle.catalogue, found.item * self.compared
-        stand_ins = np.unique(self._stand_in[~self.compared])
-        item[:, stand_ins] = catalogue.by_category(found.item - item)[:, catalogue.category_of[stand_ins]]
+        pools = np.unique(self._pooled_into[~self.compared])
+        item[:, pools] = catalogue.by_category(found.item - item)[:, catalogue.category_of[pools]]
         return replace(found, item=item)
 
 

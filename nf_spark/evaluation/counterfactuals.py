@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ive
 
 from nf_spark.evaluation.events import EVENTS, find_events
-from nf_spark.evaluation.fit import LEAST_PROBABILITY, safe_log
+from nf_spark.evaluation.fit import MIN_PROBABILITY, safe_log
 from nf_spark.evaluation.sums import ByHousehold, Key, Sums, ratio, ratio_sums
 from nf_spark.panel.aisle import Aisle
 from nf_spark.panel.read import Panel
@@ -131,10 +131,10 @@ def aggregate_log_likelihood(predicted: np.ndarray, actual: np.ndarray, popular:
     """[items] A week's score, from the predicted and actual sales [2 days, items].
 
     Popular items: the change from the first day to the second, as Skellam. Others: whether each day had any sale,
-    which has the chance 1 - exp(-predicted), summed over the two days.
+    which has probability 1 - exp(-predicted), summed over the two days.
     """
     scores = np.where(actual > 0, safe_log(-np.expm1(-predicted)), -predicted).sum(0)
-    before, after = np.maximum(predicted[:, popular], LEAST_PROBABILITY)
+    before, after = np.maximum(predicted[:, popular], MIN_PROBABILITY)
     scores[popular] = skellam_log_probability(actual[1, popular] - actual[0, popular], before, after)
     return scores
 

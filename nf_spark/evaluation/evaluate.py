@@ -12,7 +12,7 @@ from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.basis import Basis
 from nf_spark.evaluation.counterfactuals import Counterfactuals
 from nf_spark.evaluation.fit import MEASURES
-from nf_spark.evaluation.personalisation import Pairs
+from nf_spark.evaluation.personalisation import HouseholdOptions
 from nf_spark.evaluation.predict import open_for, warn_of_unknown
 from nf_spark.evaluation.sample import Sample, cells, share_to_score
 from nf_spark.evaluation.scoring import Scoring
@@ -29,7 +29,7 @@ from nf_spark.tracking.runs import tracked
 log = logging.getLogger(__name__)
 
 # Trips times items times models from which scoring takes longer than starting Spark.
-_WORTH_SPARK = 5e8
+_SPARK_THRESHOLD = 5e8
 
 
 def evaluate(
@@ -58,7 +58,7 @@ def evaluate(
             log.warning("%s was trained on another panel, so it may have seen these held-out trips.", name)
             warn_of_unknown(model, opened, splits)
     share = share_to_score(opened, splits, resolved.evaluate)
-    long_work = opened.sizes["trips"] * len(opened.items) * len(estimators) * (share or 1) > _WORTH_SPARK
+    long_work = opened.sizes["trips"] * len(opened.items) * len(estimators) * (share or 1) > _SPARK_THRESHOLD
     with staged_folder(out, "evaluation") as folder:
         with session_if_useful(resolved.spark, 1, long_work):
             scoring = _plan(estimators, opened, splits, share, resolved.evaluate)
@@ -74,7 +74,7 @@ def evaluate(
 
 
 def by_name(models: list[Estimator]) -> dict[str, Estimator]:
-    """Name models by the shortest end of their paths that tells them apart."""
+    """Name models by the shortest suffix of their paths that is unique."""
     paths = {model.path for model in models}
     if not paths:
         raise NFSparkError("There is no model to evaluate.")
@@ -101,7 +101,7 @@ def _plan(
     sample = None if share is None else Sample(basis, splits, share, settings.seed)
     popular = basis.popular(settings.popular_per_day)
     events = Counterfactuals(panel, compared, popular, settings.min_price_change, sample is not None)
-    return Scoring(models, splits, basis, events, Pairs(basis), sample)
+    return Scoring(models, splits, basis, events, HouseholdOptions(basis), sample)
 
 
 def _record(scoring: Scoring, total: Sums) -> dict[str, object]:
@@ -127,7 +127,7 @@ def _record(scoring: Scoring, total: Sums) -> dict[str, object]:
 def _track(
     name: str, model: Estimator, panel: Panel, tables: Tables, split: str, folder: Place, settings: Settings
 ) -> None:
-    """Scores join the run that trained the model, unless they are for another panel."""
+    """Scores are logged to the run that trained the model, unless they are for another panel."""
     fit, events = (tables[table][tables[table].model == name] for table in ("fit", "counterfactuals"))
     # Scores on the top items cannot be compared with those on all, so they have other names.
     suffix = "_top_items" if fit.compared.iloc[0] == "top" else ""

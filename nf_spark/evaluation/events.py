@@ -21,7 +21,7 @@ def find_events(shop: Panel | Aisle, zone: np.ndarray, week: np.ndarray, min_cha
     change = np.where(offered, np.abs(after - before).round(6), 0)
     repriced = (change >= min_change) & (change > 0)
     steady = offered & (change == 0)
-    # A launch or a final exit is a change of range, and often inferred from sales. Neither is an experiment.
+    # A launch or a final exit is a change of assortment, and often inferred from sales. Neither is an experiment.
     restocked = offered_before != offered_after
     row, item = restocked.nonzero()
     returns = market.stock_changes_after(zone[row], week[row] + 1, item)

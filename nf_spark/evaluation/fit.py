@@ -8,12 +8,12 @@ from nf_spark.panel.market import Catalogue
 from nf_spark.panel.shard import Trips
 
 MEASURES = ("total_ll", "item_ll", "category_ll", "squared_error", "predicted_over_actual")
-# No single outcome may cost more than the log of this.
-LEAST_PROBABILITY = 1e-12
+# Probabilities are floored at this before the log.
+MIN_PROBABILITY = 1e-12
 
 
 def safe_log(probability: np.ndarray) -> np.ndarray:
-    return np.log(np.maximum(probability, LEAST_PROBABILITY))
+    return np.log(np.maximum(probability, MIN_PROBABILITY))
 
 
 def fit_by_trip(trips: Trips, found: Probabilities, catalogue: Catalogue) -> np.ndarray:

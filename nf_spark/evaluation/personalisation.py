@@ -15,12 +15,12 @@ from nf_spark.evaluation.basis import DECILES, Basis
 from nf_spark.panel.calendar import TRAIN
 from nf_spark.panel.shard import Shard, Trips
 
-_MOST_OPTIONS = 2000
-_MOST_CELLS = 2**22
+_MAX_OPTIONS = 2000
+_MAX_CELLS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class HouseholdOptions:
     """Households by options, where the options are some items and then some categories."""
 
     basis: Basis
@@ -35,8 +35,8 @@ class Pairs:
         return {"item": slice(len(self._options[0])), "category": slice(len(self._options[0]), None)}
 
     def sample(self, number: int, households: int) -> np.ndarray:
-        """The rows of this shard's households that take part."""
-        share = _MOST_CELLS / sum(map(len, self._options)) / self.basis.panel.total("households")
+        """The rows of this shard's sampled households."""
+        share = _MAX_CELLS / sum(map(len, self._options)) / self.basis.panel.total("households")
         return np.flatnonzero(np.random.default_rng(number).random(households) < share)
 
     def totals(self, sample: np.ndarray, trips: Trips, by_item: np.ndarray, by_category: np.ndarray) -> np.ndarray:
@@ -60,14 +60,14 @@ class Pairs:
 
 
 def _best_sellers(purchases: np.ndarray) -> np.ndarray:
-    return np.sort(np.argsort(-purchases, kind="stable")[:_MOST_OPTIONS])
+    return np.sort(np.argsort(-purchases, kind="stable")[:_MAX_OPTIONS])
 
 
 def personalisation_row(predicted: np.ndarray, actual: np.ndarray, offered: np.ndarray) -> dict[str, object]:
     """From held-out totals [households, options]: predicted and actual purchases, and trips with the option on offer.
 
     The coefficient of variation of the predicted rates is the mean over options. The slope is that of actual on
-    predicted rates with an effect for each option, and its standard error is clustered by household.
+    predicted rates with option fixed effects, and its standard error is clustered by household.
     """
     known = offered > 0
     options = known.sum(0) > 1
@@ -91,7 +91,7 @@ def never_buyer_rows(
     """Rank each option's households with no purchases `before` by their predicted rate, and pool the deciles."""
     eligible = (offered > 0) & (before == 0)
     eligible &= eligible.sum(0) >= DECILES
-    # Ties fall at random. Rounding keeps them from falling by the number of trips, through rounding errors.
+    # Ties are broken at random. Without rounding, floating-point error would break them by the number of trips.
     rate = np.where(eligible, np.log((predicted / offered.clip(min=1)).clip(min=1e-300)).round(4), np.inf)
     rank = np.lexsort((np.random.default_rng(0).random(rate.shape), rate), axis=0).argsort(0)
     decile = (DECILES * rank // eligible.sum(0).clip(min=1))[eligible]

@@ -1,12 +1,12 @@
 """Which trips are scored on which categories: all on all, or a weighted sample where that would take too long.
 
 The catalogue is cut into aisles, and the unit of the sample is one household in one aisle and split. It is scored
-exactly, and counts 1 / its chance times, so every sum is estimated without bias (Horvitz and Thompson). Households
-are drawn independently, so errors that are clustered by household include the error of sampling.
+exactly, and weighted by 1 / its inclusion probability, so every sum is estimated without bias (Horvitz-Thompson).
+Households are drawn independently (Poisson sampling), so errors clustered by household include the sampling error.
 
-A unit's chance follows what it adds to the scores, over the root of what it costs:
+A unit's inclusion probability is proportional to what it adds to the scores, over the square root of its cost:
 
-    chance ~ (purchases + expected purchases) / sqrt(trips * items)
+    probability ~ (purchases + expected purchases) / sqrt(trips * items)
 """
 
 import math
@@ -24,22 +24,22 @@ from nf_spark.panel.shard import Shard, Trips, ranges
 from nf_spark.settings.schema import EvaluateSettings
 
 # Trips times items: the most that are all scored, and how many a sample has.
-_MOST_CELLS = 5e9
+_MAX_CELLS = 5e9
 _SAMPLE_CELLS = 1e9
 # Weeks in a zone times items. Scoring everything keeps sums for each, for the aggregate scores.
-_MOST_ITEM_WEEKS = 2**25
-# An aisle has at most this part of the items, unless one category has more.
+_MAX_ITEM_WEEKS = 2**25
+# An aisle has at most 1 / this of the items, unless one category has more.
 _AISLES = 400
-# The part of the sample that goes to the splits before the chosen one.
+# The share of the sample that goes to the splits before the chosen one.
 _EARLIER_SPLITS = 0.3
-# Expected purchases are a household's own rate, with this many trips at everyone's.
+# Expected purchases are a household's own rate, shrunk by this many pseudo-trips at the population's.
 _PSEUDO_TRIPS = 20
-# Everyone's rate has this part spread evenly over items, so that an aisle with few sales is not missed.
-_EVEN_PART = 0.1
+# The population's rate is mixed with this share of a uniform one, so that an aisle with few sales is not missed.
+_UNIFORM_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Draw:
+class SampledTrips:
     """A split's `trips` with their `weight` [trips]. They hold one aisle's purchases, and number its items from 0."""
 
     split: str
@@ -52,23 +52,26 @@ def cells(panel: Panel, splits: list[str]) -> int:
 
 
 def share_to_score(panel: Panel, splits: list[str], settings: EvaluateSettings) -> float | None:
-    """The most of all trips times items that the sample may have, or None to score everything."""
+    """The largest share of all trips times items that the sample may have, or None to score everything."""
     if settings.sample != "auto":
         return settings.sample if settings.sample < 1 else None
     days = panel.days[(panel.days[splits[-1]] > 0) & (panel.calendar.place_in_week(panel.days.day) <= 1)]
     weeks = len(days[["zone"]].assign(week=panel.calendar.week_start(days.day)).drop_duplicates())
-    if cells(panel, splits) <= _MOST_CELLS and weeks * len(panel.items) <= _MOST_ITEM_WEEKS:
+    if cells(panel, splits) <= _MAX_CELLS and weeks * len(panel.items) <= _MAX_ITEM_WEEKS:
         return None
     return min(1.0, _SAMPLE_CELLS / cells(panel, splits))
 
 
-def everything(panel: Panel, shard: Shard, splits: list[str]) -> Iterator[tuple[slice, list[Draw]]]:
+def everything(panel: Panel, shard: Shard, splits: list[str]) -> Iterator[tuple[slice, list[SampledTrips]]]:
     by_split = {split: shard.trips.in_split(SPLITS.index(split)) for split in splits}
-    yield panel.catalogue.everything, [Draw(split, trips, np.ones(len(trips))) for split, trips in by_split.items()]
+    yield (
+        panel.catalogue.everything,
+        [SampledTrips(split, trips, np.ones(len(trips))) for split, trips in by_split.items()],
+    )
 
 
 class Sample:
-    """A household's part in it depends on its id, its trips and the seed, and not on shards, tasks or models."""
+    """A household's inclusion depends on its id, its trips and the seed, and not on shards, tasks or models."""
 
     def __init__(self, basis: Basis, splits: list[str], share: float, seed: int) -> None:
         panel, catalogue = basis.panel, basis.panel.catalogue
@@ -77,22 +80,22 @@ class Sample:
         self._edges = np.append(catalogue.starts[[aisle.start for aisle in self._aisles]], len(panel.items))
         widths, purchases = np.diff(self._edges), np.add.reduceat(basis.purchases, self._edges[:-1])
         even = purchases.sum() * widths / widths.sum()
-        self._rate = ((1 - _EVEN_PART) * purchases + _EVEN_PART * even) / panel.total("train_trips")
+        self._rate = ((1 - _UNIFORM_SHARE) * purchases + _UNIFORM_SHARE * even) / panel.total("train_trips")
         self._intensity = {}
         for split in splits:
             part = (
                 _EARLIER_SPLITS / (len(splits) - 1) if split != splits[-1] else 1 - _EARLIER_SPLITS * (len(splits) > 1)
             )
             budget = part * share * cells(panel, splits)
-            # Chance times trips times items, summed over all units. Purchases and expected ones count once each.
+            # Probability times trips times items, summed over all units. Purchases and expected ones count once each.
             cost = 2 * basis.trip_moments[SPLITS.index(split)] * self._rate @ np.sqrt(widths)
             self._intensity[split] = math.inf if budget >= cells(panel, [split]) else budget / cost
 
-    def draws(self, shard: Shard) -> Iterator[tuple[slice, list[Draw]]]:
+    def draws(self, shard: Shard) -> Iterator[tuple[slice, list[SampledTrips]]]:
         """Each aisle's categories, and what is scored on them."""
         hashes = pd.util.hash_array(shard.households.household_id.to_numpy())
-        by_split = {split: _Shopping(shard, SPLITS.index(split), self._edges) for split in self._intensity}
-        history = by_split.get(SPLITS[TRAIN]) or _Shopping(shard, TRAIN, self._edges)
+        by_split = {split: _SplitTrips(shard, SPLITS.index(split), self._edges) for split in self._intensity}
+        history = by_split.get(SPLITS[TRAIN]) or _SplitTrips(shard, TRAIN, self._edges)
         for number, categories in enumerate(self._aisles):
             items, draws = slice(*self._edges[number : number + 2]), []
             rate = (history.purchases(number) + _PSEUDO_TRIPS * self._rate[number]) / (history.counts + _PSEUDO_TRIPS)
@@ -103,20 +106,22 @@ class Sample:
                 if chosen.any():
                     households = own.shoppers[chosen]
                     draws.append(
-                        Draw(split, own.take(households, items), 1 / chance[chosen].repeat(own.counts[households]))
+                        SampledTrips(
+                            split, own.take(households, items), 1 / chance[chosen].repeat(own.counts[households])
+                        )
                     )
             if draws:
                 yield categories, draws
 
     def _uniform(self, hashes: np.ndarray, split: str, aisle: int) -> np.ndarray:
-        """A random odd multiplier shuffles the hashes anew for each split and aisle."""
+        """Multiply-add hashing, with a random odd multiplier, gives new uniforms for each split and aisle."""
         random = np.random.default_rng([self.seed, SPLITS.index(split), aisle])
         multiplier, offset = random.integers(2**64, size=2, dtype=np.uint64)
         return (hashes * (multiplier | np.uint64(1)) + offset) / 2.0**64
 
 
-class _Shopping:
-    """A shard's trips in one split. `counts` is [households], and `roots` has the root of it for the `shoppers`."""
+class _SplitTrips:
+    """A shard's trips in one split. `counts` is [households], and `roots` has its square root for the `shoppers`."""
 
     def __init__(self, shard: Shard, split: int, edges: np.ndarray) -> None:
         self._trips = trips = shard.trips.in_split(split)

@@ -1,4 +1,4 @@
-"""Some shards' sums for all models. They meet in one task, so that differences can be taken by household."""
+"""Some shards' sums for all models. One task scores every model, so that differences can be paired by household."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,8 +16,8 @@ from nf_spark.evaluation.breakdowns import break_down, by_frequency, by_populari
 from nf_spark.evaluation.counterfactuals import GROUPS, Counterfactuals, individual_scores
 from nf_spark.evaluation.events import EVENTS
 from nf_spark.evaluation.fit import MEASURES, fit_by_household, fit_by_trip
-from nf_spark.evaluation.personalisation import Pairs
-from nf_spark.evaluation.sample import Draw, Sample, everything
+from nf_spark.evaluation.personalisation import HouseholdOptions
+from nf_spark.evaluation.sample import Sample, SampledTrips, everything
 from nf_spark.evaluation.sums import ByHousehold, Sums, clustered
 from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.shard import Shard, spans
@@ -26,7 +26,7 @@ from nf_spark.panel.shard import Shard, spans
 _TASK_TRIPS = 1_500_000
 
 
-class _Tally:
+class _ModelTotals:
     """One model's weighted totals. Those by household are [households, ...]."""
 
     def __init__(self, splits: list[str], households: int, categories: int) -> None:
@@ -56,7 +56,7 @@ class Scoring:
     splits: list[str]
     basis: Basis
     events: Counterfactuals
-    pairs: Pairs
+    pairs: HouseholdOptions
     sample: Sample | None
 
     def total(self) -> Sums:
@@ -73,7 +73,7 @@ class Scoring:
         panel, total = self.basis.panel, Sums({("scored", split): 0 for split in self.splits})
         shard = panel.read_shards(numbers)
         ids, paired = shard.households.household_id.to_numpy(), None
-        tallies = {name: _Tally(self.splits, len(ids), len(panel.catalogue.categories)) for name in self.models}
+        tallies = {name: _ModelTotals(self.splits, len(ids), len(panel.catalogue.categories)) for name in self.models}
         if self.sample is None:
             paired = numbers[0], self.pairs.sample(numbers[0], len(ids))
             total["observed", numbers[0]] = self._observed(shard, paired[1])
@@ -81,7 +81,7 @@ class Scoring:
             # Reading the market takes much memory for a moment, so it comes first.
             _ = panel.market
             for model in self.models.values():
-                model.hold(ids)
+                model.preload(ids)
         for categories, draws in self.sample.draws(shard) if self.sample else everything(panel, shard, self.splits):
             basis = self.basis.within(categories)
             models = [(model.within(categories), tallies[name]) for name, model in self.models.items()]
@@ -99,13 +99,13 @@ class Scoring:
 
     def _score(
         self,
-        block: Draw,
+        block: SampledTrips,
         basis: AisleBasis,
-        models: list[tuple[Estimator, _Tally]],
+        models: list[tuple[Estimator, _ModelTotals]],
         ids: np.ndarray,
         paired: tuple[int, np.ndarray] | None,
     ) -> None:
-        """`paired` is the shard's number and its rows that take part in the pairs, if everything is scored."""
+        """`paired` is the shard's number and its rows that are sampled for the pairs, if everything is scored."""
         trips, aisle = basis.pool_purchases(block.trips), basis.aisle
         situation = Situation.in_market(aisle.market, ids[trips.household], trips.day, trips.zone)
         pair_days = self.events.pair_days(aisle, trips) if block.split == self.splits[-1] else None
@@ -147,11 +147,13 @@ def _task(scoring: Scoring, groups: list[list[int]], number: int) -> Sums:
     return scoring.sums(groups[number])
 
 
-def _blocks(draw: Draw, width: int) -> Iterator[Draw]:
-    return (Draw(draw.split, draw.trips.take(rows), draw.weight[rows]) for rows in spans(len(draw.trips), width))
+def _blocks(draw: SampledTrips, width: int) -> Iterator[SampledTrips]:
+    return (
+        SampledTrips(draw.split, draw.trips.take(rows), draw.weight[rows]) for rows in spans(len(draw.trips), width)
+    )
 
 
-def _add(totals: np.ndarray, block: Draw, values: np.ndarray) -> None:
+def _add(totals: np.ndarray, block: SampledTrips, values: np.ndarray) -> None:
     """Add `values` [..., trips], with the trips' weights, to `totals` [households, ...]."""
     present, first = np.unique(block.trips.household, return_index=True)
     totals[present] += np.moveaxis(np.add.reduceat(values * block.weight, first, axis=-1), -1, 0)

@@ -1,4 +1,4 @@
-"""Sums that shards compute apart, and the means and standard errors that follow from their total."""
+"""Sufficient statistics that shards compute separately, and the means and standard errors from their total."""
 
 from typing import Any
 

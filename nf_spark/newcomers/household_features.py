@@ -8,7 +8,7 @@ import pandas as pd
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.features import Encoding
-from nf_spark.newcomers.receipts import lookalike
+from nf_spark.newcomers.receipts import leading_zero_match
 from nf_spark.panel.read import Panel
 from nf_spark.settings.sources import FileSettings
 from nf_spark.tables import SmallTable, TableLike
@@ -60,7 +60,7 @@ def _owners(table: SmallTable, ids: pd.Index) -> pd.Index:
     owners = table.ids("household_id", required=True)
     for row, owner in owners[owners.duplicated()].head(1).items():
         raise NFSparkError(f"{table.where(row)}: the household '{owner}' already has a row.")
-    if pair := lookalike(owners[~owners.isin(ids)], ids[~ids.isin(owners)]):
+    if pair := leading_zero_match(owners[~owners.isin(ids)], ids[~ids.isin(owners)]):
         raise NFSparkError(
             f"households has '{pair[0]}' for the new household '{pair[1]}'. Leading zeros were lost on one side: "
             "store household_id as text."

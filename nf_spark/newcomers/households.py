@@ -17,7 +17,7 @@ from nf_spark.estimators.folder import StoredEstimator, household_file, write_ho
 from nf_spark.loading import load_model
 from nf_spark.newcomers.household_baselines import counting_rows, hpf_rows, logit_rows
 from nf_spark.newcomers.household_features import features_of
-from nf_spark.newcomers.receipts import Newcomers, Till, lookalike, read_receipts, training_lines
+from nf_spark.newcomers.receipts import Newcomers, TripBuilder, leading_zero_match, read_receipts, training_lines
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import BLOCK_CELLS
 from nf_spark.settings.load import SettingsLike, load_settings
@@ -33,7 +33,7 @@ _BASELINES: dict[str, Callable[[Any, Newcomers], pa.Table]] = {
     "logit": logit_rows,
 }
 # A panel's shards are read together until they have this many lines, since each fit has a fixed cost.
-_LINES_AT_ONCE = 500_000
+_BATCH_LINES = 500_000
 
 
 def fold_in(
@@ -56,7 +56,7 @@ def fold_in(
     opened = model if isinstance(model, Estimator) else load_model(model)
     if not isinstance(opened, StoredEstimator):
         raise NFSparkError(f"{type(opened).__name__} has no stored households, so it cannot take new ones.")
-    till = Till(opened.design, data)
+    builder = TripBuilder(opened.design, data)
     batches: Iterable[pd.DataFrame]
     if receipts is None:
         ids = pd.Index(data.household_table(list(data.shards))["household_id"].to_pandas())
@@ -72,16 +72,16 @@ def fold_in(
         shards: list[int] = []
         added, schema = [], opened.households.schema
         for lines in batches:
-            parts = [fit(block).cast(schema) for block in _blocks(till.newcomers(lines, features), opened)]
+            parts = [fit(block).cast(schema) for block in _blocks(builder.newcomers(lines, features), opened)]
             if parts:
                 shards.append(max(shards or opened.manifest["shards"]) + 1)
                 write_household_file(folder, shards[-1], table := pa.concat_tables(parts))
                 added += table["household_id"].to_pylist()
-        till.report(blanks_expected=receipts is None)
-        _mark(opened, folder, _copy_the_rest(opened, folder, added), shards)
+        builder.report(blanks_expected=receipts is None)
+        _write_manifest(opened, folder, _copy_unchanged(opened, folder, added), shards)
     if len(left := ids[~ids.isin(added)]):
         log.warning("%d households, such as '%s', have no trip that counts, and are not fitted.", len(left), left[0])
-    counts = (f"{count:,}" for count in (len(added), till.tally["trips"], till.tally["purchases"]))
+    counts = (f"{count:,}" for count in (len(added), builder.tally["trips"], builder.tally["purchases"]))
     log.info("Folded in %s households, from %s trips and %s purchases", *counts)
     return load_model(out)
 
@@ -94,7 +94,7 @@ def _check_ids(model: StoredEstimator, ids: pd.Index, refit: bool) -> None:
             f"The model already knows {len(known):,} of these households, such as '{known[0]}'. Remove their receipts, "
             "or give all of their receipts and ask to refit them."
         )
-    if pair := lookalike(ids.to_series(), model.households.ids):
+    if pair := leading_zero_match(ids.to_series(), model.households.ids):
         log.warning("'%s' is taken as a new household, though the model knows '%s'. Were leading zeros lost?", *pair)
 
 
@@ -103,13 +103,13 @@ def _panel_lines(panel: Panel, ids: pd.Index) -> Iterator[pd.DataFrame]:
     for number in panel.shards:
         shard = panel.read_shards([number])
         waiting.append(training_lines(panel, shard.take(np.flatnonzero(shard.households.household_id.isin(ids)))))
-        if (size := sum(map(len, waiting))) >= _LINES_AT_ONCE or (size and number == list(panel.shards)[-1]):
+        if (size := sum(map(len, waiting))) >= _BATCH_LINES or (size and number == list(panel.shards)[-1]):
             yield pd.concat(waiting, ignore_index=True)
             waiting = []
 
 
 def _fitter(model: Any) -> Callable[[Newcomers], pa.Table]:
-    """A baseline need not wait for PyTorch."""
+    """PyTorch is imported lazily, since the baselines do not need it."""
     if model.manifest["estimator"] in _BASELINES:
         return partial(_BASELINES[model.manifest["estimator"]], model)
     from nf_spark.newcomers.household_terms import HouseholdFit
@@ -118,13 +118,13 @@ def _fitter(model: Any) -> Callable[[Newcomers], pa.Table]:
 
 
 def _blocks(new: Newcomers, model: Estimator) -> Iterator[Newcomers]:
-    """Whole households, with about a block's worth of households by items and trips by categories."""
+    """Blocks of whole households, each with about `BLOCK_CELLS` households by items plus trips by categories."""
     cells = np.bincount(new.shard.trips.household) * len(model.catalogue.categories) + len(model.items)
     block = np.cumsum(cells) // BLOCK_CELLS
     return (new.take(np.flatnonzero(block == number)) for number in np.unique(block))
 
 
-def _copy_the_rest(model: StoredEstimator, folder: Place, fitted: list[str]) -> list[int]:
+def _copy_unchanged(model: StoredEstimator, folder: Place, fitted: list[str]) -> list[int]:
     """Copy the model's files, less the households that were fitted again, and return the shards that are left."""
     for name in model.manifest["contents"]:
         if (model.path / name).exists():
@@ -140,7 +140,7 @@ def _copy_the_rest(model: StoredEstimator, folder: Place, fitted: list[str]) -> 
     return shards
 
 
-def _mark(model: StoredEstimator, folder: Place, kept: list[int], new: list[int]) -> None:
+def _write_manifest(model: StoredEstimator, folder: Place, kept: list[int], new: list[int]) -> None:
     """The result is not the model of the training run, so its scores must not be logged there."""
     details = details_of(model.manifest)
     folded = [shard for shard in details.get("folded_shards", []) if shard in kept] + new

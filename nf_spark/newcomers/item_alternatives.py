@@ -13,7 +13,7 @@ from scipy.special import expit, logsumexp
 
 from nf_spark.baselines.hpf.fitted import Rates
 from nf_spark.baselines.logit.demand import FittedCategory
-from nf_spark.baselines.logit.layout import APPETITE, NESTING
+from nf_spark.baselines.logit.layout import NEST_INTERCEPT, NESTING
 from nf_spark.estimators.folder import Tensors, as_lists, as_matrix
 from nf_spark.newcomers.launch import Launch, fitted_items, intercepts_for
 
@@ -101,7 +101,7 @@ class NewAlternatives:
         level = level[:, household] + np.outer(centres, random.normal(0, category.stds[-1], len(household)))
         level += stds[:, None] * random.standard_normal(level.shape)
         value = logsumexp(level[: len(old)], 0, fitted[:, None])
-        buys = expit(category.weights[NESTING, 0] * value + (category.weights[APPETITE] @ features)[household])
+        buys = expit(category.weights[NESTING, 0] * value + (category.weights[NEST_INTERCEPT] @ features)[household])
         purchases = (trips[household] * buys)[:, None]
         return intercepts_for(self.launch.popularity[0][new], (level[len(old) :] - value).T, purchases)
 

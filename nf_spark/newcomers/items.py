@@ -50,7 +50,7 @@ def add_items(model: PathLike, items: TableLike, out: PathLike, settings: Settin
 
 
 def _extended(launch: Launch) -> tuple[Tensors, Callable[[pa.Table], pa.Table]]:
-    """The new tensors, and what to do to a file of households. A logit need not wait for PyTorch."""
+    """The new tensors, and what to do to a file of households. PyTorch is imported lazily."""
     if isinstance(launch.model, Logit):
         alternatives = NewAlternatives(launch, launch.model.categories)
         return alternatives.tensors(), alternatives.households

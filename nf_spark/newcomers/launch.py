@@ -1,4 +1,4 @@
-"""What the estimators share in taking new items: the larger catalogue, and how popular each new item should be."""
+"""What the estimators share in adding new items: the larger catalogue, and how popular each new item should be."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -54,7 +54,7 @@ class Launch:
 
     @cached_property
     def design(self) -> Design:
-        """No training trip could buy a new item. So it has no exposure, and no part in the reference's range."""
+        """No training trip could buy a new item. So it has no exposure, and no part in the reference assortment."""
         design, price = self.model.design, self.new.price.to_numpy()
         items = pd.concat([self.model.items, self.new.drop(columns="price").dropna(axis=1, how="all")])
         reference = replace(
@@ -68,7 +68,7 @@ class Launch:
 
     @cached_property
     def _regression(self) -> Regression:
-        """On those columns alone that say something of the new items, so that its errors are theirs."""
+        """Uses only the columns that are given for the new items, so that its held-out errors apply to them."""
         items = self.design.catalogue.items
         given = items.columns[items.iloc[self.new_places].notna().any()]
         return Regression.of(
@@ -115,15 +115,15 @@ class Launch:
         return sales[self.new_places] / self.design.catalogue.by_category(sales * fitted)[self.category], variance[0]
 
 
-def intercepts_for(odds: np.ndarray, lead: np.ndarray, purchases: np.ndarray) -> np.ndarray:
-    """[new] What to add to each item's utility, so that it sells these `odds` against the rest of its category.
+def intercepts_for(odds: np.ndarray, log_odds: np.ndarray, purchases: np.ndarray) -> np.ndarray:
+    """[new] By bisection, the intercept that gives each item these `odds` against the rest of its category.
 
-    `lead` is its utility less their inclusive value, and `purchases` are the category's. Both are [households, new].
+    `log_odds` is its utility less their inclusive value, and `purchases` are the category's, both [households, new].
     """
-    low, high = np.log(odds) - lead.max(0), np.log(odds) - lead.min(0)
+    low, high = np.log(odds) - log_odds.max(0), np.log(odds) - log_odds.min(0)
     wanted = purchases.sum(0) * odds / (1 + odds)
     for _ in range(30):
         middle = (low + high) / 2
-        short = (purchases * expit(lead + middle)).sum(0) < wanted
+        short = (purchases * expit(log_odds + middle)).sum(0) < wanted
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     return (low + high) / 2

@@ -28,8 +28,8 @@ _SKIPPED = {
 }
 
 
-def lookalike(ids: pd.Series, known: pd.Series | pd.Index) -> tuple[str, str] | None:
-    """An id that is not known, and a known one that differs from it only by leading zeros."""
+def leading_zero_match(ids: pd.Series, known: pd.Series | pd.Index) -> tuple[str, str] | None:
+    """An unknown id, and a known one that differs from it only by leading zeros."""
     strange = ids[~ids.isin(known)].dropna().drop_duplicates()
     by_bare = dict(zip(known.str.lstrip("0"), known, strict=True)) if len(strange) else {}
     return next(((one, by_bare[one.lstrip("0")]) for one in strange if one.lstrip("0") in by_bare), None)
@@ -52,7 +52,7 @@ def read_receipts(receipts: TableLike, panel: Panel, item_ids: pd.Series, files:
     )
     for row, zone in lines.zone[~lines.zone.isin(panel.zones)].head(1).items():
         raise NFSparkError(f"{table.where(row)}: the panel has no zone '{zone}'. {suggest(zone, panel.zones)}")
-    if pair := lookalike(lines.item_id, pd.concat([item_ids, panel.items.item_id])):
+    if pair := leading_zero_match(lines.item_id, pd.concat([item_ids, panel.items.item_id])):
         raise NFSparkError(
             f"receipts has the item '{pair[0]}' where the model has '{pair[1]}'. Leading zeros were lost on one side: "
             "store item_id as text."
@@ -84,7 +84,7 @@ def training_lines(panel: Panel, shard: Shard) -> pd.DataFrame:
 class Newcomers:
     """Households with their features and trips. The trips' zones are the `market`'s, and their items the model's.
 
-    `home` [market's zones] is the model's zone whose range stands for each: itself, or else the busiest.
+    `home` [market's zones] is the model's zone whose assortment is assumed for each: itself, or else the busiest.
     """
 
     shard: Shard
@@ -100,7 +100,7 @@ class Newcomers:
         return replace(self.shard, trips=replace(self.shard.trips, zone=self.home[self.shard.trips.zone]))
 
 
-class Till:
+class TripBuilder:
     """Turns lines into trips, and keeps a `tally` of what became of them."""
 
     def __init__(self, design: Design, panel: Panel) -> None:
@@ -158,7 +158,7 @@ class Till:
         return drawn.sort_values("draw").drop_duplicates([*_TRIP, "category"])
 
     def report(self, blanks_expected: bool) -> None:
-        """Say which lines bought nothing, and refuse if none did."""
+        """Say which lines bought nothing, and raise if no purchase is left."""
         tally = self.tally
         notes = {
             rule: f"{tally[rule]:,} of {tally['lines']:,} lines {reason}."

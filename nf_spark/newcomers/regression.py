@@ -1,6 +1,6 @@
-"""Predicting an item's terms from what can be seen of it: its category's mean, plus shrunken effects of the rest.
+"""Ridge regression of an item's terms on its observables: its category's mean, plus penalised effects of the rest.
 
-The softmax sees only differences within a category, so the category's own mean is not shrunk.
+The softmax sees only differences within a category, so the category's own mean is not penalised.
 """
 
 from dataclasses import dataclass
@@ -13,10 +13,10 @@ from scipy.sparse.linalg import splu
 from nf_spark.estimators.features import encode, fit_encoding
 
 _FOLDS = 5
-# What cross-validation chooses from, for each group of columns. A penalty counts as that many items with no effect.
+# The cross-validation grid, for each group of columns. A penalty counts as that many items with no effect.
 _PENALTIES = (1e9, 300.0, 30.0, 8.0, 2.0, 0.5)
 _NO_PENALTY = 1e-8
-# In a larger catalogue, some whole categories choose the penalties.
+# In a larger catalogue, the penalties are tuned on a sample of whole categories.
 _TUNING_ITEMS = 5000
 
 
@@ -67,7 +67,7 @@ class Regression:
 
 
 class _Folds:
-    """Each category is dealt across the folds. An item that is alone in its category cannot be held out."""
+    """Folds stratified by category. An item that is alone in its category cannot be held out."""
 
     def __init__(self, columns: sparse.csr_array, terms: np.ndarray, category: np.ndarray) -> None:
         fold = np.empty(len(terms), int)
@@ -81,8 +81,8 @@ class _Folds:
 
     def errors(self, penalty: np.ndarray) -> np.ndarray:
         """[k] The mean squared error."""
-        misses = [held @ _ridge(gram, sums, penalty[self._used]) - terms for gram, sums, held, terms in self._parts]
-        return np.square(np.vstack(misses)).sum(0) / self._count
+        residuals = [held @ _ridge(gram, sums, penalty[self._used]) - terms for gram, sums, held, terms in self._parts]
+        return np.square(np.vstack(residuals)).sum(0) / self._count
 
 
 def _ridge(gram: sparse.sparray, sums: np.ndarray, penalty: np.ndarray) -> np.ndarray:
@@ -97,6 +97,6 @@ def _indicators(level: np.ndarray) -> sparse.csr_array:
 
 
 def _centred(table: pd.DataFrame, category: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """Less the mean of the category's fitted items, and no further out than any of them is from its own."""
+    """Centred on the mean of the category's fitted items, and clipped to the range of all fitted items' values."""
     centred = (table - table[fitted].groupby(category[fitted]).mean().reindex(category).to_numpy()).fillna(0).to_numpy()
     return centred.clip(centred[fitted].min(0), centred[fitted].max(0))

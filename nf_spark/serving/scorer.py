@@ -28,8 +28,8 @@ _CHANGE_POINTS = ("prices", "availability")
 
 def write_scorer(model: Estimator, panel: Panel, folder: Path) -> Scope:
     """Gather what a `Scorer` reads. Files that users have added to the model's folder stay behind."""
-    if len(strangers := panel.items.item_id[~panel.items.item_id.isin(model.items.item_id)]):
-        raise NFSparkError(f"The model lacks the panel's item '{strangers.iloc[0]}'. Give the panel it was trained on.")
+    if len(unknown := panel.items.item_id[~panel.items.item_id.isin(model.items.item_id)]):
+        raise NFSparkError(f"The model lacks the panel's item '{unknown.iloc[0]}'. Give the panel it was trained on.")
     for name in (MANIFEST, *model.manifest["contents"]):
         copy_file(model.path / name, folder / "model" / name)
     tables = {name: panel.table(name) for name in _CHANGE_POINTS}
@@ -50,7 +50,7 @@ def _scope(model: Estimator, folder: Path) -> Scope:
 
 
 class Scorer:
-    """Each output row depends on its own input row alone, since callers cut their batches anywhere."""
+    """Each output row depends on its own input row alone, so results do not depend on batching."""
 
     def __init__(self, folder: Path) -> None:
         self.model = load_model(folder / "model")
@@ -92,7 +92,7 @@ class Scorer:
         )
 
     def _without_redundant_overrides(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The rows, less whatever leaves the shelf as it is, so that those of one trip can share an evaluation."""
+        """Drop overrides that equal the panel's values, so that the rows of one trip can share an evaluation."""
         price, available = self._market.at(*(table[name].to_numpy() for name in ("zone", "day", "item")))
         alone = (table.other_prices < 0) & (table.other_available < 0)
         own_price = table.price.mask(alone & (table.price == price))

@@ -17,7 +17,7 @@ def layout_of(free, fixed_at=()):
 
 
 def log_probabilities(occasions, terms, controls):
-    """[alternatives + 1, occasions] for terms [terms, occasions]: levels, slopes, appetite and nesting."""
+    """[alternatives + 1, occasions] for terms [terms, occasions]: levels, slopes, nest intercept and nesting."""
     width = occasions.alternatives
     with np.errstate(divide="ignore"):
         utility = terms[:width] + (terms[width:-2, None] * occasions.covariates).sum(0) + np.log(occasions.on_offer)

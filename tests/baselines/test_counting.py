@@ -41,7 +41,7 @@ def test_candidates_are_scored_by_their_validation_log_likelihood(panel, tmp_pat
 def test_with_many_occasions_only_some_households_choose_the_categories_shrinkage(panel, tmp_path, monkeypatch):
     whole = candidate_scores(panel, tmp_path, monkeypatch)
     monkeypatch.undo()
-    monkeypatch.setattr(counting, "_MOST_OCCASIONS", 2 * panel.total("validation_trips"))
+    monkeypatch.setattr(counting, "_MAX_OCCASIONS", 2 * panel.total("validation_trips"))
     half = candidate_scores(panel, tmp_path, monkeypatch)
     np.testing.assert_array_equal(half[0], whole[0])
     np.testing.assert_allclose(half[1] / whole[1], 0.5, atol=0.25)

@@ -10,7 +10,7 @@ from nf_spark.baselines.logit.newton import NoFitError
 from nf_spark.baselines.logit.specification import nested_layout
 from tests.baselines.choices import differences, layout_of, log_probabilities, simulate
 
-# Three levels, price, appetite and nesting, each with a constant and the effect of a feature.
+# Three levels, price, nest intercept and nesting, each with a constant and the effect of a feature.
 TRUTH = np.array([[0, 0], [-0.5, 0.4], [0.3, -0.6], [-2, 0], [-1, 0.5], [0.5, 0]])
 NESTED = layout_of(TRUTH != 0, [(-1, 1)])
 

@@ -8,7 +8,7 @@ from scipy.stats import poisson
 
 import nf_spark as nf
 from nf_spark.baselines.hpf.exposure import Exposure
-from nf_spark.baselines.hpf.fitted import LeftOut
+from nf_spark.baselines.hpf.fitted import LeaveOneOut
 from tests.helpers import UNTRACKED, day, shelves
 from tests.panels import plain_panel
 
@@ -84,13 +84,13 @@ def test_observables_explain_what_the_factors_cannot(equal_exposure, tmp_path):
     assert informed.sum() == pytest.approx(counts["train"].sum() / 30, rel=0.03)
 
 
-def test_leaving_a_trip_out_takes_away_much_of_the_controls_head_start(equal_exposure, tmp_path):
+def test_leaving_a_trip_out_removes_much_of_the_controls_target_leakage(equal_exposure, tmp_path):
     panel, counts = equal_exposure
     rates, model = our_rates(panel, tmp_path / "model", "model.hpf.factors=30"), nf.load_model(tmp_path / "model")
     seen, unseen = (np.average(np.log(rates), weights=counts[split]) for split in ("train", "test"))
     shard = panel.read_shards(list(panel.shards))
     trips, rows = shard.trips.in_split(0), model.households.take(shard.households.household_id.to_numpy())
-    left_out = LeftOut(model.rates, rows, trips, panel.market)
+    left_out = LeaveOneOut(model.rates, rows, trips, panel.market)
     rate = (left_out.tastes[trips.buyer] * model.rates.attributes[trips.item]).sum(1)
     found = np.log(rate - left_out.own_part(trips.buyer, trips.item)).mean()
     assert 0.4 < (seen - found) / (seen - unseen) < 1.2

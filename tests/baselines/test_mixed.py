@@ -11,7 +11,7 @@ from nf_spark.baselines.logit.history import summarise_posteriors
 from nf_spark.baselines.logit.mixed import MixedLogit, normal_draws
 from tests.baselines.choices import differences, layout_of, log_probabilities, simulate
 
-# Three levels, price and appetite, and the standard deviations of the first level and of price.
+# Three levels, price and nest intercept, and the standard deviations of the first level and of price.
 TRUTH = np.array([[-2, 0], [-1.5, 0.4], [-2.5, 0], [-2, 0], [0, 0.5], [2, 0], [0.8, 0]])
 LAYOUT, RANDOM, CENTRES = layout_of(TRUTH != 0), np.array([0, 3]), np.array([[1.0, 0.5, 1.5]])
 GRID = np.array(list(product(np.linspace(-5, 5, 27), repeat=2))).T

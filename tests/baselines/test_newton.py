@@ -16,7 +16,7 @@ def overshooting(calls):
     return likelihood
 
 
-def test_steps_that_never_settle_end_near_the_maximum():
+def test_steps_that_never_converge_end_near_the_maximum():
     calls = []
     found = maximise(overshooting(calls), np.array([0.3]), FLAT_PRIOR, 0.02, slack=1, rough_tolerance=0.5)
     assert abs(found.parameters) == pytest.approx(0.3)

@@ -91,7 +91,7 @@ def test_the_sums_do_not_depend_on_how_households_are_grouped(found, small_model
         pd.testing.assert_frame_equal(*(one[name].filter(regex="^(?!lower|upper)") for one in (apart, found[1])))
 
 
-def test_flags_classes_and_strangers(tables, small_model, tmp_path, caplog):
+def test_flags_classes_and_unknown_households(tables, small_model, tmp_path, caplog):
     """The price of 003 never moves, 013 is never on offer, and the model has not met h99."""
     prices = tables["prices"].assign(price=lambda rows: rows.price.where(rows.item_id != "003", 2.5))
     prices = prices.assign(date=prices.date.where(prices.item_id != "013", day(99))).drop_duplicates(

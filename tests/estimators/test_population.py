@@ -40,7 +40,7 @@ def renamed(folder, old, new):
 
 @pytest.mark.parametrize("cells", [shard.BLOCK_CELLS, 100])
 @pytest.mark.parametrize("name", ["model", "counting", "hpf", "nested-hpf", "mixed-intercepts"])
-def test_a_stranger_gets_the_mean_prediction_and_is_marked(name, cells, monkeypatch, caplog):
+def test_an_unknown_household_gets_the_mean_prediction_and_is_marked(name, cells, monkeypatch, caplog):
     monkeypatch.setattr(shard, "BLOCK_CELLS", cells)
     monkeypatch.setattr(estimator, "_CACHED_CELLS", cells // 4)
     model, dates = nf.load_model(STORED / name), pd.DataFrame({"date": ["2024-01-10", "2024-01-11", "2024-01-13"]})

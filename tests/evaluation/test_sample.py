@@ -36,7 +36,7 @@ def sampled(tmp_path_factory):
 def test_a_large_panel_is_sampled_and_a_sample_with_every_unit_is_exact(tmp_path, monkeypatch):
     models = [*MODELS, STORED / "nested-hpf"]
     exact = scores(tmp_path / "exact", models)
-    monkeypatch.setattr(sample, "_MOST_CELLS", 100)
+    monkeypatch.setattr(sample, "_MAX_CELLS", 100)
     found = scores(tmp_path / "found", models)
     assert (exact["fit"].scored.iloc[0], found["fit"].scored.iloc[0]) == ("all", "sample")
     for name in exact.keys() - {"personalisation", "never_buyers"}:

@@ -66,7 +66,7 @@ def test_so_does_a_mixed_logit_with_features_and_hpf_controls(tmp_path):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_company_makes_no_difference_and_the_old_households_stay(name, tmp_path):
+def test_results_do_not_depend_on_batching_and_the_old_households_stay(name, tmp_path):
     alone = fold_in(STORED / name, PANEL, receipts_of("h20"), tmp_path / "alone")
     shutil.copytree(STORED / name, tmp_path / "own")
     together = fold_in(tmp_path / "own", PANEL, receipts_of("h07", "h20", "h23").iloc[::-1], tmp_path / "own")

@@ -8,10 +8,10 @@ from nf_spark.panel.shard import Trips, spans
 
 
 class Exposure:
-    """The matrix [households, items] of trips with the item on offer, as something to multiply by.
+    """The matrix [households, items] of trips with the item on offer, as a linear operator.
 
     It is the product of visits [households, shelves] and availability [shelves, items], where a shelf is a zone on
-    a day. Availability is kept as its changes from one shelf to the next, which are few.
+    a day. Availability is stored as its first differences between shelves, which are sparse.
     """
 
     def __init__(self, trips: Trips, households: int, items: int, market: Market) -> None:

@@ -21,7 +21,7 @@ _ACTIVITY_SHAPE = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """One side of the product. The `shape` and `rate` [rows, learned] are followed or led by `known` [rows, known].
+    """The households' or the items' factors: Gamma `shape` and `rate` [rows, learned], and `known` [rows, known].
 
     Households have the columns [sigma, theta | W], and items have [X | beta, rho].
     """
@@ -48,7 +48,7 @@ class Factors:
         return Factors(self.shape[rows], self.rate[rows], self.known[rows], self.known_first)
 
     def updated(self, purchases: np.ndarray, exposure: np.ndarray, prior_shape: float) -> "Factors":
-        """Given the purchases credited to each factor, and its exposure [rows, factors]."""
+        """The update, given the purchases allocated to each factor, and its exposure [rows, factors]."""
         activity_shape = _ACTIVITY_SHAPE + prior_shape * self.shape.shape[1]
         activity = activity_shape / (_ACTIVITY_SHAPE + (self.shape / self.rate).sum(1, keepdims=True))
         return replace(self, shape=prior_shape + purchases[:, self.learned], rate=activity + exposure[:, self.learned])
@@ -58,7 +58,7 @@ class Factors:
         return replace(self, rate=np.where(rows[:, None], self.shape / means, self.rate))
 
     def without(self, purchases: np.ndarray, exposure: np.ndarray | None, prior_shape: float) -> "Factors":
-        """The posterior if these credited purchases, and this exposure [rows, factors], had not been seen."""
+        """The posterior if these allocated purchases, and this exposure [rows, factors], had not been seen."""
         shape = np.maximum(self.shape - purchases[:, self.learned], prior_shape)
         if exposure is None:
             return replace(self, shape=shape)
@@ -67,7 +67,7 @@ class Factors:
 
 
 def observables(encoded: np.ndarray) -> np.ndarray:
-    """A Poisson rate cannot be negative, so each centred feature becomes its parts above and below zero."""
+    """A Poisson rate cannot be negative, so each centred feature becomes its positive and negative parts."""
     return np.hstack([encoded.clip(min=0), (-encoded).clip(min=0)]).astype(float)
 
 
@@ -84,13 +84,13 @@ class Counts:
 def products_at(purchases: sparse.csr_array, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """[stored entries] The values of left @ right.T where there are purchases."""
     row, products = np.repeat(np.arange(len(left)), np.diff(purchases.indptr)), np.empty(purchases.nnz)
-    # Small blocks stay in the processor's cache.
+    # Small blocks fit in the CPU cache.
     for span in spans(purchases.nnz, 64 * left.shape[1]):
         products[span] = np.einsum("ik,ik->i", left[row[span]], right[purchases.indices[span]])
     return products
 
 
-def credit_weights(purchases: sparse.csr_array, left: np.ndarray, right: np.ndarray) -> sparse.csr_array:
-    """Given geometric means, factor k gets weight[i, j] * left[i, k] * right[j, k] of a pair's purchases."""
+def allocation_weights(purchases: sparse.csr_array, left: np.ndarray, right: np.ndarray) -> sparse.csr_array:
+    """The multinomial step. Given geometric means, factor k gets weight[i, j] * left[i, k] * right[j, k] purchases."""
     weights = purchases.data / np.maximum(products_at(purchases, left, right), 1e-300)
     return sparse.csr_array((weights, purchases.indices, purchases.indptr), purchases.shape)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from nf_spark.baselines.hpf.factors import Counts, Factors, credit_weights, observables, products_at
+from nf_spark.baselines.hpf.factors import Counts, Factors, allocation_weights, observables, products_at
 from nf_spark.baselines.hpf.fitted import Rates
 from nf_spark.distributed.group import Group
 from nf_spark.estimators.design import Design
@@ -18,13 +18,13 @@ from nf_spark.storage import Place
 from nf_spark.training.curves import Curves
 from nf_spark.training.stopping import Plateaus
 
-# Factors start alike, and the score stands still until they have drawn apart.
+# Factors start nearly equal, and the score plateaus until that symmetry is broken.
 _WARM_UP_PASSES = 15
 
 
 @dataclass(frozen=True)
 class HPFJob:
-    """What the driver sends to every worker. `shards` goes by rank."""
+    """What the driver sends to every worker. `shards` is indexed by rank."""
 
     panel: Panel
     design: Design
@@ -40,15 +40,15 @@ class HPFJob:
         unit = panel.total("train_trips") / panel.total("households")
         prior_shape, validated = self.design.settings.hpf.prior_shape, bool(panel.total("validation_purchases"))
 
-        def add_up(values: np.ndarray) -> np.ndarray:
+        def all_reduce(values: np.ndarray) -> np.ndarray:
             return group.sum(torch.tensor(values, device=group.device)).cpu().numpy()
 
         def score(counts: Counts, households: Factors, items: Factors) -> float:
-            """The Poisson log-likelihood per purchase, less what no parameter moves."""
+            """The Poisson log-likelihood per purchase, up to a constant."""
             left, right = households.mean() / unit, items.mean()
             at_purchases = counts.purchases.data @ np.log(products_at(counts.purchases, left, right))
             expected = (left * counts.exposure.of_households(right)).sum()
-            total, purchases = add_up(np.array([at_purchases - expected, counts.purchases.sum()]))
+            total, purchases = all_reduce(np.array([at_purchases - expected, counts.purchases.sum()]))
             return float(total / purchases)
 
         shopped = shard.training_visits(len(panel.zones)).sum(1) > 0
@@ -57,16 +57,16 @@ class HPFJob:
         curves = Curves(self.folder, group.rank)
         for done in range(1, settings.max_passes + 1):
             left, right = households.geometric_mean(), items.geometric_mean()
-            weights = credit_weights(train.purchases, left, right)
+            weights = allocation_weights(train.purchases, left, right)
             exposure = train.exposure.of_households(items.mean()) / unit
             households = households.updated(left * (weights @ right), exposure, prior_shape)
             sums = right * (weights.T @ left), train.exposure.of_items(households.mean()) / unit
-            credited, exposure = add_up(np.stack(sums))
-            items = items.updated(credited, exposure, prior_shape)
+            allocated, exposure = all_reduce(np.stack(sums))
+            items = items.updated(allocated, exposure, prior_shape)
             if (done % settings.check_every or done < _WARM_UP_PASSES) and done < settings.max_passes:
                 continue
-            # A row without exposure stays at the prior, far above any real rate. It gets its peers' mean instead.
-            totals = add_up(np.append(shopped @ (households.shape / households.rate), shopped.sum()))
+            # A row without exposure stays at the prior, far above any real rate. It gets the others' mean instead.
+            totals = all_reduce(np.append(shopped @ (households.shape / households.rate), shopped.sum()))
             fitted = households.with_means(~shopped, totals[:-1] / totals[-1]), self._with_new_items(items)
             found = score(held_out if validated else train, *fitted)
             if plateaus.observe(found):
@@ -84,7 +84,7 @@ class HPFJob:
             write_shared(self.folder, self.design, tensors)
 
     def _with_new_items(self, items: Factors) -> Factors:
-        """An item that no training trip could buy is like its category's others, or else like all others."""
+        """An item that no training trip could buy gets its category's mean factors, or else the overall mean."""
         catalogue, offered = self.panel.catalogue, self.design.reference.item_offered.sum(0) > 0
         means, peers = (items.shape / items.rate).T * offered, catalogue.by_category(offered.astype(int))
         overall = means.sum(1, keepdims=True) / offered.sum()
@@ -95,7 +95,7 @@ class HPFJob:
         return self.design.encodings[f"hpf.{name}"]
 
     def _start(self, demographics: np.ndarray) -> tuple[Factors, Factors]:
-        """Only the items start at random, so the fit is the same however the households are divided."""
+        """Only the items start at random, so the fit is the same however the households are sharded."""
         panel, factors = self.panel, self.design.settings.hpf.factors
         features = observables(encode(panel.items, self._encoding("features")))
         per_pair = panel.total("train_purchases") / panel.total("households") / len(panel.items)

@@ -5,7 +5,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from nf_spark.baselines.hpf.exposure import Exposure
-from nf_spark.baselines.hpf.factors import Factors, credit_weights, observables
+from nf_spark.baselines.hpf.factors import Factors, allocation_weights, observables
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.estimator import Predictor, Probabilities
 from nf_spark.estimators.features import encode
@@ -40,11 +40,11 @@ class Rates:
         return self.households(rows).mean()
 
 
-class LeftOut:
-    """What HPF would have said of each training trip without seeing it.
+class LeaveOneOut:
+    """Approximate leave-one-out HPF rates for each training trip.
 
-    A control that has seen the trip looks better than it is, and a logit would trust it too much. The posterior is
-    a sum over trips, so one trip's part can be taken out again. `tastes` is [trips, factors].
+    A control that was fitted on the trip leaks the target, and a logit would overweight it. The posterior's
+    parameters are sums over trips, so one trip's contribution can be subtracted. `tastes` is [trips, factors].
     """
 
     def __init__(self, rates: Rates, rows: pa.Table, trips: Trips, market: Market) -> None:
@@ -56,13 +56,13 @@ class LeftOut:
             block = trips.take(span)
             left, right, starts = self._left[block.household], self._right, np.append(0, np.cumsum(block.basket_size))
             bought = sparse.csr_array((np.ones(len(block.item)), block.item, starts), (len(block), len(right)))
-            credited, seen = left * (credit_weights(bought, left, right) @ right), on_shelves[exposure.shelf[span]]
-            self.tastes[span] = households.take(block.household).without(credited, seen, rates.prior_shape).mean()
+            allocated, seen = left * (allocation_weights(bought, left, right) @ right), on_shelves[exposure.shelf[span]]
+            self.tastes[span] = households.take(block.household).without(allocated, seen, rates.prior_shape).mean()
 
     def own_part(self, trip: np.ndarray, item: np.ndarray) -> np.ndarray:
-        """[purchases] How much of the item's rate on that trip is due to the item's having seen that purchase."""
-        credited, seen = self._left[self._trips.household[trip]] * self._right[item], self.rates.items.take(item)
-        unseen = seen.without(credited / credited.sum(1, keepdims=True), None, self.rates.prior_shape)
+        """[purchases] The part of the item's rate on that trip that the purchase itself added to the item's factors."""
+        allocated, seen = self._left[self._trips.household[trip]] * self._right[item], self.rates.items.take(item)
+        unseen = seen.without(allocated / allocated.sum(1, keepdims=True), None, self.rates.prior_shape)
         return (self.tastes[trip] * (seen.mean() - unseen.mean())).sum(1) / self.rates.unit
 
 

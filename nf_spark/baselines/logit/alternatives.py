@@ -9,7 +9,7 @@ from nf_spark.estimators.design import Design
 
 
 def rank_items(design: Design, purchases: np.ndarray) -> np.ndarray:
-    """[items] Each item's alternative: its place among its category's best sellers, or the one after the last."""
+    """[items] Each item's alternative: its sales rank in its category, or for the long tail the pooled option."""
     catalogue, rank = design.catalogue, np.empty(len(purchases), np.int64)
     rank[np.lexsort((-purchases, catalogue.category_of))] = np.arange(len(purchases))
     return np.minimum(rank - catalogue.starts[catalogue.category_of], design.settings.logit.top_items)
@@ -57,14 +57,14 @@ class Alternatives:
         """[alternatives] The price term at mean prices."""
         return self.shares @ self.reference
 
-    def price_moves(self, price: np.ndarray) -> np.ndarray:
+    def centred_prices(self, price: np.ndarray) -> np.ndarray:
         """[rows, items] The price term less its reference."""
         return (np.log(price) if self.in_logs else price) - self.reference
 
-    def offers(self, moves: np.ndarray, available: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From [rows, items] to [alternatives, rows]: the mean price move of what is on offer, and its share."""
+    def offers(self, centred: np.ndarray, available: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From [rows, items] to [alternatives, rows]: the mean centred price of what is on offer, and its share."""
         on_offer = self.shares @ available.T
-        return self.shares @ np.where(available, moves, 0).T / np.where(on_offer > 0, on_offer, 1), on_offer
+        return self.shares @ np.where(available, centred, 0).T / np.where(on_offer > 0, on_offer, 1), on_offer
 
     def split(self, probability: np.ndarray, on_offer: np.ndarray, available: np.ndarray) -> np.ndarray:
         """[rows, items] Divide probabilities [alternatives, rows] among the available items, by their shares."""

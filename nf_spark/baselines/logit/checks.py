@@ -1,4 +1,4 @@
-"""Whether the data can determine a covariate's coefficient. Newton's method alone would settle on a huge one."""
+"""Tests for separation and collinearity. Newton's method alone would converge on a huge coefficient."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def require_finite_slope(occasions: Occasions, covariate: int, name: str, among_
     The likelihood then never falls along that direction. If both signs do, the covariate is collinear with the
     constants. With `among_buyers`, the outside good is no rival.
     """
-    # More occasions only ever rule directions out, so a few of them nearly always settle it.
+    # More occasions only ever rule directions out, so a subsample nearly always suffices.
     for rows in (slice(None, None, _STRIDE), slice(None)):
         some = occasions.covariates[covariate][:, rows], occasions.on_offer[:, rows], occasions.chosen[rows]
         if not (unbounded := _unbounded(*some, occasions.outside, among_buyers)).any():
@@ -38,7 +38,7 @@ def _unbounded(
         gap, counts = x.take(rows, 1) - x[chosen, rows], rival.take(rows, 1)
         for side, signed in zip(gaps, (gap, -gap), strict=True):
             side[chosen] = np.where(counts, signed, -np.inf).max(1, initial=-np.inf)
-    # Constants that outweigh all gaps exist unless a cycle of them adds up to more than zero (Floyd-Warshall).
+    # Constants that outweigh all gaps exist unless the gaps form a positive cycle (Floyd-Warshall).
     gaps -= _ROUNDING
     for via in range(width + 1):
         gaps = np.maximum(gaps, gaps[:, :, via, None] + gaps[:, None, via])
@@ -46,7 +46,7 @@ def _unbounded(
 
 
 def require_distinct(occasions: Occasions, names: str) -> None:
-    """Raise if one covariate is a mix of the others and of the alternatives' constants."""
+    """Raise if one covariate is a linear combination of the others and of the alternatives' constants."""
     offered = occasions.on_offer > 0
     x = occasions.covariates * offered
     centred = (x - x.sum(2, keepdims=True) / offered.sum(1, keepdims=True).clip(min=1)) * offered

@@ -1,4 +1,4 @@
-"""Work that goes category by category. A task takes several, since it must first read all training trips."""
+"""Mapping work over categories. Each task takes a chunk of them, since it must first read all training trips."""
 
 import logging
 from collections.abc import Callable
@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 # Trips times categories times effort from which the work takes longer than starting Spark.
-_WORTH_SPARK = 3e6
+_SPARK_THRESHOLD = 3e6
 _TASKS_PER_SLOT = 6
 
 
@@ -23,7 +23,7 @@ def for_categories(
 ) -> list[Result]:
     """One result per category, in order. `effort` is 1 for a multinomial logit."""
     count = len(panel.catalogue.categories)
-    long_work = count > 1 and panel.total("train_trips") * count * effort > _WORTH_SPARK
+    long_work = count > 1 and panel.total("train_trips") * count * effort > _SPARK_THRESHOLD
     results: dict[int, Result] = {}
     with session_if_useful(settings.spark, settings.train.workers, long_work):
         context = active_context()

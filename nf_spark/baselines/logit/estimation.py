@@ -1,17 +1,17 @@
-"""Fitting one category: the model that was asked for, or else the richest simpler one that its data allows."""
+"""Fitting one category: the model that was asked for, or else the richest fallback that its data identifies."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from nf_spark.baselines.logit.checks import require_finite_slope
+from nf_spark.baselines.logit.choice_data import CategoryData
 from nf_spark.baselines.logit.fixed import FixedLogit
 from nf_spark.baselines.logit.history import summarise_posteriors
-from nf_spark.baselines.logit.layout import APPETITE, NESTING, Layout
+from nf_spark.baselines.logit.layout import NEST_INTERCEPT, NESTING, Layout
 from nf_spark.baselines.logit.mixed import MixedLogit, normal_draws
 from nf_spark.baselines.logit.newton import Maximum, NoFitError
 from nf_spark.baselines.logit.occasions import Occasions
-from nf_spark.baselines.logit.sample import Category
 from nf_spark.baselines.logit.specification import control_precision, fixed_layout, mixed_layout, nested_layout
 from nf_spark.settings.baselines import LogitSettings
 
@@ -20,7 +20,7 @@ _PREDICTION_DRAWS = 8
 
 
 @dataclass(frozen=True)
-class Fit:
+class Estimates:
     """A category's fitted model.
 
     `weights` [terms, features] has the fixed logit's terms and then, for the levels and price, their standard
@@ -38,12 +38,12 @@ class Fit:
     reasons: list[str] = field(default_factory=list)
 
 
-def fit_category(category: Category, settings: LogitSettings, seed: int) -> Fit:
+def fit_category(category: CategoryData, settings: LogitSettings, seed: int) -> Estimates:
     occasions, form, reasons = category.occasions, settings.form, []
     layout = fixed_layout(category, prices=0)
     unknown = np.full_like(layout.mean, np.nan)
     controls = np.full((2, occasions.controls.shape[1]), [[0], [np.nan]])
-    fit = Fit("constants", _with_stds(layout.mean, category, 0), _with_stds(unknown, category, np.nan), controls)
+    fit = Estimates("constants", _with_stds(layout.mean, category, 0), _with_stds(unknown, category, np.nan), controls)
     if not len(occasions.buyers):
         return replace(fit, reasons=[f"{form} has no training purchases to fit"])
     try:
@@ -64,7 +64,7 @@ def fit_category(category: Category, settings: LogitSettings, seed: int) -> Fit:
     return replace(fit, model=name, reasons=reasons)
 
 
-def _with_stds(weights: np.ndarray, category: Category, value: float) -> np.ndarray:
+def _with_stds(weights: np.ndarray, category: CategoryData, value: float) -> np.ndarray:
     return np.vstack([weights, np.full((len(category.alternatives) + 1, weights.shape[1]), value)])
 
 
@@ -75,11 +75,11 @@ def _errors(layout: Layout, found: Maximum, scores: np.ndarray) -> tuple[np.ndar
     return by_weight, errors[layout.size :]
 
 
-def _fit_fixed(name: str, category: Category, layout: Layout, start: np.ndarray | None = None) -> Fit:
+def _fit_fixed(name: str, category: CategoryData, layout: Layout, start: np.ndarray | None = None) -> Estimates:
     model = FixedLogit(category.occasions, layout, control_precision(category))
     found = model.fit(start)
     errors, control_errors = _errors(layout, found, model.household_scores())
-    return Fit(
+    return Estimates(
         model=name,
         weights=_with_stds(layout.weights(found.parameters), category, 0),
         errors=_with_stds(errors, category, np.nan),
@@ -89,18 +89,18 @@ def _fit_fixed(name: str, category: Category, layout: Layout, start: np.ndarray 
     )
 
 
-def _fit_nested(category: Category, fixed: Layout, plain: Fit) -> Fit:
-    """With no price differences within the nest, only the product of the price and nesting coefficients shows."""
+def _fit_nested(category: CategoryData, fixed: Layout, plain: Estimates) -> Estimates:
+    """Without price variation within the nest, only the product of the price and nesting coefficients is identified."""
     require_finite_slope(category.occasions, 0, "price", among_buyers=True)
     width = len(category.alternatives)
     layout, weights = nested_layout(fixed, width), plain.weights[: len(fixed.mean)].copy()
-    weights[APPETITE, 0] = weights[0, 0]
-    weights[:width, 0] -= weights[APPETITE, 0]
+    weights[NEST_INTERCEPT, 0] = weights[0, 0]
+    weights[:width, 0] -= weights[NEST_INTERCEPT, 0]
     return _fit_fixed("nested", category, layout, np.append(weights[layout.places], plain.controls[0]))
 
 
-def _uncentred(category: Category, controls: np.ndarray) -> tuple[Occasions, np.ndarray]:
-    """The occasions as a mixed logit takes them, with whole prices and given time effects, and the centres."""
+def _uncentred(category: CategoryData, controls: np.ndarray) -> tuple[Occasions, np.ndarray]:
+    """The occasions as a mixed logit takes them, with uncentred prices and fixed time effects, and the centres."""
     occasions, centres = category.occasions, np.zeros(category.occasions.covariates.shape[:2])
     centres[0] = category.alternatives.centres
     on_offer = occasions.on_offer * np.exp(occasions.controls @ controls)[occasions.date]
@@ -108,9 +108,9 @@ def _uncentred(category: Category, controls: np.ndarray) -> tuple[Occasions, np.
 
 
 def new_histories(
-    category: Category, weights: np.ndarray, stds: np.ndarray, controls: np.ndarray, draws: int
+    category: CategoryData, weights: np.ndarray, stds: np.ndarray, controls: np.ndarray, draws: int
 ) -> np.ndarray:
-    """The summaries of new households in a fitted mixed logit. All take the same draws, so their order is no matter."""
+    """New households' posterior summaries in a mixed logit. They share draws, so results do not depend on order."""
     random, (whole, centres) = np.flatnonzero(stds), _uncentred(category, controls)
     mean = np.vstack([weights[:NESTING], stds[random, None].repeat(weights.shape[1], 1)])
     layout = Layout(np.zeros(mean.shape, bool), mean, np.zeros_like(mean))
@@ -119,7 +119,9 @@ def new_histories(
     return summarise_posteriors(model, np.empty(0), points, category.usual + centres[:, :, None])
 
 
-def _fit_mixed(category: Category, fixed: Layout, plain: Fit, settings: LogitSettings, seed: int) -> Fit:
+def _fit_mixed(
+    category: CategoryData, fixed: Layout, plain: Estimates, settings: LogitSettings, seed: int
+) -> Estimates:
     """The week and weekday effects stay as the multinomial logit found them."""
     width, kept = len(category.alternatives), len(fixed.mean) + NESTING
     varies = np.append(np.full(width, settings.form == "mixed-intercepts"), fixed.free[width, 0])
@@ -140,4 +142,4 @@ def _fit_mixed(category: Category, fixed: Layout, plain: Fit, settings: LogitSet
     if settings.predict_from == "history":
         draws = normal_draws(len(random), _PREDICTION_DRAWS * settings.draws, seed)
         history = summarise_posteriors(model, found.parameters, draws, category.usual + centres[:, :, None])
-    return Fit(settings.form, weights, errors, plain.controls, found.log_likelihood, found.evaluations, history)
+    return Estimates(settings.form, weights, errors, plain.controls, found.log_likelihood, found.evaluations, history)

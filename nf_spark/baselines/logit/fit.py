@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from nf_spark.baselines.hpf.fitted import PoissonFactorization
 from nf_spark.baselines.logit.alternatives import Alternatives, rank_items
+from nf_spark.baselines.logit.choice_data import PanelChoiceData
 from nf_spark.baselines.logit.chunks import for_categories
-from nf_spark.baselines.logit.estimation import Fit, fit_category
-from nf_spark.baselines.logit.sample import Sample
+from nf_spark.baselines.logit.estimation import Estimates, fit_category
 from nf_spark.baselines.logit.tables import coefficient_table, fit_row
 from nf_spark.baselines.popularity import purchase_rates
 from nf_spark.estimators.design import Design
@@ -27,11 +27,11 @@ from nf_spark.tables.csv_files import write_csv
 
 log = logging.getLogger(__name__)
 
-_MOST_NAMED = 10
+_MAX_WARNINGS = 10
 
 
 @dataclass(frozen=True)
-class _Task:
+class _FitTask:
     """`alternative` and `rate` are [items]. Households' summaries go to `scratch`, and not through the driver."""
 
     panel: Panel
@@ -45,11 +45,11 @@ class _Task:
     def alternatives(self, category: int) -> Alternatives:
         return Alternatives.of(self.design, category, self.alternative, self.rate)
 
-    def __call__(self, categories: range) -> list[tuple[Fit, np.ndarray]]:
+    def __call__(self, categories: range) -> list[tuple[Estimates, np.ndarray]]:
         """Each category's fit, and the centres of its HPF control."""
-        sample, results = Sample(self.panel, self.design, self.hpf), []
+        choices, results = PanelChoiceData(self.panel, self.design, self.hpf), []
         for number in categories:
-            category = sample.category(self.alternatives(number))
+            category = choices.category(self.alternatives(number))
             fit = fit_category(category, self.design.settings.logit, self.seed)
             if fit.history is not None:
                 with (self.scratch / f"{number}.npy").open("wb") as file:
@@ -63,7 +63,7 @@ def fit_logit(
 ) -> None:
     logit, (purchases, rate) = design.settings.logit, purchase_rates(panel, design)
     with scratch_folder(folder / "histories") as scratch, ExitStack() as copies:
-        task = _Task(panel, design, rank_items(design, purchases), rate, hpf, settings.train.seed, scratch)
+        task = _FitTask(panel, design, rank_items(design, purchases), rate, hpf, settings.train.seed, scratch)
         fits, centres = zip(*for_categories(task, panel, settings, effort=10 if logit.mixed else 1), strict=True)
         histories = sorted(int(name.removesuffix(".npy")) for name in files_under(scratch))
         _write_households(task, [copies.enter_context(downloaded(scratch / f"{n}.npy")) for n in histories], folder)
@@ -80,7 +80,7 @@ def fit_logit(
     _write_tables(task, list(fits), folder)
 
 
-def _write_households(task: _Task, histories: list[Path], folder: Place) -> None:
+def _write_households(task: _FitTask, histories: list[Path], folder: Place) -> None:
     start = 0
     for shard in task.panel.shards:
         households = task.panel.household_table([shard])
@@ -96,7 +96,7 @@ def _write_households(task: _Task, histories: list[Path], folder: Place) -> None
         write_household_file(folder, shard, table)
 
 
-def _write_tables(task: _Task, fits: list[Fit], folder: Place) -> None:
+def _write_tables(task: _FitTask, fits: list[Estimates], folder: Place) -> None:
     names = task.design.catalogue.categories.category
     tables = [coefficient_table(task.design, task.alternatives(number), fit) for number, fit in enumerate(fits)]
     coefficients = pd.concat(tables, keys=names).reset_index(level=0)
@@ -104,9 +104,9 @@ def _write_tables(task: _Task, fits: list[Fit], folder: Place) -> None:
     outcomes = pd.DataFrame(map(fit_row, fits, tables), index=names).reset_index()
     write_csv(outcomes, folder / "category_fits.csv")
     fallbacks = outcomes[outcomes.reason != ""]
-    for row in fallbacks.head(_MOST_NAMED).itertuples():
+    for row in fallbacks.head(_MAX_WARNINGS).itertuples():
         log.warning("%s: %s. It falls back to %s.", row.category, row.reason, row.model)
-    if len(fallbacks) > _MOST_NAMED:
-        log.warning("So do %d more categories. category_fits.csv names them.", len(fallbacks) - _MOST_NAMED)
+    if len(fallbacks) > _MAX_WARNINGS:
+        log.warning("So do %d more categories. category_fits.csv names them.", len(fallbacks) - _MAX_WARNINGS)
     for note, count in outcomes.note.str.split("; ").explode().value_counts().drop("", errors="ignore").items():
         log.warning("In %d of %d categories %s. category_fits.csv names them.", count, len(outcomes), note)

@@ -9,7 +9,7 @@ import numpy as np
 from nf_spark.baselines.hpf.fitted import Rates
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.demand import FittedCategory, LogitDemand
-from nf_spark.baselines.logit.layout import APPETITE
+from nf_spark.baselines.logit.layout import NEST_INTERCEPT
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.estimators.estimator import Predictor, Probabilities
@@ -81,7 +81,7 @@ class Logit(StoredEstimator):
                 rates = alternatives.members @ self._rates.attributes[alternatives.items] @ tastes
                 level += weights[width + 1, 0] * (np.log(rates) - category.hpf_centres[:, None])
             history = None if category.history is None else histories[category.history]
-            return LogitDemand(self.design, number, category, level, weights[APPETITE] @ features, history)
+            return LogitDemand(self.design, number, category, level, weights[NEST_INTERCEPT] @ features, history)
 
         return demand
 

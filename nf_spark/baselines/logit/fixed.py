@@ -1,10 +1,10 @@
 """The likelihood of the multinomial and nested logits, with its exact derivatives.
 
     P(alternative | buy) = softmax(level + slopes . covariates)
-    P(buy)               = sigmoid(nesting * inclusive value + appetite + time effect)
+    P(buy)               = sigmoid(nesting * inclusive value + nest intercept + time effect)
 
 A nesting coefficient of 1 gives the multinomial logit. The terms are, in order: the alternatives' levels, the slopes,
-the appetite and the nesting coefficient. The controls' coefficients follow the layout's parameters.
+the nest intercept and the nesting coefficient. The controls' coefficients follow the layout's parameters.
 """
 
 from itertools import pairwise
@@ -12,10 +12,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from nf_spark.baselines.logit.layout import APPETITE, Layout
+from nf_spark.baselines.logit.layout import NEST_INTERCEPT, Layout
 from nf_spark.baselines.logit.newton import Maximum, Quadratic, maximise
 from nf_spark.baselines.logit.occasions import Occasions
-from nf_spark.baselines.logit.sweep import Swept, sweep
+from nf_spark.baselines.logit.sweep import SweepArrays, sweep
 
 
 class FixedLogit:
@@ -27,7 +27,7 @@ class FixedLogit:
             np.append(layout.mean[layout.places], np.zeros_like(control_precision)),
             np.append(layout.precision[layout.places], control_precision),
         )
-        # Households with the same features are of one kind, and can be summed before the chain rule.
+        # Households with the same features form one `kind`, and are summed before the chain rule is applied.
         self._features, kind = np.unique(occasions.features, axis=0, return_inverse=True)
         self._kind_edges, by_kind = _sorted_by(kind[occasions.household], len(self._features))
         self._date_edges, by_date = _sorted_by(occasions.date, len(occasions.controls))
@@ -46,7 +46,7 @@ class FixedLogit:
             (len(kind), terms),
             (len(self._features), terms, terms),
         )
-        self.point = Swept(*(np.empty(shape) for shape in (*shapes, *[(count, terms)] * 3)))
+        self.point = SweepArrays(*(np.empty(shape) for shape in (*shapes, *[(count, terms)] * 3)))
 
     def fit(self, start: np.ndarray | None = None) -> Maximum:
         return maximise(self, self._prior[0] if start is None else start, self._prior)
@@ -58,15 +58,15 @@ class FixedLogit:
         value = sweep(terms, *self._data, time, occasions.outside, *self._rows, point)
 
         by_term = point.moments
-        by_term[:, :, :APPETITE] += _products(point.left, point.means[:, :APPETITE], self._kind_edges)
+        by_term[:, :, :NEST_INTERCEPT] += _products(point.left, point.means[:, :NEST_INTERCEPT], self._kind_edges)
         by_term = np.tril(by_term) + np.tril(by_term, -1).transpose(0, 2, 1)
-        by_date = _products(point.moved, self._date_features, self._date_edges)
+        by_date = _products(point.cross, self._date_features, self._date_edges)
         cross = controls.T @ by_date[:, layout.free]
-        in_time = controls.T @ (by_date[:, APPETITE, :1] * controls)
+        in_time = controls.T @ (by_date[:, NEST_INTERCEPT, :1] * controls)
         gradient = (point.scores.T @ occasions.features)[layout.places]
         return Quadratic(
             value,
-            np.append(gradient, np.bincount(occasions.date, point.surprise, len(by_date)) @ controls),
+            np.append(gradient, np.bincount(occasions.date, point.residual, len(by_date)) @ controls),
             np.block([[layout.information(by_term, self._features), cross.T], [cross, in_time]]),
         )
 
@@ -74,12 +74,12 @@ class FixedLogit:
         """[households, parameters] Each household's gradient at the latest evaluation."""
         occasions = self.occasions
         shape = len(occasions.features), len(occasions.controls)
-        by_date = sparse.csr_array((self.point.surprise, (occasions.household, occasions.date)), shape)
+        by_date = sparse.csr_array((self.point.residual, (occasions.household, occasions.date)), shape)
         return np.hstack([self.layout.scores(self.point.scores, occasions.features), by_date @ occasions.controls])
 
 
 def _sorted_by(group: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
-    """The edges [groups + 1] of the groups once they are in order, and the row that each occasion then has."""
+    """The groups' offsets [groups + 1] after a stable sort, and each occasion's position in that order."""
     rows = np.empty(len(group), np.int64)
     rows[np.argsort(group.astype(np.min_scalar_type(groups)), kind="stable")] = np.arange(len(group))
     return np.append(0, np.bincount(group, minlength=groups).cumsum()), rows

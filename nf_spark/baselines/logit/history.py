@@ -1,9 +1,9 @@
 """A household's posterior in a mixed logit, summarised in a few numbers that predict as it does.
 
 A Gaussian with the posterior's moments would not do: someone who has never bought an item has no upper tail, and it
-is that tail that sets the chance of a purchase. So we store the predictions themselves. At mean prices they are the
-levels of a plain logit. Their response to price is that of a normal price coefficient, whose mean and spread are
-weighted by the chance of buying.
+is that tail that sets the probability of a purchase. So we store the predictions themselves. At mean prices they are
+the levels of a plain logit. Their response to price is that of a normal price coefficient, whose mean and standard
+deviation are weighted by the probability of buying.
 """
 
 import numpy as np

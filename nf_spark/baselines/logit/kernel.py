@@ -4,7 +4,7 @@ import numpy as np
 
 from nf_spark.simd.scalar import MAX_UTILITY, compiled, fast_exp
 
-# With utilities cut off, this many denominators can be multiplied before a logarithm is taken.
+# With utilities clipped, this many denominators can be multiplied without overflow before a logarithm is taken.
 _DENOMINATORS = 8
 
 
@@ -42,7 +42,7 @@ def _add_occasion(
 
 @compiled
 def _add_curvature(curvature: np.ndarray, means: np.ndarray) -> None:
-    """Subtract the outer products of four occasions' `means` [4, terms, draws], which saves three trips to memory."""
+    """Subtract the outer products of four occasions' `means` [4, terms, draws], unrolled to save memory traffic."""
     for a in range(means.shape[1]):
         for b in range(a + 1):
             for r in range(means.shape[2]):

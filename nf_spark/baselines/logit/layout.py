@@ -8,7 +8,7 @@ import numpy as np
 from nf_spark.panel.shard import spans
 
 # The last two terms of the multinomial and nested logits.
-APPETITE, NESTING = -2, -1
+NEST_INTERCEPT, NESTING = -2, -1
 
 
 @dataclass(frozen=True, eq=False)

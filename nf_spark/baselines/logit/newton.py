@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-# A simulated likelihood is dear, and more steps do not rid it of its error.
+# A simulated likelihood is expensive, and more steps do not reduce its simulation error.
 _MAX_EVALUATIONS, _MAX_SIMULATED_EVALUATIONS = 200, 60
 _MAX_ESCAPES = 2
 _SHORTEST_STEP = 1e-6
@@ -58,7 +58,7 @@ def maximise(
     """Stop when a full step would gain less than `tolerance`. The last call of `likelihood` is at the result.
 
     `prior` holds means and precisions. The last two arguments are for a likelihood with simulation error. A step may
-    lose up to `slack`. Steps that never settle end where the least was left to gain, if under `rough_tolerance`.
+    lose up to `slack`. If none converges, the point of least expected gain is taken, if under `rough_tolerance`.
     """
     mean, precision = prior
     point, best, step, length = start, -np.inf, np.zeros_like(start), 1.0
@@ -80,7 +80,7 @@ def maximise(
         if gain < tolerance:
             if uphill is None or (slack and escapes == _MAX_ESCAPES):
                 return Maximum(point, found.value, inverse, precision, evaluations)
-            # A saddle, as where a standard deviation is 0. If we keep coming back, it is simulation error.
+            # A saddle point, as where a standard deviation is 0. Returning to it again is simulation error.
             step, escapes = np.copysign(1, gradient @ uphill) * uphill, escapes + 1
     if closest is None:
         raise NoFitError("did not converge")
@@ -89,7 +89,7 @@ def maximise(
 
 
 def _evaluate(likelihood: Callable[[np.ndarray], Quadratic], point: np.ndarray) -> Quadratic:
-    """A wild step may overflow. Its value is then NaN, and it is rejected like any bad step."""
+    """A long step may overflow. Its value is then NaN, and it is rejected like any bad step."""
     try:
         with np.errstate(all="ignore"):
             return likelihood(point)
@@ -98,7 +98,7 @@ def _evaluate(likelihood: Callable[[np.ndarray], Quadratic], point: np.ndarray) 
 
 
 def _inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """The inverse, with negative curvatures taken as positive, and a short step along the most negative, if any."""
+    """The inverse, with eigenvalues made positive, and a direction of negative curvature, if there is one."""
     unit = 1 / np.sqrt(np.abs(np.diag(information)).clip(min=1e-12))
     scale = np.outer(unit, unit)
     try:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.baselines.logit.alternatives import Alternatives, rank_items
+from nf_spark.baselines.logit.choice_data import PanelChoiceData
 from nf_spark.baselines.logit.chunks import for_categories
 from nf_spark.baselines.logit.placebo_tests import TESTS, category_tests
-from nf_spark.baselines.logit.sample import Sample
 from nf_spark.baselines.popularity import purchase_rates
 from nf_spark.estimators.design import Design, design_for
 from nf_spark.panel.read import Panel
@@ -26,9 +26,9 @@ class _PlaceboTask:
     settings: PlaceboSettings
 
     def __call__(self, categories: range) -> list[list[dict[str, object]]]:
-        sample = Sample(self.panel, self.design)
-        data = (sample.category(Alternatives.of(self.design, n, self.alternative, self.rate)) for n in categories)
-        return [list(category_tests(self.design, sample, one, self.settings)) for one in data]
+        choices = PanelChoiceData(self.panel, self.design)
+        data = (choices.category(Alternatives.of(self.design, n, self.alternative, self.rate)) for n in categories)
+        return [list(category_tests(self.design, choices, one, self.settings)) for one in data]
 
 
 def placebo_regressions(panel: Panel, settings: Settings) -> pd.DataFrame:

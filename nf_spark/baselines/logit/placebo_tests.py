@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from nf_spark.baselines.logit.checks import require_distinct, require_finite_slope
+from nf_spark.baselines.logit.choice_data import CategoryData, PanelChoiceData
 from nf_spark.baselines.logit.fixed import FixedLogit
-from nf_spark.baselines.logit.layout import APPETITE
+from nf_spark.baselines.logit.layout import NEST_INTERCEPT
 from nf_spark.baselines.logit.newton import Maximum, NoFitError
-from nf_spark.baselines.logit.placebo_prices import shifted_moves
-from nf_spark.baselines.logit.sample import Category, Sample
+from nf_spark.baselines.logit.placebo_prices import shifted_prices
 from nf_spark.baselines.logit.specification import control_precision, fixed_layout
 from nf_spark.estimators.design import Design
 from nf_spark.settings.schema import PlaceboSettings
@@ -20,10 +20,10 @@ TESTS = ("forward_one", "forward_all", "backward_one", "backward_all")
 
 
 def category_tests(
-    design: Design, sample: Sample, category: Category, settings: PlaceboSettings
+    design: Design, choices: PanelChoiceData, category: CategoryData, settings: PlaceboSettings
 ) -> Iterator[dict[str, object]]:
     """A test that cannot be run has a `note` and no p-value."""
-    alternatives, real = category.alternatives, _within_zones(sample, category, category.occasions.covariates[0])
+    alternatives, real = category.alternatives, _within_zones(choices, category, category.occasions.covariates[0])
     try:
         model, found = _fit(category, [real])
     except NoFitError as error:
@@ -31,17 +31,19 @@ def category_tests(
             yield {"test": test, "note": f"the logit {error}"}
         return
     start = model.layout.weights(found.parameters), found.parameters[model.layout.size :]
-    week = design.calendar.price_week_start(sample.day)
-    periods = [np.unique(key, return_inverse=True)[1][category.shelf] for key in (week, sample.zone * 2**32 + week)]
+    week = design.calendar.price_week_start(choices.day)
+    periods = [np.unique(key, return_inverse=True)[1][category.shelf] for key in (week, choices.zone * 2**32 + week)]
     periods = periods if settings.demand_shocks else []
     by_direction = {
-        direction: shifted_moves(sample, design.calendar, alternatives, direction == "forward").take(category.shelf, 1)
+        direction: shifted_prices(choices, design.calendar, alternatives, direction == "forward").take(
+            category.shelf, 1
+        )
         for direction in ("forward", "backward")
     }
     for test in TESTS:
         row: dict[str, object] = {"test": test, "real_price_coefficient": start[0][len(alternatives), 0]}
         direction, scope = test.split("_")
-        shifted = _within_zones(sample, category, by_direction[direction])
+        shifted = _within_zones(choices, category, by_direction[direction])
         covariates = [real, shifted] if settings.keep_real_price else [shifted]
         if scope == "one":
             # The best seller whose shifted price moves gets coefficients of its own.
@@ -64,14 +66,14 @@ def category_tests(
         yield row | {"coefficient": value, "standard_error": std, "p_value": 2 * ndtr(-abs(value / std))}
 
 
-def _within_zones(sample: Sample, category: Category, moves: np.ndarray) -> np.ndarray:
-    """[alternatives, occasions] Less each zone's mean, or lasting gaps in price and demand would fail a test."""
-    zone, offered = sample.zone[category.shelf], category.occasions.on_offer > 0
-    totals, counts = (np.stack([np.bincount(zone, row) for row in values]) for values in (moves * offered, offered))
-    return (moves - (totals / counts.clip(min=1))[:, zone]) * offered
+def _within_zones(choices: PanelChoiceData, category: CategoryData, centred: np.ndarray) -> np.ndarray:
+    """[alternatives, occasions] Demeaned by zone, or lasting gaps in price and demand would fail a test."""
+    zone, offered = choices.zone[category.shelf], category.occasions.on_offer > 0
+    totals, counts = (np.stack([np.bincount(zone, row) for row in values]) for values in (centred * offered, offered))
+    return (centred - (totals / counts.clip(min=1))[:, zone]) * offered
 
 
-def _moving(category: Category, covariate: np.ndarray) -> np.ndarray:
+def _moving(category: CategoryData, covariate: np.ndarray) -> np.ndarray:
     """The alternatives for which the covariate varies while they are on offer."""
     offered = category.occasions.on_offer > 0
     spread = covariate.max(1, initial=-np.inf, where=offered) - covariate.min(1, initial=np.inf, where=offered)
@@ -79,7 +81,7 @@ def _moving(category: Category, covariate: np.ndarray) -> np.ndarray:
 
 
 def _fit(
-    category: Category,
+    category: CategoryData,
     covariates: list[np.ndarray],
     start: tuple[np.ndarray, np.ndarray] | None = None,
     paired: bool = False,
@@ -102,7 +104,7 @@ def _fit(
     if start is None:
         return model, model.fit()
     weights = np.insert(start[0], [width] * (len(covariates) - 1), start[0][width], axis=0)
-    weights[APPETITE - 1] = 0
+    weights[NEST_INTERCEPT - 1] = 0
     return model, model.fit(np.append(weights[layout.places], start[1]))
 
 
@@ -118,8 +120,8 @@ def _standard_error(model: FixedLogit, found: Maximum, place: int, periods: list
     sampling = np.fmax(found.clustered_errors(model.household_scores())[place] ** 2, column[place])
     weights, width = np.zeros_like(layout.mean), occasions.alternatives
     weights[layout.places] = column[: layout.size]
-    regressor = ((weights[:width] + weights[APPETITE]) @ occasions.features.T)[:, occasions.household]
-    regressor += np.tensordot(weights[width:APPETITE, 0], occasions.covariates, 1)
+    regressor = ((weights[:width] + weights[NEST_INTERCEPT]) @ occasions.features.T)[:, occasions.household]
+    regressor += np.tensordot(weights[width:NEST_INTERCEPT, 0], occasions.covariates, 1)
     regressor += (occasions.controls @ column[layout.size :])[occasions.date]
     probability, bought = model.point.shares.T * model.point.buys, occasions.chosen == np.arange(width)[:, None]
     response = probability * (regressor - (probability * regressor).sum(0))

@@ -6,18 +6,18 @@ category does not fall back for it. Price has none.
 
 import numpy as np
 
-from nf_spark.baselines.logit.layout import APPETITE, NESTING, Layout
-from nf_spark.baselines.logit.sample import Category
+from nf_spark.baselines.logit.choice_data import CategoryData
+from nf_spark.baselines.logit.layout import NEST_INTERCEPT, NESTING, Layout
 
 # Prior standard deviations. Intercepts are centred on the smoothed purchase rates, and the rest on zero.
 _INTERCEPT, _FEATURE, _WEEKDAY, _HPF_CONTROL, _STD = 10.0, 1.0, 1.0, 10.0, 5.0
 # Under the weak prior, an alternative that nobody bought would sink to a seventeenth of its smoothed rate.
 _UNSOLD_INTERCEPT = 1.0
-# Centred on 1. Without it the coefficient can grow without end, as a way round the prior on household features.
+# Centred on 1. Without it the coefficient can grow without end, to evade the prior on household features.
 _NESTING = 0.5
 
 
-def fixed_layout(category: Category, prices: int) -> Layout:
+def fixed_layout(category: CategoryData, prices: int) -> Layout:
     """The multinomial logit, in which the first `prices` covariates have a coefficient without a prior.
 
     With 0, price is left out. A household feature has an effect on the whole category, and one on each alternative.
@@ -28,14 +28,14 @@ def fixed_layout(category: Category, prices: int) -> Layout:
     mean[:width, 0], mean[NESTING, 0] = np.log(rates / max(1 - rates.sum(), 0.05)), 1
     sold = np.bincount(occasions.chosen[occasions.buyers], minlength=width) > 0
     precision[:width, 0] = np.where(sold, _INTERCEPT, _UNSOLD_INTERCEPT) ** -2
-    precision[width + max(prices, 1) : APPETITE, 0] = _HPF_CONTROL**-2
-    precision[:width, 1:] = precision[APPETITE, 1:] = _FEATURE**-2
+    precision[width + max(prices, 1) : NEST_INTERCEPT, 0] = _HPF_CONTROL**-2
+    precision[:width, 1:] = precision[NEST_INTERCEPT, 1:] = _FEATURE**-2
     free = precision > 0
     free[width : width + prices, 0] = True
     return Layout(free, mean, precision)
 
 
-def control_precision(category: Category) -> np.ndarray:
+def control_precision(category: CategoryData) -> np.ndarray:
     weeks = category.occasions.controls.shape[1] - 7
     return np.repeat([_WEEKDAY, category.week_std], [7, weeks]) ** -2.0
 
@@ -43,11 +43,11 @@ def control_precision(category: Category) -> np.ndarray:
 def nested_layout(fixed: Layout, width: int) -> Layout:
     """The category gets an intercept of its own, so the first alternative's is fixed."""
     free, precision = fixed.free.copy(), fixed.precision.copy()
-    free[0, 0], free[APPETITE, 0], free[NESTING, 0] = False, True, True
-    precision[APPETITE, 0], precision[NESTING, 0] = _INTERCEPT**-2, _NESTING**-2
+    free[0, 0], free[NEST_INTERCEPT, 0], free[NESTING, 0] = False, True, True
+    precision[NEST_INTERCEPT, 0], precision[NESTING, 0] = _INTERCEPT**-2, _NESTING**-2
     mean = fixed.mean.copy()
-    mean[APPETITE, 0] = mean[0, 0]
-    mean[:width, 0] -= mean[APPETITE, 0]
+    mean[NEST_INTERCEPT, 0] = mean[0, 0]
+    mean[:width, 0] -= mean[NEST_INTERCEPT, 0]
     return Layout(free, mean, precision)
 
 

@@ -7,21 +7,22 @@ import numpy as np
 from nf_spark.simd.scalar import compiled
 
 
-class Swept(NamedTuple):
-    """`shares` is [occasions, alternatives], `buys` and `surprise` are [occasions], and `scores` [households, terms].
+class SweepArrays(NamedTuple):
+    """`shares` is [occasions, alternatives], `buys` and `residual` are [occasions], and `scores` [households, terms].
 
     `means` holds each term's mean regressor, and the curvature is `left.T @ means` plus `moments` [kinds, terms,
-    terms]. `moved` is the outer utility's gradient times the variance of buying. Those three are [occasions, terms].
+    terms]. `cross` is the outer utility's gradient times the Bernoulli variance of buying. Those three are
+    [occasions, terms].
     """
 
     shares: np.ndarray
     buys: np.ndarray
-    surprise: np.ndarray
+    residual: np.ndarray
     scores: np.ndarray
     moments: np.ndarray
     means: np.ndarray
     left: np.ndarray
-    moved: np.ndarray
+    cross: np.ndarray
 
 
 @compiled
@@ -36,18 +37,18 @@ def sweep(
     outside: bool,
     by_kind: np.ndarray,
     by_date: np.ndarray,
-    out: Swept,
+    out: SweepArrays,
 ) -> float:
     """The log-likelihood, for `terms` [kinds, terms] and `x` [occasions, covariates, alternatives].
 
-    `by_kind` is each occasion's row in `means` and `left`, and `by_date` its row in `moved`.
+    `by_kind` is each occasion's row in `means` and `left`, and `by_date` its row in `cross`.
     """
-    shares, buys, surprises, scores, moments, means, left, moved = out
+    shares, buys, residuals, scores, moments, means, left, cross = out
     (count, slopes, width), value = x.shape, 0.0
-    appetite, nest = width + slopes, width + slopes + 1
+    nest_intercept, nest = width + slopes, width + slopes + 1
     scores[:], moments[:] = 0, 0
     for t in range(count):
-        # Unsigned indexes spare Numba the test for negative ones.
+        # Unsigned indexes spare Numba its wraparound check.
         shopper, own = np.uint64(household[t]), np.uint64(kind[household[t]])
         row, date_row, peak, total = np.uint64(by_kind[t]), np.uint64(by_date[t]), -np.inf, 0.0
         for j in range(width):
@@ -65,12 +66,12 @@ def sweep(
         inclusive, buys[t] = peak + np.log(total), bought
         value -= inclusive if bought else 0.0
         if outside:
-            outer = nesting * inclusive + terms[own, appetite] + time[t]
+            outer = nesting * inclusive + terms[own, nest_intercept] + time[t]
             small = np.exp(-abs(outer))
             buys[t] = (1 if outer > 0 else small) / (1 + small)
             value += bought * outer - max(outer, 0) - np.log(1 + small)
-        surprise, spread = bought - buys[t], buys[t] * (1 - buys[t])
-        within, surprises[t] = bought - nesting * surprise, surprise
+        residual, variance = bought - buys[t], buys[t] * (1 - buys[t])
+        within, residuals[t] = bought - nesting * residual, residual
 
         for j in range(width):
             shares[t, j] = means[row, j] = shares[t, j] / total
@@ -87,17 +88,17 @@ def sweep(
                     both += shares[t, j] * x[t, k, j] * x[t, other, j]
                 moments[own, width + k, width + other] += within * both
             scores[shopper, width + k] += x[t, k, chosen[t]] if bought else 0.0
-        for n in range(appetite):
-            moved[date_row, n] = spread * nesting * means[row, n]
-            left[row, n] = (spread * nesting * nesting - within) * means[row, n]
+        for n in range(nest_intercept):
+            cross[date_row, n] = variance * nesting * means[row, n]
+            left[row, n] = (variance * nesting * nesting - within) * means[row, n]
             scores[shopper, n] -= within * means[row, n]
         if bought:
             scores[shopper, chosen[t]] += 1
-        means[row, appetite], means[row, nest] = 1, inclusive
-        for n in (appetite, nest):
-            moved[date_row, n] = spread * means[row, n]
-            left[row, n] = spread * nesting * means[row, n] - (surprise if n == nest else 0.0)
-            scores[shopper, n] += surprise * means[row, n]
-            moments[own, n, appetite] += spread * means[row, n]
-        moments[own, nest, nest] += spread * inclusive * inclusive
+        means[row, nest_intercept], means[row, nest] = 1, inclusive
+        for n in (nest_intercept, nest):
+            cross[date_row, n] = variance * means[row, n]
+            left[row, n] = variance * nesting * means[row, n] - (residual if n == nest else 0.0)
+            scores[shopper, n] += residual * means[row, n]
+            moments[own, n, nest_intercept] += variance * means[row, n]
+        moments[own, nest, nest] += variance * inclusive * inclusive
     return value

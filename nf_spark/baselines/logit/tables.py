@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.baselines.logit.alternatives import Alternatives
-from nf_spark.baselines.logit.estimation import Fit
+from nf_spark.baselines.logit.estimation import Estimates
 from nf_spark.estimators.design import Design
 from nf_spark.settings.panel import WEEKDAYS
 
 
-def coefficient_table(design: Design, alternatives: Alternatives, fit: Fit) -> pd.DataFrame:
+def coefficient_table(design: Design, alternatives: Alternatives, fit: Estimates) -> pd.DataFrame:
     """One row for each coefficient that was estimated."""
     names = np.full(len(alternatives), "(pooled)", object)
     top = alternatives.alternative < design.settings.logit.top_items
@@ -37,16 +37,16 @@ def _feature_name(column: dict[str, object]) -> str:
     return f"{column['feature']} is {'missing' if column['level'] is None else column['level']}"
 
 
-def fit_row(fit: Fit, coefficients: pd.DataFrame) -> dict[str, object]:
+def fit_row(fit: Estimates, coefficients: pd.DataFrame) -> dict[str, object]:
     value = dict(zip(coefficients.term, coefficients.coefficient, strict=True))
-    doubts = {
+    warnings = {
         "demand rises with price": value.get("price", 0) > 0,
         "the nesting coefficient is outside [0, 1]": not 0 <= value.get("nesting", 1) <= 1,
     }
     return {
         "model": fit.model,
         "reason": "; ".join(fit.reasons),
-        "note": "; ".join(doubt for doubt, holds in doubts.items() if holds),
+        "note": "; ".join(warning for warning, holds in warnings.items() if holds),
         "log_likelihood": fit.log_likelihood,
         "evaluations": fit.evaluations,
     }

@@ -1,11 +1,11 @@
-"""A panel's training trips, from which each category's occasions are cut."""
+"""A panel's training trips, from which each category's choice occasions are built."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from nf_spark.baselines.hpf.fitted import LeftOut, PoissonFactorization, Rates
+from nf_spark.baselines.hpf.fitted import LeaveOneOut, PoissonFactorization, Rates
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.occasions import NOTHING, Occasions
 from nf_spark.estimators.design import Design
@@ -15,8 +15,8 @@ from nf_spark.panel.market import Market
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard, spans
 
-# The least spread of log purchase rates between weeks that a category is assumed to have.
-_LEAST_WEEK_STD = 0.02
+# A floor on the standard deviation of a category's log purchase rate between weeks.
+_MIN_WEEK_STD = 0.02
 
 
 def time_controls(design: Design, day: np.ndarray) -> np.ndarray:
@@ -26,11 +26,11 @@ def time_controls(design: Design, day: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Category:
-    """One category's training data. The covariates are the price moves, and then any HPF control less its centre.
+class CategoryData:
+    """One category's training data. The covariates are the centred prices, and then any HPF control less its centre.
 
-    `shelf` [occasions] locates each occasion in the sample's shelves. `hpf_centres` [alternatives] is the control's
-    mean, and `usual` [covariates, alternatives, households] holds the covariates at mean prices on a new trip.
+    `shelf` [occasions] locates each occasion in the shelves of `ChoiceData`. `hpf_centres` [alternatives] is the
+    control's mean, and `usual` [covariates, alternatives, households] the covariates at mean prices on a new trip.
     """
 
     alternatives: Alternatives
@@ -41,7 +41,7 @@ class Category:
 
     @property
     def week_std(self) -> float:
-        """The spread of the week effects: that of the weekly purchase rates, less what chance alone would give."""
+        """The week effects' standard deviation, from the weekly purchases' variance in excess of Poisson noise."""
         occasions = self.occasions
         expected = self.alternatives.rates @ occasions.on_offer
         expected *= len(occasions.buyers) / expected.sum()
@@ -50,11 +50,11 @@ class Category:
         )
         actual, expected = (values @ occasions.controls[:, 7:] for values in by_date)
         excess = ((actual - expected) ** 2 - expected).sum() / max((expected**2).sum(), 1)
-        return max(excess, _LEAST_WEEK_STD**2) ** 0.5
+        return max(excess, _MIN_WEEK_STD**2) ** 0.5
 
 
-class ShardSample:
-    """For a logit with HPF controls, `hpf` is the rates and these households' rows."""
+class ChoiceData:
+    """Some households' training trips. With HPF controls, `hpf` holds the rates and these households' rows."""
 
     def __init__(self, everyone: Shard, market: Market, design: Design, hpf: tuple[Rates, pa.Table] | None) -> None:
         self.market, self.trips = market, everyone.trips.in_split(TRAIN)
@@ -65,23 +65,23 @@ class ShardSample:
         self._controls, self._left_out = time_controls(design, days), None
         if hpf is not None:
             rates, rows = hpf
-            self._left_out, self._tastes = LeftOut(rates, rows, self.trips, self.market), rates.tastes(rows)
+            self._left_out, self._tastes = LeaveOneOut(rates, rows, self.trips, self.market), rates.tastes(rows)
 
-    def category(self, alternatives: Alternatives, fitted_centres: np.ndarray | None = None) -> Category:
-        """`fitted_centres` are for households that came after the fit, whose purchases HPF's items have not seen."""
+    def category(self, alternatives: Alternatives, fitted_centres: np.ndarray | None = None) -> CategoryData:
+        """`fitted_centres` are for folded-in households, whose purchases did not enter HPF's item factors."""
         trips, items = self.trips, np.arange(alternatives.items.start, alternatives.items.stop)
         by_shelf = np.empty((2, len(alternatives), len(self.day)))
         for rows in spans(len(self.day), len(items)):
             price, available = self.market.at(self.zone[rows, None], self.day[rows, None], items)
-            by_shelf[:, :, rows] = alternatives.offers(alternatives.price_moves(price), available)
+            by_shelf[:, :, rows] = alternatives.offers(alternatives.centred_prices(price), available)
         purchases = np.flatnonzero((trips.item >= items[0]) & (trips.item <= items[-1]))
         buyer, item = trips.buyer[purchases], trips.item[purchases]
         chosen = np.full(len(trips), NOTHING)
         chosen[buyer] = alternatives.alternative[item - items[0]]
 
         kept = np.flatnonzero(by_shelf[1].any(0)[self._shelf])
-        moves, on_offer = by_shelf.take(self._shelf[kept], axis=2)
-        covariates, usual = [moves], [np.zeros((len(alternatives), len(self.features)))]
+        centred, on_offer = by_shelf.take(self._shelf[kept], axis=2)
+        covariates, usual = [centred], [np.zeros((len(alternatives), len(self.features)))]
         centres = np.zeros(len(alternatives))
         if self._left_out is not None:
             attributes = alternatives.members @ self._left_out.rates.attributes[alternatives.items]
@@ -94,10 +94,10 @@ class ShardSample:
             usual.append(np.log(attributes @ self._tastes.T) - centres[:, None])
         when = trips.household[kept], self.features, self._date[kept], self._controls
         occasions = Occasions(*when, np.stack(covariates), on_offer, chosen[kept])
-        return Category(alternatives, occasions, self._shelf[kept], centres, np.stack(usual))
+        return CategoryData(alternatives, occasions, self._shelf[kept], centres, np.stack(usual))
 
 
-class Sample(ShardSample):
+class PanelChoiceData(ChoiceData):
     """A whole panel. Households are in the order of its shards."""
 
     def __init__(self, panel: Panel, design: Design, hpf: PoissonFactorization | None = None) -> None:
