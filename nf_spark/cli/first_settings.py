@@ -22,7 +22,7 @@ from nf_spark.storage.parquet import parquet_file
 from nf_spark.tables.cells import NO_VALUE, SPACE, Unreadable
 from nf_spark.tables.conventions import first_ambiguous, fitting_all
 from nf_spark.tables.dates import ORDERS, date_readings
-from nf_spark.tables.grid import Names, folded
+from nf_spark.tables.grid import ColumnNames, folded
 from nf_spark.tables.numbers import number_readings
 from nf_spark.tables.workbook import is_workbook, read_workbook
 
@@ -145,7 +145,7 @@ def _sample(place: Place) -> _Head:
 
 
 def _cells(path: Place) -> _Head:
-    names = Names((), ())
+    names = ColumnNames((), ())
     with path.open("rb") as file:
         gzipped = file.read(2) == GZIP
         file.seek(0)

@@ -1,4 +1,4 @@
-"""Through a column mapping to a typed table, in which every unreadable value is marked."""
+"""Applying a column mapping and parsing each column. Rows with an unreadable value are marked."""
 
 import logging
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 PROBLEM, WRITTEN = "__problem", "__written"
 
 # A "date" has no time of day, and a "day" may have one. An "end" is a time at which a bare date includes that day.
-Kind = Literal["id", "text", "number", "flag", "date", "day", "time", "end"]
+ColumnKind = Literal["id", "text", "number", "flag", "date", "day", "time", "end"]
 _TIME_KINDS = ("date", "day", "time", "end")
 _TIME_TYPES = ("date", "timestamp", "timestamp_ntz")
 _MISSING = {"text": NO_TEXT, "id": NO_ID}
@@ -34,7 +34,7 @@ class Field:
 
     name: str
     written: str
-    kind: Kind
+    kind: ColumnKind
     required: bool = False
     setting: str | None = None
     decimal: str | None = None
@@ -70,13 +70,13 @@ def written_stamps(raw: DataFrame, fields: list[Field], label: str) -> DataFrame
 def typed_table(
     raw: DataFrame, fields: list[Field], source: Source, label: str, section: str, order: str, store_zone: str | None
 ) -> DataFrame:
-    """Convert the mapped columns, drop blank rows, and add `PROBLEM`, `WRITTEN` and `FILE`. `order` is of dates."""
+    """Convert the mapped columns, drop blank rows, and add `PROBLEM`, `WRITTEN` and `FILE`. Dates are in `order`."""
     names = [require_column(raw, field.written, label, field.setting) for field in fields]
     kinds = [dict(raw.dtypes)[name] for name in names]
-    ours = (
+    internal = (
         F.col(name) if name in raw.columns else F.lit(None).cast("string").alias(name) for name in (MALFORMED, FILE)
     )
-    table = raw.select(*ours, *(column(name).alias(f"raw{n}") for n, name in enumerate(names)))
+    table = raw.select(*internal, *(column(name).alias(f"raw{n}") for n, name in enumerate(names)))
 
     # Separate projections keep Spark from parsing a value once for each use.
     simple, parts, converted, blanks = {}, {}, {}, []
@@ -102,8 +102,8 @@ def typed_table(
     named = (F.col(f"value{n}").alias(field.name) for n, field in enumerate(fields))
     cells = F.to_json(F.struct(*(F.col(f"raw{n}").cast("string").alias(name) for n, name in enumerate(names))))
     written = F.when(F.col(PROBLEM).isNotNull(), F.coalesce(MALFORMED, cells))
-    judged = table.where(~all_blank).withColumn(PROBLEM, F.coalesce(ragged, *problems))
-    return judged.select(
+    checked = table.where(~all_blank).withColumn(PROBLEM, F.coalesce(ragged, *problems))
+    return checked.select(
         *named, PROBLEM, written.alias(WRITTEN), F.when(F.col(PROBLEM).isNotNull(), F.col(FILE)).alias(FILE)
     )
 
@@ -123,7 +123,7 @@ def warn_of_unzoned_times(raw: DataFrame, field: Field, source: Source, label: s
 
 
 def _read_simple(value: Column, kind: str, field: Field, source: Source, store_zone: str | None) -> Column:
-    """The value of text in its commonest spelling, which spares it the general rules. Null otherwise."""
+    """The fast path: the value of text in its commonest spelling, and otherwise null."""
     wanted = field.kind
     if kind != "string" or wanted == "flag":
         return F.lit(None)
@@ -153,7 +153,7 @@ def _convert(name: str, kind: str, field: Field, source: Source, order: str, sto
         # Many tools store a date as midnight UTC, which is the day before in the Americas.
         utc = times.instant_from_micros(F.unix_micros(value))
         time = F.when(times.is_midnight(utc), utc).otherwise(time)
-    # Exports write 1900-01-01 or 9999-12-31 where they have no date. For a sale, neither can be meant.
+    # Exports use 1900-01-01 and 9999-12-31 as placeholders for a missing date. No sale has such a date.
     if wanted == "time":
         return F.when(F.year(time).between(1901, 2200), time)
     if wanted in ("date", "day"):
@@ -166,7 +166,7 @@ def _problem(field: Field, n: int, blank: Column, section: str) -> Column:
     complaint = {
         "id": "an id that has been rounded or lost, as in a spreadsheet. Export the column as text.",
         "text": "not readable text.",
-        "number": f"not a number with the decimal mark of the rest. Mend it, or set {section}.decimal.",
+        "number": f"not a number with the decimal mark of the rest. Fix it, or set {section}.decimal.",
         "flag": "neither true nor false.",
         "date": "not a date without a time of day. Write it like 2024-03-31.",
     }.get(field.kind, f"not a readable date. {dates}")

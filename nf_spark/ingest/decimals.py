@@ -1,4 +1,4 @@
-"""Telling each column's decimal mark from all of its rows."""
+"""Inferring each column's decimal mark from all of its rows."""
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -9,17 +9,17 @@ from nf_spark.ingest.values import as_number
 
 
 def decimal_marks(raw: DataFrame, names: list[str], semicolons: bool, label: str, section: str) -> dict[str, str]:
-    """By column of text. The mark that reads more of its rows wins, and where both read all, the other columns decide.
+    """By text column. The mark that parses more rows wins, and in a tie the other columns decide.
 
-    Where nothing speaks against it, 1.125 has a decimal point. 1,125 is never taken on trust.
+    Without other evidence 1.125 has a decimal point, whereas 1,125 is ambiguous and an error.
     """
-    signs = []
+    clues = []
     for name in names:
         text = column(name)
         point, comma = (F.when(text.rlike("[.,]"), as_number(text, "string", mark)) for mark in ".,")
-        doubt = F.when(point != comma, text)
-        signs.append(F.struct(F.count(point) - F.count(comma), F.min(doubt), F.bool_or(doubt.contains(","))))
-    found = dict(zip(names, raw.agg(*signs).collect()[0], strict=True)) if names else {}
+        ambiguous = F.when(point != comma, text)
+        clues.append(F.struct(F.count(point) - F.count(comma), F.min(ambiguous), F.bool_or(ambiguous.contains(","))))
+    found = dict(zip(names, raw.agg(*clues).collect()[0], strict=True)) if names else {}
     marks = {name: "." if lead > 0 else "," for name, (lead, _, _) in found.items() if lead}
     shown = set(marks.values())
     for name, (lead, example, has_comma) in found.items():

@@ -21,7 +21,7 @@ from nf_spark.ingest.hadoop import HadoopFiles, literally
 from nf_spark.settings.sources import Source
 from nf_spark.storage.encodings import WINDOWS
 from nf_spark.tables.cells import Unreadable, as_text
-from nf_spark.tables.grid import Names
+from nf_spark.tables.grid import ColumnNames
 from nf_spark.tables.sources import LARGEST
 from nf_spark.tables.workbook import is_workbook, read_workbook
 
@@ -48,7 +48,7 @@ class _File:
 
 
 class DelimitedFiles:
-    """`wanted` are the columns by which the header is known. Files that Spark cannot split are copied to `scratch`."""
+    """The `wanted` columns identify the header row. Files that Spark cannot split are copied to `scratch`."""
 
     def __init__(self, spark: SparkSession, listing: Listing, source: Source, wanted: list[str], scratch: str) -> None:
         self._spark, self._source, self._wanted, self._scratch = spark, source, wanted, scratch
@@ -64,11 +64,11 @@ class DelimitedFiles:
 
     def _probe(self, numbered: tuple[int, str]) -> _File | None:
         (number, uri), base, files = numbered, self._base, self._source
-        origin, names = re.sub("^file:/+", "/", uri), Names(self._wanted, ())
-        head, as_named = self._hadoop.head(uri, HEAD_BYTES)
+        origin, names = re.sub("^file:/+", "/", uri), ColumnNames(self._wanted, ())
+        head, readable_as_is = self._hadoop.head(uri, HEAD_BYTES)
         encoding = encoding_of(head, files)
         wide = encoding.startswith(("utf-16", "utf-32"))
-        if (workbook := is_workbook(head, origin)) or wide or not as_named:
+        if (workbook := is_workbook(head, origin)) or wide or not readable_as_is:
             folders = uri.removeprefix(base).rpartition("/")[0] if base else ""
             copy, base = f"{self._scratch}{folders}/{number}.csv", base and self._scratch
             if workbook:
@@ -82,7 +82,7 @@ class DelimitedFiles:
             return None
         return _File(origin, uri, base, replace(dialect, multiline=dialect.multiline or files.multiline))
 
-    def _sheet_as_csv(self, uri: str, names: Names, origin: str) -> bytes:
+    def _sheet_as_csv(self, uri: str, names: ColumnNames, origin: str) -> bytes:
         if len(data := self._hadoop.head(uri, LARGEST + 1)[0]) > LARGEST:
             raise NFSparkError(f"{origin} holds over {LARGEST >> 20} MB, too much for a workbook. Save it as CSV.")
         grid = read_workbook(data, names, origin)
@@ -133,8 +133,8 @@ class DelimitedFiles:
         )
         return table.withColumn(FILE, origin).where(~_is_one_of(headings, names))
 
-    def survey(self) -> bool:
-        """Go through all lines for what the first did not show: Windows-1252, and line breaks within quotes.
+    def scan_dialects(self) -> bool:
+        """Scan all lines for what the first ones did not show: Windows-1252, and line breaks within quotes.
 
         Returns whether any file is now to be read differently.
         """
@@ -142,14 +142,14 @@ class DelimitedFiles:
         for delimiter in {file.dialect.delimiter for file in self.files}:
             uris = [literally(file.uri) for file in self.files if file.dialect.delimiter == delimiter]
             lines = self._spark.read.text(uris).select("value", F.col("_metadata.file_path").alias("path"))
-            found |= {_bare(unquote(row.path)): row for row in _count_signs(lines, delimiter).collect()}
+            found |= {_bare(unquote(row.path)): row for row in _count_clues(lines, delimiter).collect()}
         before, self.files = self.files, []
         for file in before:
-            signs, dialect = found[_bare(file.uri)], file.dialect
-            if signs.invalid and not signs.accented and not self._source.encoding:
+            clues, dialect = found[_bare(file.uri)], file.dialect
+            if clues.invalid and not clues.accented and not self._source.encoding:
                 dialect = replace(dialect, encoding=WINDOWS)
             # A quote that never closes would swallow the lines after it.
-            if 0 < signs.opening <= signs.closing:
+            if 0 < clues.opening <= clues.closing:
                 dialect = replace(dialect, multiline=True)
             self.files.append(replace(file, dialect=dialect))
         self._warn_of_windows(
@@ -169,7 +169,8 @@ def _bare(uri: str) -> str:
 
 
 def _is_one_of(rows: set[tuple[str, ...]], names: list[str]) -> Column:
-    """The first cell settles it for nearly every row. Files that were joined end to end repeat their header."""
+    """Whether a row is one of these titles or headers, which concatenated files repeat."""
+    # The test of the first cell is cheap, and rules out nearly every row.
     start = F.btrim(F.coalesce(column(names[0]), F.lit("")), F.lit(_PADDING))
     whole = F.regexp_replace(F.concat_ws("", *map(column, names)), _NOISE, "")
     starts = {row[0].strip(_PADDING) for row in rows}
@@ -177,7 +178,7 @@ def _is_one_of(rows: set[tuple[str, ...]], names: list[str]) -> Column:
     return F.when(start.isin(*starts), whole.isin(*wholes)).otherwise(False)
 
 
-def _count_signs(lines: DataFrame, delimiter: str) -> DataFrame:
+def _count_clues(lines: DataFrame, delimiter: str) -> DataFrame:
     line, mark = F.col("value"), rf"\Q{delimiter}\E"
     valid = F.is_valid_utf8(line)
     undoubled = F.replace(F.make_valid_utf8(line), F.lit('""'), F.lit(""))

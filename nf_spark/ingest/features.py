@@ -1,4 +1,4 @@
-"""The further columns of a table: which are numbers, and their buckets and groups."""
+"""Feature columns: inferring which are numeric, and applying their buckets and groups."""
 
 import logging
 from itertools import pairwise
@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nf_spark.ingest import values
-from nf_spark.ingest.columns import Field, Kind, require_column
+from nf_spark.ingest.columns import ColumnKind, Field, require_column
 from nf_spark.ingest.delimited import MALFORMED
 from nf_spark.ingest.files import column
 from nf_spark.settings.sources import Feature, Source
@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source, label: str) -> list[Field]:
-    """Decide which features are numbers. Text is, if all of it reads as numbers and none has a leading zero."""
+    """Decide which features are numbers. A text column is, if all of it parses and no value has a leading zero."""
     setting = f"{label}.features"
     names = {name: require_column(raw, name, label, setting) for name in features}
     kinds = {name: dict(raw.dtypes)[found] for name, found in names.items()}
@@ -30,15 +30,15 @@ def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source,
                     "%s: %s fits both decimal marks, so it is text. Set decimal if it is a number.", label, name
                 )
 
-    def kind_of(name: str, feature: Feature) -> Kind:
-        by_look = feature.kind == "auto" and not feature.groups and numeric[name]
-        return "number" if by_look or feature.buckets or feature.kind == "numeric" else "text"
+    def kind_of(name: str, feature: Feature) -> ColumnKind:
+        inferred = feature.kind == "auto" and not feature.groups and numeric[name]
+        return "number" if inferred or feature.buckets or feature.kind == "numeric" else "text"
 
     return [Field(name, name, kind_of(name, feature), setting=setting) for name, feature in features.items()]
 
 
 def _reads_as_numbers(text: Column, decimal: str | None) -> Column:
-    """Whether all rows do: as they are, with a decimal point, and with a decimal comma."""
+    """Whether all rows parse: with the given decimal mark, with a point, and with a comma."""
     counted = ~values.is_blank(text, "string") & F.col(MALFORMED).isNull()
     readings = (
         values.as_number(text, "string", mark).isNotNull() for mark in (decimal, decimal or ".", decimal or ",")

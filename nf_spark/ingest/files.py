@@ -32,7 +32,7 @@ READER_CONF = {
 
 @dataclass(frozen=True)
 class Listing:
-    """The URIs of files. If subfolders such as store=007 give them further columns, `base` is the folder above."""
+    """The URIs of files. If they lie in Hive-style partitions, such as store=007, `base` is the table's root."""
 
     files: list[str]
     base: str | None

@@ -1,4 +1,4 @@
-"""Files as Spark's own file systems see them, and the scratch folder that its executors share with the driver."""
+"""File access through Hadoop's FileSystem API, and the scratch folder that its executors share with the driver."""
 
 import os
 import tempfile
@@ -44,19 +44,19 @@ def spark_uri(spark: SparkSession, place: Place) -> str | None:
 
 
 def literally(uri: str) -> str:
-    """Spark reads every path as a pattern."""
+    """Escape glob characters, since Spark reads every path as a glob."""
     return "".join(f"\\{letter}" if letter in "\\*?[]{}" else letter for letter in uri)
 
 
 def materialise(table: DataFrame, folder: Place, partition_by: str | None = None) -> DataFrame:
-    """Compute a table once. Unlike a cache this shortens later plans, and it survives a lost executor."""
+    """Write a table to Parquet and read it back. Unlike a cache, that cuts the lineage and survives a lost executor."""
     uri = str(spark_uri(table.sparkSession, folder))
     table.write.option("maxRecordsPerFile", 0).parquet(uri, partitionBy=partition_by)
     return table.sparkSession.read.schema(table.schema).parquet(literally(uri))
 
 
 class HadoopFiles:
-    """Single files, by their URIs. A gzipped one is unpacked, whatever its name."""
+    """Single files, by their URIs. A gzipped one is decompressed, whatever its name."""
 
     def __init__(self, spark: SparkSession) -> None:
         self._java, self._conf = _java(spark), _conf(spark)
@@ -64,7 +64,7 @@ class HadoopFiles:
         self._codecs = self._java.org.apache.hadoop.io.compress.CompressionCodecFactory(self._conf)
 
     def _open(self, uri: str) -> tuple[Any, bool]:
-        """The unpacked stream, and whether Spark would see the same."""
+        """The decompressed stream, and whether Spark, which picks the codec by extension, would read the same."""
         path = self._path(uri)
         stream = path.getFileSystem(self._conf).open(path)
         start = bytes(stream.readNBytes(len(GZIP)))
@@ -74,10 +74,10 @@ class HadoopFiles:
         return (self._java.java.util.zip.GZIPInputStream(stream), False) if start == GZIP else (stream, True)
 
     def head(self, uri: str, size: int) -> tuple[bytes, bool]:
-        """The first bytes, and whether Spark would see the same."""
-        stream, as_named = self._open(uri)
+        """The first decompressed bytes, and whether Spark would read the same."""
+        stream, readable_as_is = self._open(uri)
         with closing(stream):
-            return bytes(stream.readNBytes(size)), as_named
+            return bytes(stream.readNBytes(size)), readable_as_is
 
     def _create(self, uri: str) -> Any:
         path = self._path(uri)
@@ -88,7 +88,7 @@ class HadoopFiles:
             stream.write(data)
 
     def copy(self, source: str, target: str, encoding: str | None) -> None:
-        """Unpack a file. Given its `encoding`, also turn it into UTF-8."""
+        """Decompress a file. Given its `encoding`, also transcode it to UTF-8."""
         io = self._java.java.io
         with closing(self._open(source)[0]) as old, self._create(target) as new:
             if encoding is None:
@@ -100,7 +100,7 @@ class HadoopFiles:
 
 @contextmanager
 def shared_scratch(spark: SparkSession, settings: SparkSettings, folder: Place) -> Iterator[Place]:
-    """A new folder that Spark and Arrow can both use: in spark.scratch, or else beside `folder` if that will do."""
+    """A new folder that Spark and Arrow can both use: in spark.scratch, or else if possible beside `folder`."""
     on_one_machine = str(spark.sparkContext.master).startswith("local")
     home = place_of(settings.scratch) if settings.scratch else folder.parent
     if not settings.scratch and not isinstance(home, Path) and (on_one_machine or not spark_uri(spark, home)):

@@ -7,18 +7,16 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.ingest.columns import Field, Kind
+from nf_spark.ingest.columns import ColumnKind, Field
 from nf_spark.ingest.reader import Reader
 from nf_spark.panel.market import ONE_ZONE
 from nf_spark.settings.schema import SOURCES, Settings
 from nf_spark.settings.sources import FeatureSource, Transactions
 
-# The zone of every trip in data that has no zones.
-
-# An amount or a name may be spread over several columns, which are numbered after this mark.
+# An amount or a name may be spread over several columns, which are numbered after this separator.
 _PART = "__"
 
-_KINDS: dict[str, Kind] = {
+_KINDS: dict[str, ColumnKind] = {
     **dict.fromkeys(("household_id", "item_id"), "id"),
     **dict.fromkeys(("zone", "category", "class", "subclass", "name"), "text"),
     **dict.fromkeys(("quantity", "amount", "price", "cost"), "number"),

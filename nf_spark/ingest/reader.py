@@ -44,7 +44,7 @@ _FIRST_STAMPS = 1000
 
 @dataclass(frozen=True)
 class Opened:
-    """A source's `raw` table. Its spelling is set in the `section` of the settings."""
+    """A source's `raw` table. Its format options are in the `section` of the settings."""
 
     label: str
     section: str
@@ -56,7 +56,7 @@ class Opened:
 class Reader:
     """Reads sources by name, from the caller's DataFrames if they are given and otherwise from files.
 
-    `most_rows` is the length of the longest so far.
+    `most_rows` is the row count of the longest source so far.
     """
 
     def __init__(self, spark: SparkSession, scratch: Place, frames: Frames, store_zone: str | None) -> None:
@@ -76,9 +76,9 @@ class Reader:
         spark, frame = self.spark, self.frames.get(label)
         if isinstance(frame, DataFrame):
             return Opened(label, section, source, frame)
-        with _blaming(label):
+        with _errors_named(label):
             if frame is not None:
-                # By way of Parquet, times without a zone stay so, whatever the session's settings.
+                # Through Parquet, naive timestamps stay naive, whatever the session's settings.
                 write_parquet(frame, path := self._fresh(), coerce_timestamps="us", allow_truncated_timestamps=True)
                 return Opened(label, section, source, read_parquet(spark, Listing([str(spark_uri(spark, path))], None)))
             listing = list_source(spark, source, label, self._fresh())
@@ -90,19 +90,19 @@ class Reader:
             return Opened(label, section, source, files.table(), files)
 
     def typed(self, opened: Opened, fields: list[Field], features: dict[str, Feature]) -> DataFrame:
-        """A clean file is read once. Only unreadable rows lead to a closer look at how it is spelled."""
+        """A clean file is read once. Only unreadable rows trigger a full scan for its dialect and conventions."""
         label, source, files = opened.label, opened.source, opened.files
-        with _blaming(label):
+        with _errors_named(label):
             for field in fields:
                 if field.name == "time" and self._store_zone is None:
                     warn_of_unzoned_times(opened.raw, field, source, label)
-            spelling = self._spelling(opened, fields, features, thorough=False)
-            table = self._converted(opened, *spelling)
+            conventions = self._conventions(opened, fields, features, full_scan=False)
+            table = self._converted(opened, *conventions)
             rows, unread, example = count_problems(table)
             if unread:
-                if changed := files is not None and files.survey():
+                if changed := files is not None and files.scan_dialects():
                     opened = replace(opened, raw=files.table())
-                if (better := self._spelling(opened, fields, features, thorough=True)) != spelling or changed:
+                if (better := self._conventions(opened, fields, features, full_scan=True)) != conventions or changed:
                     table = self._converted(opened, *better)
                     rows, unread, example = count_problems(table)
         if unread:
@@ -110,19 +110,19 @@ class Reader:
         self.most_rows = max(self.most_rows, rows)
         return bucket_features(table.where(F.col(PROBLEM).isNull()).drop(PROBLEM, WRITTEN, FILE), features)
 
-    def _spelling(
-        self, opened: Opened, fields: list[Field], features: dict[str, Feature], thorough: bool
+    def _conventions(
+        self, opened: Opened, fields: list[Field], features: dict[str, Feature], full_scan: bool
     ) -> tuple[list[Field], str]:
         """All fields with their decimal marks, and the order of dates. Either takes a scan of its own."""
         raw, label, source = opened.raw, opened.label, opened.source
         fields = [*fields, *feature_fields(raw, features, source, label)]
         order: str = source.date_order
         if order == "auto" and (stamps := written_stamps(raw, fields, label)) is not None:
-            looked_at = stamps if thorough else stamps.limit(_FIRST_STAMPS)
-            if not looked_at.where(needs_order(stamps.value)).isEmpty():
+            sample = stamps if full_scan else stamps.limit(_FIRST_STAMPS)
+            if not sample.where(needs_order(stamps.value)).isEmpty():
                 order = detect_order(stamps, label, opened.section)
         semicolons = opened.files is not None and opened.files.semicolons
-        if source.decimal is None and (thorough or semicolons):
+        if source.decimal is None and (full_scan or semicolons):
             names = {field: require_column(raw, field.written, label, field.setting) for field in fields}
             texts = {name for field, name in names.items() if field.kind == "number" and (name, "string") in raw.dtypes}
             marks = decimal_marks(raw, sorted(texts), semicolons, label, opened.section)
@@ -142,15 +142,16 @@ class Reader:
             raise TooManyRejectsError(
                 f"{label}: cannot read {unread:,} of {rows:,} rows{limit}. For example, {example}"
             )
-        told = f"{label}: left out {unread:,} of {rows:,} rows, which the panel's rejects.csv lists"
-        log.warning("%s. For example, %s", told, example)
+        summary = f"{label}: left out {unread:,} of {rows:,} rows, which the panel's rejects.csv lists"
+        log.warning("%s. For example, %s", summary, example)
 
     def keep(self, table: DataFrame) -> DataFrame:
+        """Materialise the table in the scratch folder."""
         return materialise(table, self._fresh())
 
 
 @contextmanager
-def _blaming(label: str) -> Iterator[None]:
+def _errors_named(label: str) -> Iterator[None]:
     """Report a failure inside Spark or Arrow by its root cause, and name the source."""
     try:
         yield
@@ -159,5 +160,5 @@ def _blaming(label: str) -> Iterator[None]:
             raise
         lines = str(error).strip().splitlines()
         causes = [n for n, line in enumerate(lines) if line.startswith("Caused by")] or [0]
-        told = [line.strip() for line in lines[causes[-1] : causes[-1] + 4] if not line.lstrip().startswith("at ")]
-        raise NFSparkError(f"Cannot read {label}: {' '.join(told).removeprefix('Caused by: ')[:600]}") from error
+        summary = [line.strip() for line in lines[causes[-1] : causes[-1] + 4] if not line.lstrip().startswith("at ")]
+        raise NFSparkError(f"Cannot read {label}: {' '.join(summary).removeprefix('Caused by: ')[:600]}") from error

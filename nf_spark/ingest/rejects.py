@@ -29,7 +29,7 @@ def count_problems(table: DataFrame) -> tuple[int, int, str | None]:
 
 
 class Rejects:
-    """`counts` goes by source. At most `MOST_LISTED` rows of each are listed."""
+    """`counts` is by source. At most `MOST_LISTED` rows of each are listed."""
 
     def __init__(self) -> None:
         self.counts: dict[str, int] = {}
@@ -47,7 +47,7 @@ class Rejects:
 
 
 def remove_list(path: Place) -> None:
-    """A list that an earlier attempt left would pass for this one's. Any other file of that name stays."""
+    """Remove a stale list of rejects from an earlier attempt. Any other file of that name stays."""
     if path.is_file():
         with path.open("rb") as file:
             ours = file.read(100).splitlines()[:1] == [",".join(_COLUMNS).encode()]

@@ -7,7 +7,7 @@ import re
 from pyspark.sql import DataFrame
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.ingest.columns import Field, Kind, find_column
+from nf_spark.ingest.columns import ColumnKind, Field, find_column
 from nf_spark.ingest.reader import Reader
 from nf_spark.settings.sources import Feature, FileSettings, Source
 from nf_spark.storage import Place
@@ -15,7 +15,7 @@ from nf_spark.storage import Place
 log = logging.getLogger(__name__)
 
 # For each table: the columns that it must have, and those that it may have.
-_COLUMNS: dict[str, tuple[dict[str, Kind], dict[str, Kind]]] = {
+_COLUMNS: dict[str, tuple[dict[str, ColumnKind], dict[str, ColumnKind]]] = {
     "trips": ({"household_id": "id", "date": "date"}, {"split": "text", "zone": "text"}),
     "choices": ({"household_id": "id", "date": "date", "item_id": "id"}, {}),
     "items": (

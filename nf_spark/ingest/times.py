@@ -40,7 +40,7 @@ _FEW_YEARS, _MOST_YEARS = 5, 12
 
 
 def simple_time(value: Column, written_zone: str | None, store_zone: str | None) -> Column:
-    """The fast path: the stores' time for a stamp like 2024-03-31 or 2024-03-31 17:05:00, and otherwise null."""
+    """The fast path: the stores' local time for a stamp like 2024-03-31 or 2024-03-31 17:05:00, and otherwise null."""
     clock = value.try_cast("timestamp_ntz")
     if written_zone and store_zone:
         clock = F.when(simple_has_clock(value), _convert(clock, written_zone, store_zone)).otherwise(clock)
@@ -73,7 +73,7 @@ def _part(parts: Column, name: str) -> Column:
 
 
 def _number(parts: Column, name: str, default: int | None = None) -> Column:
-    # A failed try_cast throws inside Spark, which is slow, so an empty field is not left to it.
+    # A failed try_cast throws an exception inside Spark, which is slow, so empty fields are handled first.
     text = _part(parts, name)
     return F.when(text == "", F.lit(default)).otherwise(text.try_cast("int"))
 
@@ -117,16 +117,16 @@ def detect_order(written: DataFrame, label: str, section: str) -> str:
     years = {order: len({reading[order].year for reading in readings.values()}) for order in fitting}
     fitting = [order for order in fitting if years[order] <= _MOST_YEARS or min(years.values()) > _FEW_YEARS]
     if (ambiguous := first_ambiguous(readings.values(), fitting)) is not None:
-        doubt = "has a two-digit year, so its order is unclear" if "year-first" in fitting else "fits both orders"
+        problem = "has a two-digit year, so its order is unclear" if "year-first" in fitting else "fits both orders"
         raise NFSparkError(
-            f"{label}: every date, such as '{list(readings)[ambiguous]}', {doubt}. Set {section}.date_order to "
+            f"{label}: every date, such as '{list(readings)[ambiguous]}', {problem}. Set {section}.date_order to "
             f"{' or '.join(fitting)}."
         )
     return fitting[0]
 
 
 def written_time(parts: Column, order: str, written_zone: str | None, store_zone: str | None) -> Column:
-    """The stores' time for a written stamp. Without `store_zone` the clock is taken as written, offset or not.
+    """The stores' local time for a text timestamp. Without `store_zone`, any UTC offset is ignored.
 
     While the `order` is still "auto", only a stamp that starts with its year can be read.
     """
@@ -166,7 +166,7 @@ def written_time(parts: Column, order: str, written_zone: str | None, store_zone
 
 
 def typed_time(value: Column, kind: str, written_zone: str | None, store_zone: str | None) -> Column:
-    """The stores' time for a column that Spark already holds as a date or timestamp."""
+    """The stores' local time for a column that Spark already holds as a date or timestamp."""
     if kind == "timestamp_ntz":
         return _convert(value, written_zone, store_zone)
     if kind == "timestamp" and (zone := store_zone or written_zone):

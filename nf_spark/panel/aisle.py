@@ -1,4 +1,4 @@
-"""Adjacent categories as a shop of their own, so that work on a large catalogue goes piece by piece."""
+"""An aisle is a slice of adjacent categories. A large catalogue is processed one aisle at a time, to bound memory."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ WIDTH = 2**14
 
 @dataclass(frozen=True, eq=False)
 class Aisle:
-    """`categories` and `items` are places in the whole catalogue. `catalogue` and `market` number theirs from 0."""
+    """`categories` and `items` are slices of the whole catalogue. `catalogue` and `market` number theirs from 0."""
 
     categories: slice
     items: slice
@@ -26,7 +26,7 @@ class Aisle:
         return cls(categories, items, catalogue.within(categories), market.within(items))
 
     def spells(self, zone: int, days: np.ndarray) -> "Spells":
-        """What was on offer in the zone on these `days`, which rise."""
+        """What was on offer in the zone on these `days`, which are in ascending order."""
         item, first, end, price = self.market.spells(zone)
         first, end = np.searchsorted(days, first), np.searchsorted(days, end)
         seen = first < end
@@ -34,7 +34,7 @@ class Aisle:
 
 
 def aisles(catalogue: Catalogue) -> list[slice]:
-    """The categories of each."""
+    """Split the categories into slices of at most `WIDTH` items. A wider category is a slice of its own."""
     return catalogue.runs(WIDTH)
 
 
@@ -44,7 +44,7 @@ def sweep(catalogue: Catalogue, market: Market) -> Iterator[Aisle]:
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """Each `item` [spells] is on offer at its `price` from the place `first` in a list of `days` to before `end`."""
+    """Each `item` [spells] is on offer at its `price` during [`first`, `end`), which index a list of `days` days."""
 
     catalogue: Catalogue
     days: int
@@ -58,7 +58,7 @@ class Spells:
         return self.summed(None if values is None else values[self.item])
 
     def summed(self, weights: np.ndarray | None) -> np.ndarray:
-        """The same, for `weights` [spells]."""
+        """[categories, days] Sum `weights` [spells] over the spells in force, or count those."""
         shape = len(self.catalogue.categories), self.days + 1
         row = self.catalogue.category_of[self.item] * shape[1]
         opened, closed = (np.bincount(row + day, weights, shape[0] * shape[1]) for day in (self.first, self.end))

@@ -23,7 +23,7 @@ def day_numbers(dates: pa.Array | pa.ChunkedArray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Calendar:
-    """A week starts on the eve of the price change, so its first two days are the pair around that change.
+    """A week starts on the day before the price change, so its first two days are the pair around that change.
 
     The methods take NumPy arrays and Spark columns alike.
     """

@@ -14,9 +14,9 @@ from nf_spark.panel.calendar import day_numbers
 
 # The name of the only zone of data that has none.
 ONE_ZONE = "all"
-# Room for any date, before 1970 too, beside the series number in one integer.
+# A key packs series and day as series * _DAY_SPAN + day. The day is offset by half, for dates before 1970.
 _DAY_SPAN = 2**23
-# A search for one cell's row takes about as long as a pass over this many rows.
+# A binary search for one cell takes about as long as a scan of this many rows.
 _SEARCH_COST = 3
 
 
@@ -60,7 +60,7 @@ class Catalogue:
         return Catalogue(self.items.iloc[self.items_in(categories)], self.categories.iloc[categories])
 
     def runs(self, width: int) -> list[slice]:
-        """Cut the categories into runs of at most `width` items. A wider category is a run of its own."""
+        """Split the categories into slices of at most `width` items. A wider category is a slice of its own."""
         ends, cuts = self.starts + self.widths, [0]
         while cuts[-1] < len(ends):
             cuts.append(max(cuts[-1] + 1, int(np.searchsorted(ends, self.starts[cuts[-1]] + width, side="right"))))
@@ -87,7 +87,7 @@ def _positions_of_runs(values: pa.ChunkedArray, known: pd.Series) -> np.ndarray:
     return positions(values.filter(opens), known).repeat(np.diff(np.flatnonzero(opens), append=len(values)))
 
 
-class _Series:
+class _StepFunction:
     """A value per item and zone that holds until its next row, and is `initial` before the first."""
 
     def __init__(
@@ -98,7 +98,7 @@ class _Series:
         keys = self._key(zone, day_numbers(table["date"]), _positions_of_runs(table["item_id"], item_ids))
         del zone
         order = np.argsort(keys, kind="stable")
-        # The first entry stands before every real key, so that each search finds something.
+        # A sentinel precedes every real key, so that each search finds a row.
         self._keys = np.concatenate([[np.iinfo(np.int64).min], keys[order]])
         del keys
         self._values = np.concatenate([[initial], table[value].to_numpy()[order]]).astype(type(initial), copy=False)
@@ -117,7 +117,7 @@ class _Series:
         """The zone's keys, as they would be if it were the first."""
         return self._keys[self._rows(zone, slice(0, items))] - zone * self._zone_step * _DAY_SPAN
 
-    def within(self, items: slice) -> "_Series":
+    def within(self, items: slice) -> "_StepFunction":
         part, step = copy(self), self._zone_step
         part._zone_step = items.stop - items.start if step else 0
         zones = range(max(int(self._keys[-1]), 0) // _DAY_SPAN // step + 1 if step else 1)
@@ -130,13 +130,13 @@ class _Series:
         return part
 
     def means(self, items: int) -> np.ndarray:
-        """[items] The plain mean of each item's rows, or NaN."""
+        """[items] The unweighted mean of each item's rows, or NaN."""
         item = self._keys[1:] // _DAY_SPAN % items
         count = np.bincount(item, minlength=items)
         return np.bincount(item, self._values[1:], items) / np.where(count > 0, count, np.nan)
 
     def on_shelves(self, zone: np.ndarray, day: np.ndarray, items: int) -> np.ndarray:
-        """[shelves, items] As `at`, by carrying each row forward in time, unless the rows far outnumber the cells."""
+        """[shelves, items] As `at`, by forward-filling, unless the rows far outnumber the cells."""
         found, zone = np.empty((len(day), items), self._values.dtype), zone if self._zone_step else 0 * zone
         for one in np.unique(zone).tolist():
             rows, (days, place) = self._rows(one, slice(0, items)), np.unique(day[zone == one], return_inverse=True)
@@ -163,7 +163,7 @@ class _Series:
         return self._zone_step, self._keys[1:] // _DAY_SPAN, day, self._values[1:]
 
     def since(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
-        """The day of the row in force. It means nothing where there is none."""
+        """The day of the row in force. It is undefined where there is none."""
         row = np.searchsorted(self._keys, self._key(zone, day, item), side="right") - 1
         return self._keys[row] % _DAY_SPAN - _DAY_SPAN // 2
 
@@ -174,12 +174,12 @@ class _Series:
 
 
 class Market:
-    """Answers what an item cost, and whether it could be bought, in a zone on a day."""
+    """Looks up an item's price and availability by zone and day."""
 
     def __init__(self, prices: pa.Table, availability: pa.Table, item_ids: pd.Series, zones: list[str]) -> None:
         self._items, self._zones = np.arange(len(item_ids)), np.array(zones or [""], object)
-        self._prices = _Series(prices, "price", np.nan, item_ids, zones)
-        self._stock = _Series(availability, "available", True, item_ids, zones) if len(availability) else None
+        self._prices = _StepFunction(prices, "price", np.nan, item_ids, zones)
+        self._stock = _StepFunction(availability, "available", True, item_ids, zones) if len(availability) else None
 
     def at(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Price and availability, with the arguments broadcast. Before its first price, an item is off sale."""
@@ -200,11 +200,11 @@ class Market:
         return part
 
     def listed_prices(self) -> np.ndarray:
-        """[items] The plain mean of each item's rows in the price list."""
+        """[items] The unweighted mean of each item's rows in the price list."""
         return self._prices.means(len(self._items))
 
     def spells(self, zone: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The item, first day, day after the last, and price of each stretch on offer at one price in the zone."""
+        """The item, first day, day after the last, and price of each interval on offer at one price in the zone."""
         series = [self._prices] if self._stock is None else [self._prices, self._stock]
         keys = np.sort(np.concatenate([one.in_zone(zone, len(self._items)) for one in series]), kind="stable")
         item, first = keys // _DAY_SPAN, keys % _DAY_SPAN - _DAY_SPAN // 2
@@ -213,7 +213,7 @@ class Market:
         return item[available], first[available], end[available], price[available]
 
     def change_points(self, stock: bool) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-        """Of the prices, or of availability."""
+        """Those of availability if `stock`, and otherwise of prices. See `_StepFunction.change_points`."""
         series = self._stock if stock else self._prices
         return (0, np.zeros(0, int), np.zeros(0, np.int32), np.zeros(0)) if series is None else series.change_points()
 

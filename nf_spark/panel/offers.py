@@ -6,7 +6,7 @@ import pandas as pd
 from nf_spark.panel.aisle import sweep
 from nf_spark.panel.read import Panel
 
-# Room for the days from the first that is asked about.
+# A key packs series and day as series * _DAY_SPAN + days since the panel's first.
 _DAY_SPAN = 2**23
 
 
@@ -20,9 +20,9 @@ class CategoryOffers:
         for aisle in sweep(panel.catalogue, panel.market):
             for zone, dates in by_zone.items():
                 spells = aisle.spells(zone, dates)
-                # The count is exact, while a sum that has risen and fallen need not come back to zero.
+                # The count is exact, while rounding errors can keep a running sum from returning to zero.
                 total = np.where(spells.by_category() > 0, spells.by_category(values[aisle.items]), 0)
-                # Nor need it stay level when only prices change.
+                # They can also move it when only prices change.
                 category, place = np.nonzero(np.diff(total.round(12), axis=1, prepend=-1))
                 keys.append(self._key(zone, dates[place], aisle.categories.start + category))
                 sums.append(total[category, place])
@@ -33,5 +33,5 @@ class CategoryOffers:
         return (category * self._zones + zone) * _DAY_SPAN + (day - self._first_day)
 
     def at(self, zone: np.ndarray, day: np.ndarray, category: np.ndarray) -> np.ndarray:
-        """With the arguments broadcast."""
+        """The sum in force. The arguments are broadcast."""
         return self._sums[np.searchsorted(self._keys, self._key(zone, day, category), side="right") - 1]

@@ -53,7 +53,7 @@ class Panel:
         return f"Panel({str(self.path)!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Workers are sent the path, and read the rest themselves."""
+        """Pickle only the path and the manifest. Workers read the tables themselves."""
         return Panel, (self.path,), {"manifest": self.manifest}
 
     @property
@@ -104,7 +104,7 @@ class Panel:
     @cached_property
     def market(self) -> Market:
         market = Market(self.table("prices"), self.table("availability"), self.items.item_id, self.zones)
-        # The tables are several times the market's size, and Arrow would keep their memory.
+        # The tables are several times the market's size, and Arrow's pool would keep their memory.
         pa.default_memory_pool().release_unused()
         return market
 

@@ -14,7 +14,7 @@ BLOCK_CELLS = 2**21
 
 
 def spans(count: int, width: int) -> Iterator[slice]:
-    """Cut `count` rows of `width` cells into blocks."""
+    """Split `count` rows of `width` cells into slices of at most `BLOCK_CELLS` cells, or of one row."""
     step = max(1, BLOCK_CELLS // width)
     return (slice(start, start + step) for start in range(0, count, step))
 
@@ -55,12 +55,12 @@ class Trips:
         return Trips(household, self.day[rows], self.zone[rows], self.split[rows], sizes, item)
 
     def shelves(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct zones and days [2, shelves] in rising order, and the shelf [trips] of each trip."""
+        """The distinct zones and days [2, shelves] in ascending order, and the shelf [trips] of each trip."""
         _, first, shelf = np.unique(self.zone * 2**32 + self.day, return_index=True, return_inverse=True)
         return np.stack([self.zone[first], self.day[first]]), shelf
 
     def in_split(self, split: int) -> "Trips":
-        """By way of a copy, so that trips that are kept for long do not also keep what `take` derives."""
+        """Works on a shallow copy, so that long-lived trips do not keep the arrays that `take` caches."""
         return replace(self).take(self.split == split)
 
 

@@ -1,4 +1,4 @@
-"""Spark steps for availability. A closure is an item_id and zone that is off sale from `first` to `last`."""
+"""Spark steps for availability. A closure is the days `first` to `last` on which an item_id is off sale in a zone."""
 
 import datetime
 
@@ -37,7 +37,7 @@ def _parts_of_days(intervals: DataFrame) -> DataFrame:
 def _shares_missed(parts: DataFrame, trips: DataFrame) -> DataFrame:
     """The `share` of a zone's trips on a date that fall in any of an item's `parts`.
 
-    The parts' ends are sorted in among the trips and count those before them, so no part is paired with a trip.
+    A sweep line avoids a range join: the parts' endpoints are sorted with the trips, and take a running count of them.
     """
     day = ["zone", "date"]
     midnight = F.col("date").cast("timestamp_ntz")
@@ -62,7 +62,7 @@ def _shares_missed(parts: DataFrame, trips: DataFrame) -> DataFrame:
 
 
 def retirement_closures(sales: DataFrame, after_days: int, last_day: datetime.date) -> DataFrame:
-    """Close an item for good once `after_days` have passed since its last sale in the zone."""
+    """Close an item permanently once `after_days` have passed since its last sale in the zone."""
     closing = sales.groupBy(*_SERIES).agg(F.date_add(F.max("date"), after_days + 1).alias("first"))
     return closing.where(F.col("first") <= last_day).select(*_SERIES, "first", F.lit(None).cast("date").alias("last"))
 

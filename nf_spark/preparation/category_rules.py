@@ -50,8 +50,8 @@ def measure_categories(
     return measures.withColumns(skipped).select("category", *_MEASURES)
 
 
-def _steady(value: Column) -> Column:
-    """Round away the last digits of a float sum, which depend on Spark's partitioning."""
+def _rounded(value: Column) -> Column:
+    """Round a floating-point sum, whose last digits depend on Spark's partitioning."""
     return F.round(value, 8)
 
 
@@ -85,19 +85,19 @@ def pair_prices(top: DataFrame, prices: DataFrame, trips: DataFrame, calendar: C
 def price_correlation(pairs: DataFrame, top: DataFrame) -> DataFrame:
     """The mean absolute correlation between the prices of two top items. Constant prices have none."""
     own, other = F.col("item_id"), F.col("other_id")
-    told = pairs.join(top.select("category", own.alias("other_id")), "category", how="inner").where(own != other)
-    told = told.withColumns({"one": F.least(own, other), "two": F.greatest(own, other)})
-    couple = ["category", "zone", "one", "two"]
-    in_time = Window.partitionBy(*couple).orderBy("step")
+    paired = pairs.join(top.select("category", own.alias("other_id")), "category", how="inner").where(own != other)
+    paired = paired.withColumns({"one": F.least(own, other), "two": F.greatest(own, other)})
+    item_pair = ["category", "zone", "one", "two"]
+    in_time = Window.partitionBy(*item_pair).orderBy("step")
     so_far = in_time.rowsBetween(Window.unboundedPreceding, 0)
 
     def moved(item: str) -> Column:
-        """The price less the first one, which keeps the sums below from cancelling."""
+        """The price minus the first one, which avoids catastrophic cancellation in the covariances."""
         price = F.when(own == F.col(item), F.col("price"))
         return F.last(price, ignorenulls=True).over(so_far) - F.first(price, ignorenulls=True).over(so_far)
 
     lasts = F.coalesce(F.lead("step").over(in_time), "steps") - F.col("step")
-    runs = told.select(*couple, moved("one").alias("x"), moved("two").alias("y"), lasts.alias("days"))
+    runs = paired.select(*item_pair, moved("one").alias("x"), moved("two").alias("y"), lasts.alias("days"))
     x, y, days = F.col("x"), F.col("y"), F.col("days")
 
     def covariance(a: Column, b: Column) -> Column:
@@ -105,11 +105,11 @@ def price_correlation(pairs: DataFrame, top: DataFrame) -> DataFrame:
 
     both_move = (F.max(x) > F.min(x)) & (F.max(y) > F.min(y))
     correlation = F.try_divide(covariance(x, y), F.sqrt(F.abs(covariance(x, x) * covariance(y, y))))
-    shared = runs.where(x.isNotNull() & y.isNotNull() & (days > 0)).groupBy(*couple)
+    shared = runs.where(x.isNotNull() & y.isNotNull() & (days > 0)).groupBy(*item_pair)
     each = shared.agg(F.abs(F.when(both_move, correlation)).alias("size"), F.sum(days).alias("days"))
-    # By days, or a zone seen only twice would count as much as the main store.
+    # Weighted by days. Otherwise a zone seen only twice would count as much as the main store.
     mean = F.sum(F.col("size") * days) / F.sum(days)
-    return each.dropna().groupBy("category").agg(_steady(mean).alias("price_correlation"))
+    return each.dropna().groupBy("category").agg(_rounded(mean).alias("price_correlation"))
 
 
 def price_variation(pairs: DataFrame, min_change: float) -> DataFrame:
@@ -134,7 +134,7 @@ def seasonality(purchases: DataFrame, top: DataFrame) -> DataFrame:
     index = daily.groupBy("item_id").agg((F.sum(F.col("sold") ** 2) / F.sum("sold") ** 2).alias("herfindahl"))
     ranked = index.withColumn("percentile", F.percent_rank().over(Window.orderBy("herfindahl")))
     by_category = ranked.join(top, "item_id", how="inner").groupBy("category")
-    return by_category.agg(_steady(F.avg("percentile")).alias("seasonality"))
+    return by_category.agg(_rounded(F.avg("percentile")).alias("seasonality"))
 
 
 def judge_categories(measures: DataFrame, rules: CategoryRules) -> DataFrame:
@@ -152,6 +152,6 @@ def judge_categories(measures: DataFrame, rules: CategoryRules) -> DataFrame:
     )
     peers = Window.partitionBy("rule")
     place = F.row_number().over(peers.orderBy(F.desc("seasonality"), "category"))
-    seasonal = place <= _steady(F.count("*").over(peers) * rules.drop_seasonal_share)
+    seasonal = place <= _rounded(F.count("*").over(peers) * rules.drop_seasonal_share)
     judged = measures.withColumn("rule", rule)
     return judged.withColumn("rule", F.coalesce("rule", first_rule((Rule.SEASONALITY, seasonal))))

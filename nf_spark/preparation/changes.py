@@ -18,13 +18,13 @@ def compress(series: DataFrame, value: str, initial: bool | None = None) -> Data
 
 
 def as_of(days: DataFrame, changes: DataFrame, value: str) -> DataFrame:
-    """Add to each row of `days` the value in force on its date, or null before the first change."""
+    """An as-of join: add to each row of `days` the value in force on its date, or null before the first change."""
     keys = series_keys(changes)
-    asked = days.withColumn("asked", F.lit(True))
-    told = changes.select(*keys, "date", value, F.lit(False).alias("asked"))
-    so_far = Window.partitionBy(*keys).orderBy("date", "asked").rowsBetween(Window.unboundedPreceding, 0)
-    both = asked.unionByName(told, allowMissingColumns=True)
-    return both.withColumn(value, F.last(value, ignorenulls=True).over(so_far)).where("asked").drop("asked")
+    queries = days.withColumn("is_query", F.lit(True))
+    updates = changes.select(*keys, "date", value, F.lit(False).alias("is_query"))
+    so_far = Window.partitionBy(*keys).orderBy("date", "is_query").rowsBetween(Window.unboundedPreceding, 0)
+    both = queries.unionByName(updates, allowMissingColumns=True)
+    return both.withColumn(value, F.last(value, ignorenulls=True).over(so_far)).where("is_query").drop("is_query")
 
 
 def offers(purchases: DataFrame, prices: DataFrame, availability: DataFrame | None) -> DataFrame:
@@ -41,7 +41,7 @@ def offers(purchases: DataFrame, prices: DataFrame, availability: DataFrame | No
 
 
 def spells_on_offer(prices: DataFrame, availability: DataFrame | None) -> DataFrame:
-    """When each item_id had a price and was available in a zone: `since` a day, and `until` a later one or for good."""
+    """When each item_id had a price and was available in a zone: `since` a day, and `until` a later one or null."""
     keys = ["item_id", "zone"]
     launches = prices.groupBy(*keys).agg(F.min("date").alias("since"))
     if availability is None:

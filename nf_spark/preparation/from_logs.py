@@ -1,4 +1,4 @@
-"""From receipt lines to a panel. This puts the steps in order, and keeps held-out purchases away from them."""
+"""From receipt lines to a panel. This orders the steps, and keeps held-out purchases from leaking into them."""
 
 import datetime
 import logging
@@ -18,7 +18,7 @@ from nf_spark.preparation.checks import refuse, repeated
 from nf_spark.preparation.funnel import Rule, count_cases, count_removals, first_rule, funnel_table, refuse_empty
 from nf_spark.preparation.items import commonest_category, pick_one_per_category, rank_items
 from nf_spark.preparation.prices import busiest_weekday, change_rates_in_list, change_rates_in_sales, price_changes
-from nf_spark.preparation.side_tables import check_category_names, refuse_strangers, tidy
+from nf_spark.preparation.side_tables import check_category_names, check_side_tables, require_shared_ids
 from nf_spark.preparation.trips import TRIP, find_trips, holiday_dates, select_trips, trains_in_any_calendar
 from nf_spark.preparation.write import PanelTables
 from nf_spark.settings.panel import WEEKDAYS, PanelSettings
@@ -29,23 +29,23 @@ Keep = Callable[[DataFrame], DataFrame]
 
 
 def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTables:
-    """`keep` computes a table once, for those that several later steps read."""
-    logs = tidy(logs)
+    """`keep` materialises a table that several later steps read."""
+    logs = check_side_tables(logs)
     all_trips = keep(find_trips(logs.lines, settings))
-    summary = all_trips.agg(F.min("date"), F.max("date"), F.bool_and("in_window"), F.bool_or("roams"))
-    first_day, last_day, all_in_window, any_roam = summary.collect()[0]
+    summary = all_trips.agg(F.min("date"), F.max("date"), F.bool_and("in_window"), F.bool_or("multi_zone"))
+    first_day, last_day, all_in_window, any_multi_zone = summary.collect()[0]
     if first_day is None:
         rule = F.when(F.col("price").isNull(), Rule.NOT_A_SALE.value).otherwise(Rule.ANONYMOUS.value)
         refuse_empty(funnel_table(count_removals(logs.lines.withColumn("rule", rule)), {}, count_cases(logs)))
-    refuse_strangers(logs)
+    require_shared_ids(logs)
     # A line's split and rule follow from its household and date, so lines are never joined with all trips.
     outsiders = None if all_in_window else keep(all_trips.where(~F.col("in_window")).select("household_id").distinct())
     lines = _mark_window(logs.lines, outsiders)
     calendar, weekly = _find_calendar(lines, logs.price_list, settings)
-    festive = holiday_dates(settings.holidays, range(first_day.year, last_day.year + 2))
-    all_trips = select_trips(all_trips, calendar, festive, settings)
+    holiday_days = holiday_dates(settings.holidays, range(first_day.year, last_day.year + 2))
+    all_trips = select_trips(all_trips, calendar, holiday_days, settings)
     trips = all_trips.where(F.col("rule").isNull())
-    lines = _with_line_rules(select_trips(lines, calendar, festive, settings))
+    lines = _with_line_rules(select_trips(lines, calendar, holiday_days, settings))
 
     # Prices, items and availability are derived from these two tables alone, and neither has a held-out line.
     rules = settings.category_rules
@@ -77,8 +77,8 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
     availability = _availability(logs, sales, all_trips, zones, last_day, settings)
     if availability is not None:
         availability = keep(availability.join(prices, ["item_id", "zone"], how="left_semi"))
-    if any_roam:
-        lines = _in_trips_zone(lines, keep(trips.where("roams").select(*TRIP, "zone")))
+    if any_multi_zone:
+        lines = _in_trips_zone(lines, keep(trips.where("multi_zone").select(*TRIP, "zone")))
     judged = keep(_judge_lines(lines, ranked, spells_on_offer(prices, availability), settings.seed))
     funnel = funnel_table(count_removals(judged), _notes(ranked), count_cases(logs))
     refuse_empty(funnel)
@@ -136,7 +136,7 @@ def _find_calendar(lines: DataFrame, price_list: DataFrame | None, settings: Pan
 
 
 def _with_line_rules(lines: DataFrame) -> DataFrame:
-    """Say whether each line is held out, and put its own rules before those of its trip."""
+    """Add `held_out` to each line, and apply the line's own rules before those of its trip."""
     own_rule = first_rule((Rule.NOT_A_SALE, F.col("price").isNull()), (Rule.ANONYMOUS, F.col("household_id").isNull()))
     return lines.select(
         *TRIP,
@@ -149,9 +149,9 @@ def _with_line_rules(lines: DataFrame) -> DataFrame:
     )
 
 
-def _in_trips_zone(lines: DataFrame, roaming: DataFrame) -> DataFrame:
-    """Move the lines of trips that are `roaming` over several zones to the trip's own."""
-    moved = lines.join(roaming.withColumnRenamed("zone", "trip_zone"), TRIP, how="left")
+def _in_trips_zone(lines: DataFrame, multi_zone_trips: DataFrame) -> DataFrame:
+    """Give all lines of a trip that spans several zones the trip's own zone."""
+    moved = lines.join(multi_zone_trips.withColumnRenamed("zone", "trip_zone"), TRIP, how="left")
     return moved.withColumn("zone", F.coalesce("trip_zone", "zone")).drop("trip_zone")
 
 
@@ -168,7 +168,7 @@ def _availability(
 
 
 def _judge_lines(lines: DataFrame, ranked: DataFrame, spells: DataFrame, seed: int) -> DataFrame:
-    """Charge each line to the first rule that removes it. The lines with no rule are the panel's choices."""
+    """Attribute each line to the first rule that removes it. The lines with no rule are the panel's choices."""
     items = ranked.select("item_id", F.col("category").alias("item_category"), F.col("rule").alias("item_rule"))
     category = F.coalesce("item_category", "category")
     unranked = first_rule(

@@ -13,7 +13,7 @@ UNITS = {"lines": None, "households": "household_id", "items": "item_id", "categ
 
 
 class Rule(IntEnum):
-    """In the order of application. A line is charged to the first rule that removes it."""
+    """In the order of application. A line is attributed to the first rule that removes it."""
 
     NOT_A_SALE = 1
     ANONYMOUS = 2
@@ -78,7 +78,7 @@ def first_rule(*tests: tuple[Rule, Column]) -> Column:
 
 
 def count_removals(lines: DataFrame) -> DataFrame:
-    """Count by unit and `rule`. A household, item or category falls to the rule that takes its last line."""
+    """Count by unit and `rule`. A household, item or category counts for the rule that removes its last line."""
     staged = lines.withColumn("rule", F.coalesce("rule", F.lit(_KEPT)))
     counts = staged.groupBy(F.lit("lines").alias("unit"), "rule").count()
     for unit, key in UNITS.items():
@@ -89,7 +89,7 @@ def count_removals(lines: DataFrame) -> DataFrame:
 
 
 def count_cases(logs: Logs) -> dict[str, int]:
-    """Over all lines that were read, whichever rule they fall to."""
+    """Over all lines that were read, whichever rule removes them."""
     kinds = {"returns": "return", "zero_quantity": "zero_quantity", "weighed": "weighed"}
     counts, lines = [F.count_if(F.col("special") == kind).alias(name) for name, kind in kinds.items()], logs.lines
     if logs.products is not None:
@@ -140,7 +140,7 @@ def funnel_row(
 
 
 def refuse_empty(funnel: pd.DataFrame) -> None:
-    """Stop if no line is left, and name the rule that took the last one and every other that took some."""
+    """Stop if no line is left, and name the rule that removed the last one and every other that removed some."""
     if funnel.lines.iloc[0] == 0:
         raise NFSparkError("transactions: the log has no rows.")
     if funnel.lines.iloc[-1] > 0:
@@ -149,6 +149,6 @@ def refuse_empty(funnel: pd.DataFrame) -> None:
     steps = [f"  {row.lines_removed:,} lines: {row.meaning} ({row.setting})" for row in active.itertuples()]
     last = active.iloc[-1]
     raise NFSparkError(
-        f"The filters leave nothing. The last lines fell to the rule '{last.meaning}'; change {last.setting}.\n"
+        f"The filters leave nothing. The last lines were removed by the rule '{last.meaning}'; change {last.setting}.\n"
         f"Of {funnel.lines.iloc[0]:,} lines, the rules removed:\n" + "\n".join(steps)
     )

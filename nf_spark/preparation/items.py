@@ -9,7 +9,7 @@ from nf_spark.settings.panel import PanelSettings
 
 
 def commonest_category(sales: DataFrame, products: DataFrame | None) -> DataFrame:
-    """Give each item one category, and count its `listings`. The product table outranks the log.
+    """Give each item one category, and count its `listings`. The product table takes precedence over the log.
 
     The category with most rows wins. A tie goes to the one with most sales, and then to the first by name.
     """
@@ -42,6 +42,6 @@ def pick_one_per_category(lines: DataFrame, seed: int) -> DataFrame:
     draw = F.xxhash64(F.lit(seed).cast("long"), *TRIP, "item_id")
     basket = Window.partitionBy(*TRIP, "category", "rule")
     further = F.row_number().over(basket.orderBy(draw, "item_id")) > 1
-    # Keeping a household's lines together makes the result quick to store and to gather into baskets.
+    # Partitioning by household makes the result quick to write and to group into baskets.
     by_household = lines.repartition("household_id")
     return by_household.withColumn("rule", F.coalesce("rule", first_rule((Rule.ONE_PER_CATEGORY, further))))

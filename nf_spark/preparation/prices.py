@@ -32,7 +32,7 @@ def price_changes(sales: DataFrame, weekly: Calendar | None, listed: DataFrame |
 def change_rates_in_sales(sales: DataFrame) -> DataFrame:
     """For each weekday, the `rate` at which a best seller's median price differs from the one before.
 
-    Two sightings some days apart share their evidence among the days between them.
+    Two observations some days apart spread their weight evenly over the days between them.
     """
     best = sales.groupBy("item_id").count().orderBy(F.desc("count"), "item_id").limit(_BEST_SELLERS)
     daily = median_prices(sales.join(F.broadcast(best), "item_id", how="left_semi"))
@@ -43,7 +43,7 @@ def change_rates_in_sales(sales: DataFrame) -> DataFrame:
         (F.abs(F.col("price") / F.lag("price").over(in_time) - 1) > 0.01).cast("int").alias("changed"),
     )
     spanned = F.explode(F.sequence(F.col("day") - F.col("gap") + 1, "day")).alias("spanned")
-    # 60 is a multiple of every gap, and sums of integers do not depend on their order.
+    # Integer weights make the sums independent of their order, and 60 is a multiple of every gap.
     votes = steps.where(F.col("gap") < 7).select(spanned, "changed", (60 / F.col("gap")).cast("long").alias("weight"))
     rate = F.sum(F.col("changed") * F.col("weight")) / F.sum("weight")
     return votes.groupBy(weekday(F.col("spanned")).alias("weekday")).agg(rate.alias("rate"))

@@ -1,4 +1,4 @@
-"""Checks on the tables that come with a log. One that does not match the log would be ignored in silence."""
+"""Checks on the tables that come with a log. One that does not match the log would be silently ignored."""
 
 import logging
 from dataclasses import replace
@@ -19,8 +19,8 @@ _LINKS = {"products": "item_id", "households": "household_id", "stockouts": "ite
 _FIRST_LINES = 1000
 
 
-def tidy(logs: Logs) -> Logs:
-    """Refuse rows that contradict each other, and drop exact repeats. Prices lose theirs later, as change points."""
+def check_side_tables(logs: Logs) -> Logs:
+    """Reject contradictory rows, and drop exact duplicates. Duplicate prices are dropped later, by `compress`."""
     households, categories, listed = (
         table and table.distinct() for table in (logs.households, logs.categories, logs.price_list)
     )
@@ -45,8 +45,8 @@ def tidy(logs: Logs) -> Logs:
     return replace(logs, households=households, categories=categories)
 
 
-def refuse_strangers(logs: Logs) -> None:
-    """Refuse a table that shares no id with the log, or in which some ids differ only by their leading zeros."""
+def require_shared_ids(logs: Logs) -> None:
+    """Reject a table that shares no id with the log, or in which some ids differ only by their leading zeros."""
     links = {}
     for label, key in _LINKS.items():
         table = getattr(logs, label)
@@ -64,7 +64,7 @@ def refuse_strangers(logs: Logs) -> None:
         lost = "{} and transactions spell some ids with different leading zeros. Export {} as text."
         refuse(
             *(
-                (_lookalikes(logs.lines, ids, key), lost.format(label, key))
+                (_padding_mismatches(logs.lines, ids, key), lost.format(label, key))
                 for label, ids in links.items()
                 for key in ids.columns
             )
@@ -72,13 +72,13 @@ def refuse_strangers(logs: Logs) -> None:
 
 
 def _share_nothing(lines: DataFrame, ids: DataFrame) -> bool:
-    """The log's first lines nearly always show that the two have something in common."""
+    """Tries the log's first lines before all of them, since those nearly always have a shared id."""
     first = F.broadcast(lines.select(*ids.columns).limit(_FIRST_LINES))
     return all(ids.join(ours, ids.columns, how="left_semi").isEmpty() for ours in (first, lines))
 
 
 def _padding_varies(lines: DataFrame, tables: list[DataFrame]) -> bool:
-    """Whether any id is spelled with different numbers of leading zeros. One job settles it for all tables."""
+    """Whether any id is spelled with different numbers of leading zeros. One Spark job checks all tables."""
 
     def varying(key: str) -> DataFrame:
         spellings = (table.select(key) for table in (lines, *tables) if key in table.columns)
@@ -89,8 +89,8 @@ def _padding_varies(lines: DataFrame, tables: list[DataFrame]) -> bool:
     return not reduce(DataFrame.union, map(varying, keys)).isEmpty()
 
 
-def _lookalikes(lines: DataFrame, table: DataFrame, key: str) -> DataFrame:
-    """Pairs of ids that each side alone has, and that are equal but for leading zeros."""
+def _padding_mismatches(lines: DataFrame, table: DataFrame, key: str) -> DataFrame:
+    """Pairs of ids that only one side has, and that are equal but for leading zeros."""
     ours, theirs = (side.select(key).distinct() for side in (lines, table))
     bare = _unpadded(key).alias("bare")
     in_log = absent(ours, [key], theirs).select(bare, F.col(key).alias("in_log"))

@@ -9,30 +9,30 @@ from nf_spark.settings.schema import SOURCES, Settings
 
 _ROWS_PER_PARTITION = 750_000
 _SMALL_BYTES = 20 * 2**20
-# Without its optimising compiler Java also cuts the room for compiled code, which Spark would overflow.
+# Without the C2 compiler the JVM also shrinks its code cache, which Spark would overflow.
 _QUICK_JAVA = {"spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"}
 
-# Java never compiles a longer method than this, and the code that checks a row can be longer.
+# The JIT compiler skips methods of more bytes than this, and the generated code that checks a row can be longer.
 READING_CONF = {"spark.sql.codegen.hugeMethodLimit": "8000"}
 
 
 def conf_for(spark: SparkSession, rows: int) -> dict[str, str]:
-    """Options for tables of up to this many rows. A task's share of them is bounded, and so its memory is."""
+    """Options for tables of up to this many rows. They bound a task's rows, and so its memory."""
     partitions = math.ceil(rows / _ROWS_PER_PARTITION)
     if partitions <= int(spark.conf.get("spark.sql.shuffle.partitions") or 0):
         return {}
     return {
         "spark.sql.shuffle.partitions": str(partitions),
         "spark.sql.files.maxPartitionBytes": "64m",
-        # Where a partition's items fit in memory, its lines need no sorting to meet them.
+        # Where a partition's items fit in memory, use a shuffled hash join in place of a sort-merge join.
         "spark.sql.adaptive.maxShuffledHashJoinLocalMapThreshold": "64m",
     }
 
 
 def for_one_command(settings: Settings) -> Settings:
-    """Spare small logs Java's optimising compiler, which costs them more than it saves.
+    """For small logs, turn off the JVM's optimising compiler (C2), which costs more than it saves.
 
-    A process keeps its JVM for good, so this is only for one that will not go on to other data.
+    A process keeps its JVM until it exits, so this is only for one that will not go on to other data.
     """
     sizes = [local_size(source, label) for label in SOURCES if (source := getattr(settings, label))]
     if not sizes or None in sizes or sum(filter(None, sizes)) > _SMALL_BYTES:

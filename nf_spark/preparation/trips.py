@@ -17,15 +17,17 @@ TRIP = ["household_id", "date"]
 def find_trips(lines: DataFrame, settings: PanelSettings) -> DataFrame:
     """One row per household and day with a sale, at the time and in the zone of its first one.
 
-    `in_window` is whether the household has an admissible number of trips, and `roams` whether the trip spans zones.
+    `in_window` is whether the household has an admissible number of trips. A `multi_zone` trip spans several zones.
     """
     sales = lines.where(F.col("household_id").isNotNull() & F.col("price").isNotNull())
-    # Spark must sort to find the least of a pair, so it is first left with one row per zone visited.
+    # The minimum of a struct needs a sort-based aggregation, so first reduce to one row per zone visited.
     stops = sales.groupBy(*TRIP, "zone").agg(F.min("time").alias("time")).repartition("household_id")
-    trips = stops.groupBy(*TRIP).agg(F.min(F.struct("time", "zone")).alias("first"), (F.count("*") > 1).alias("roams"))
+    trips = stops.groupBy(*TRIP).agg(
+        F.min(F.struct("time", "zone")).alias("first"), (F.count("*") > 1).alias("multi_zone")
+    )
     count = F.count("*").over(Window.partitionBy("household_id"))
     in_window = (count >= settings.min_trips) & (count <= settings.max_trips if settings.max_trips else F.lit(True))
-    return trips.select(*TRIP, "first.time", "first.zone", "roams", in_window.alias("in_window"))
+    return trips.select(*TRIP, "first.time", "first.zone", "multi_zone", in_window.alias("in_window"))
 
 
 def _split_in(week: Column, settings: PanelSettings) -> Column:
@@ -52,21 +54,26 @@ def trains_in_any_calendar(settings: PanelSettings) -> Column:
 
 
 def select_trips(
-    trips: DataFrame, calendar: Calendar, festive: list[datetime.date], settings: PanelSettings
+    trips: DataFrame, calendar: Calendar, holiday_days: list[datetime.date], settings: PanelSettings
 ) -> DataFrame:
     """Add to trips, or to their lines, the split and the first rule that removes the trip, if any."""
     day = F.unix_date("date")
     epoch = datetime.date(1970, 1, 1)
     # The holiday's own week, and any whose pair reaches into the days before it.
     ahead = range(settings.holidays.days_before + 2)
-    festive_weeks = sorted(
-        {calendar.week_start((date - epoch).days) for date in festive}
-        | {start for date in festive for n in ahead if calendar.place_in_week(start := (date - epoch).days - n) == 0}
+    holiday_weeks = sorted(
+        {calendar.week_start((date - epoch).days) for date in holiday_days}
+        | {
+            start
+            for date in holiday_days
+            for n in ahead
+            if calendar.place_in_week(start := (date - epoch).days - n) == 0
+        }
     )
     rule = first_rule(
         (Rule.TRIP_WINDOW, ~F.col("in_window")),
         (Rule.OTHER_DAYS, (calendar.place_in_week(day) > 1) & F.lit(settings.days == "pair")),
-        (Rule.HOLIDAY_WEEKS, calendar.week_start(day).isin(festive_weeks)),
+        (Rule.HOLIDAY_WEEKS, calendar.week_start(day).isin(holiday_weeks)),
     )
     return trips.withColumns({"split": split_of(calendar, settings), "rule": rule})
 

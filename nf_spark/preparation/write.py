@@ -52,7 +52,7 @@ def choice_tensors(trips: DataFrame, choices: DataFrame, items: DataFrame) -> Da
 
 
 def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: PanelSettings) -> None:
-    """Write the panel into `folder`, by way of `scratch`, where Spark leaves its own files."""
+    """Write the panel into `folder`, through `scratch`, where Spark leaves its own files."""
     shards = settings.shards or max(_MIN_SHARDS, math.ceil(tables.trips.count() / _TRIPS_PER_SHARD))
     households = _with_features(tables.trips.select("household_id").distinct(), tables.households, "outer")
     categories = _with_features(tables.items.select("category").distinct(), tables.categories, "left")
@@ -105,7 +105,7 @@ def _with_features(ids: DataFrame, features: DataFrame | None, how: str) -> Data
 
 
 def _without_lone_zone(changes: DataFrame) -> DataFrame:
-    """Drop a zone column that says nothing, so that equal panels look equal."""
+    """Drop a zone column that holds only the default zone, so that equal panels get equal fingerprints."""
     lone = "zone" in changes.columns and changes.where(F.col("zone") != ONE_ZONE).isEmpty()
     return changes.drop("zone") if lone else changes
 

@@ -1,11 +1,11 @@
-"""What the page is made of. All text here is plain, and the templates escape it."""
+"""The building blocks of the page. All text here is plain, and the templates escape it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from markupsafe import Markup
 
-from nf_spark.reporting.models import Look
+from nf_spark.reporting.models import SeriesStyle
 
 # The most rows of a table by item or category. The run's files have the rest.
 MOST_ROWS = 100
@@ -19,7 +19,7 @@ class Cell:
     small: str = ""
     strong: bool = False
     flag: str = ""
-    look: Look | None = None
+    style: SeriesStyle | None = None
     bar: float | None = None
 
 
@@ -28,7 +28,7 @@ Row = Sequence[Cell | str]
 
 @dataclass(frozen=True)
 class Table:
-    """The first `labels` columns are text. A row of one cell is a heading. Rows past `shown` are folded away."""
+    """The first `labels` columns are text. A row of one cell is a heading. Rows past `shown` are collapsed."""
 
     title: str
     caption: str
@@ -53,7 +53,7 @@ class Figure:
     title: str
     caption: str
     charts: Sequence[Chart]
-    legend: Sequence[Look] = ()
+    legend: Sequence[SeriesStyle] = ()
 
 
 @dataclass(frozen=True)
@@ -70,4 +70,4 @@ class Heading:
     text: str
 
 
-Block = Table | Figure | Note | Heading
+PageBlock = Table | Figure | Note | Heading

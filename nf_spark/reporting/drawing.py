@@ -17,10 +17,10 @@ from nf_spark.reporting.blocks import Chart
 from nf_spark.reporting.wording import printable
 
 INK, MUTED, RULE = "#1c2530", "#5b6675", "#c9cfd6"
-# For what belongs to no model.
+# Colours for series that belong to no model.
 NEUTRAL, WARNING = "#7d93a8", "#b4460c"
 
-Draw = Callable[[Axes], None]
+DrawFunction = Callable[[Axes], None]
 
 _HALF, _FULL = 4.4, 9.1
 _STYLE: dict[str, Any] = {
@@ -49,16 +49,16 @@ _STYLE: dict[str, Any] = {
 }
 
 
-def chart(title: str, alt: str, draw: Draw, height: float = 2.9) -> Chart:
+def chart(title: str, alt: str, draw: DrawFunction, height: float = 2.9) -> Chart:
     """Half of the page's width, or all of a phone's. The height is in inches."""
     return Chart(title, _svg(draw, alt, _HALF, height))
 
 
-def wide_chart(alt: str, draw: Draw, height: float = 3.2) -> Chart:
+def wide_chart(alt: str, draw: DrawFunction, height: float = 3.2) -> Chart:
     return Chart("", _svg(draw, alt, _FULL, height), _svg(draw, alt, _HALF, height))
 
 
-def _svg(draw: Draw, alt: str, width: float, height: float) -> Markup:
+def _svg(draw: DrawFunction, alt: str, width: float, height: float) -> Markup:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # Matplotlib's fonts only measure the text.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
@@ -69,7 +69,7 @@ def _svg(draw: Draw, alt: str, width: float, height: float) -> Markup:
 
 
 def _inline(document: str, alt: str) -> Markup:
-    """Drop what belongs to a file of its own, and keep ids from clashing with other charts'."""
+    """Strip the standalone file's metadata and namespaces, and prefix ids so that they are unique on the page."""
     root = ElementTree.fromstring(document)
     prefix = "c" + hashlib.sha256((alt + document).encode(errors="replace")).hexdigest()[:6]
     for element in list(root.iter()):

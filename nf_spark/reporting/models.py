@@ -1,4 +1,4 @@
-"""What each model is called, and how it is drawn."""
+"""Each model's label, colour and marker."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -10,8 +10,8 @@ from nf_spark.reporting.wording import printable
 
 
 @dataclass(frozen=True)
-class Look:
-    """Colours are Okabe and Ito's, and then Tol's. Markers and dashes tell lines apart without them."""
+class SeriesStyle:
+    """Colours come from the Okabe-Ito palette, and then Tol's. Markers and dashes tell lines apart without colour."""
 
     label: str
     colour: str
@@ -22,28 +22,38 @@ class Look:
 
 _HPF = "The same logit, told each household's tastes by Poisson factorization."
 _PRESETS = {
-    "default": Look("Nested Factorization", "#0072b2", about="Learns each household's tastes and price sensitivity."),
-    "paper": Look("Nested Factorization (paper)", "#56b4e9", "s", about="The model as published, without additions."),
-    "counting": Look("Counting", "#e69f00", "s", about="What the household bought before. It ignores prices."),
-    "hpf": Look("Poisson factorization", "#cc79a7", "D", about="A recommender, HPF for short. It ignores prices."),
-    "mnl": Look("Multinomial logit", "#8a8a8a", "v", about="One choice per category. Knows only demographics."),
-    "nested": Look("Nested logit", "#009e73", "^", about="Whether to buy, then what. Knows only demographics."),
-    "mixed-price": Look("Mixed logit (price)", "#d55e00", "D", about="Price sensitivity varies between households."),
-    "mixed-intercepts": Look("Mixed logit (intercepts)", "#222222", "^", about="Tastes and price sensitivity vary."),
-    "mnl-hpf": Look("Multinomial logit + HPF", "#8a8a8a", "s", True, _HPF),
-    "nested-hpf": Look("Nested logit + HPF", "#009e73", "o", True, _HPF),
-    "mixed-hpf": Look("Mixed logit + HPF", "#d55e00", "v", True, _HPF),
+    "default": SeriesStyle(
+        "Nested Factorization", "#0072b2", about="Learns each household's tastes and price sensitivity."
+    ),
+    "paper": SeriesStyle(
+        "Nested Factorization (paper)", "#56b4e9", "s", about="The model as published, without additions."
+    ),
+    "counting": SeriesStyle("Counting", "#e69f00", "s", about="What the household bought before. It ignores prices."),
+    "hpf": SeriesStyle(
+        "Poisson factorization", "#cc79a7", "D", about="A recommender, HPF for short. It ignores prices."
+    ),
+    "mnl": SeriesStyle("Multinomial logit", "#8a8a8a", "v", about="One choice per category. Knows only demographics."),
+    "nested": SeriesStyle("Nested logit", "#009e73", "^", about="Whether to buy, then what. Knows only demographics."),
+    "mixed-price": SeriesStyle(
+        "Mixed logit (price)", "#d55e00", "D", about="Price sensitivity varies between households."
+    ),
+    "mixed-intercepts": SeriesStyle(
+        "Mixed logit (intercepts)", "#222222", "^", about="Tastes and price sensitivity vary."
+    ),
+    "mnl-hpf": SeriesStyle("Multinomial logit + HPF", "#8a8a8a", "s", True, _HPF),
+    "nested-hpf": SeriesStyle("Nested logit + HPF", "#009e73", "o", True, _HPF),
+    "mixed-hpf": SeriesStyle("Mixed logit + HPF", "#d55e00", "v", True, _HPF),
 }
 _SPARE = ["#882255", "#999933", "#332288", "#44aa99", "#aa4499"]
 # Folder names that say nothing about the model.
 _UNNAMED = ("model", "best")
 
 
-class Models:
-    """The looks of the models that a run's tables name. Those names are the ends of the models' paths."""
+class ModelStyles:
+    """The styles of the models that a run's tables name. Those names are suffixes of the models' paths."""
 
     def __init__(self, parts: Parts) -> None:
-        self._parts, self._looks = parts, dict[str, Look]()
+        self._parts, self._styles = parts, dict[str, SeriesStyle]()
         self._spare = zip(cycle(_SPARE), cycle("osD^"), cycle([False, True, True]))
         fit, target = parts.scores("fit"), parts.first("target")
         scored = list(fit.model.unique()) if len(fit) else []
@@ -54,13 +64,13 @@ class Models:
         # The main model comes first.
         self.scored: list[str] = sorted(scored, key=lambda name: self[name].label != main)
 
-    def __getitem__(self, name: str) -> Look:
-        if name not in self._looks:
+    def __getitem__(self, name: str) -> SeriesStyle:
+        if name not in self._styles:
             self._add([name])
-        return self._looks[name]
+        return self._styles[name]
 
-    def of(self, model: Part) -> Look:
-        return self[next((name for name in self._looks if self.folder(name) is model), model.name)]
+    def of(self, model: Part) -> SeriesStyle:
+        return self[next((name for name in self._styles if self.folder(name) is model), model.name)]
 
     def folder(self, name: str) -> Part | None:
         end = PurePath(name).parts
@@ -75,19 +85,21 @@ class Models:
         """Models that share a table must differ in label and in colour."""
         presets = {name: self.preset(name) for name in names}
         plain = Counter(preset for name, preset in presets.items() if PurePath(name).name in (*_UNNAMED, preset))
-        taken = {presets[name] for name in names if name in self._looks}
+        taken = {presets[name] for name in names if name in self._styles}
         for name, preset in presets.items():
-            if name in self._looks:
+            if name in self._styles:
                 continue
-            if (same := self.folder(name)) and (seen := [one for one in self._looks if self.folder(one) is same]):
-                self._looks[name] = self._looks[seen[0]]
+            if (same := self.folder(name)) and (seen := [one for one in self._styles if self.folder(one) is same]):
+                self._styles[name] = self._styles[seen[0]]
                 continue
             usual = _PRESETS.get(preset or "")
-            look = (
-                usual if usual and preset not in taken else Look("", *next(self._spare), usual.about if usual else "")
+            style = (
+                usual
+                if usual and preset not in taken
+                else SeriesStyle("", *next(self._spare), usual.about if usual else "")
             )
             label = printable(name)
             if usual and PurePath(name).name in (*_UNNAMED, preset):
                 label = usual.label if plain[preset] == 1 else f"{usual.label} [{label}]"
-            self._looks[name] = replace(look, label=label)
+            self._styles[name] = replace(style, label=label)
             taken.add(preset)

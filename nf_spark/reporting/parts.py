@@ -40,7 +40,7 @@ class Part:
 
     @cached_property
     def preset(self) -> str | None:
-        """Of a model."""
+        """A model's preset, or None if its design cannot be read."""
         try:
             return str(json.loads((self.path / "design.json").read_bytes())["settings"]["preset"])
         except (*UNREADABLE, KeyError):
@@ -104,7 +104,7 @@ class Parts:
 
     @cached_property
     def model(self) -> Part | None:
-        """The main one."""
+        """The main model: model/, or else the first Nested Factorization."""
         return max(
             self.of("model"),
             key=lambda part: (part.name == "model", part.manifest.get("estimator") == "nested-factorization"),
@@ -113,7 +113,7 @@ class Parts:
 
     @cached_property
     def evaluation(self) -> Part | None:
-        """The one with most models, and then one of the test split."""
+        """The evaluation with most models. A tie goes to the test split."""
         return max(
             (part for part in self.of("evaluation") if len(part.table("fit.csv"))),
             key=lambda part: (part.table("fit.csv").model.nunique(), part.manifest["split"] == "test"),
@@ -132,7 +132,7 @@ class Parts:
         return sorted(kept, key=lambda part: part.manifest["model_id"] != main)
 
     def command(self, step: str) -> str:
-        """What makes a missing part, when typed in the run's folder."""
+        """The command that writes a missing part, to be run in the run's folder."""
         panel, model = (shlex.quote(one.name) if one else "" for one in (self.first("panel"), self.model))
         on_panel, of_model = f"--panel {panel or 'panel'}", f"--model {model or 'model'}"
         baseline = next((shlex.quote(part.name) for part in self.of("model") if part is not self.model), None)

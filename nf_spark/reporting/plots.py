@@ -10,7 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from nf_spark.reporting.drawing import INK, MUTED
-from nf_spark.reporting.models import Look, Models
+from nf_spark.reporting.models import ModelStyles, SeriesStyle
 from nf_spark.reporting.wording import Z, number, shortened
 
 
@@ -29,12 +29,12 @@ def log_percent_ticks(axis: Axis, low: float, high: float) -> None:
     percent_ticks(axis)
 
 
-def line_style(look: Look, main: bool = False) -> dict[str, Any]:
+def line_style(style: SeriesStyle, main: bool = False) -> dict[str, Any]:
     weight = {"linewidth": 2.2, "markersize": 5, "zorder": 4} if main else {"linewidth": 1.1, "markersize": 3.4}
-    return {"color": look.colour, "marker": look.marker, "linestyle": (0, (4, 2)) if look.dashed else "-", **weight}
+    return {"color": style.colour, "marker": style.marker, "linestyle": (0, (4, 2)) if style.dashed else "-", **weight}
 
 
-def by_decile(axes: Axes, table: pd.DataFrame, column: str, models: Models, xlabel: str) -> None:
+def by_decile(axes: Axes, table: pd.DataFrame, column: str, models: ModelStyles, xlabel: str) -> None:
     """A line for each model."""
     for name in models.scored:
         rows = table[table.model == name]
@@ -56,12 +56,12 @@ def label_rows(axes: Axes, labels: Sequence[str]) -> None:
     axes.axvline(0, color=MUTED, linewidth=0.9, zorder=1.5)
 
 
-def intervals(axes: Axes, looks: Sequence[Look], values: pd.Series, errors: pd.Series, xlabel: str) -> None:
+def intervals(axes: Axes, styles: Sequence[SeriesStyle], values: pd.Series, errors: pd.Series, xlabel: str) -> None:
     """A row for each model, with its 95% interval."""
-    for row, (look, value, error) in enumerate(zip(looks, values, errors, strict=True)):
-        axes.plot([value - Z * error, value + Z * error], [row, row], color=look.colour, linewidth=1.6)
-        axes.plot(value, row, color=look.colour, marker=look.marker, markersize=5)
-    label_rows(axes, [look.label for look in looks])
+    for row, (style, value, error) in enumerate(zip(styles, values, errors, strict=True)):
+        axes.plot([value - Z * error, value + Z * error], [row, row], color=style.colour, linewidth=1.6)
+        axes.plot(value, row, color=style.colour, marker=style.marker, markersize=5)
+    label_rows(axes, [style.label for style in styles])
     axes.set_xlabel(xlabel, loc="right")
 
 

@@ -1,4 +1,4 @@
-"""A run's parts, with the questions that both the findings and the sections ask of them."""
+"""A run's parts, with the queries that the findings and the sections share."""
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import pandas as pd
 
 from nf_spark.reporting.blocks import Cell, Note
-from nf_spark.reporting.models import Models
+from nf_spark.reporting.models import ModelStyles
 from nf_spark.reporting.parts import Parts
 from nf_spark.reporting.wording import printable
 from nf_spark.storage import Place
@@ -19,7 +19,7 @@ _NAME_COLUMNS = ("name", "subclass", "class", "category")
 class Results(Parts):
     def __init__(self, folder: Place, skipped: Mapping[str, str] | None = None) -> None:
         super().__init__(folder, skipped)
-        self.models = Models(self)
+        self.models = ModelStyles(self)
 
     def missing(self, step: str, text: str) -> Note:
         reason = self.skipped.get(step)
@@ -32,7 +32,7 @@ class Results(Parts):
         return str(manifest["notes"][0]) if manifest.get("scored") == "sample" else ""
 
     def leads(self, table: str, **where: str) -> pd.DataFrame:
-        """By rival: the main model's score less theirs, as `difference` and `standard_error`. Closest first."""
+        """By rival: the main model's score minus theirs, as `difference` and `standard_error`. Closest first."""
         rows, columns = self.scores(table), ["difference", "standard_error"]
         if rows.empty:
             return pd.DataFrame(columns=columns)
@@ -43,7 +43,7 @@ class Results(Parts):
 
     @cached_property
     def placebo_tests(self) -> pd.DataFrame:
-        """Those that could be run."""
+        """The placebo tests that could be run."""
         table = part.table("placebo.csv") if (part := self.first("placebo")) else pd.DataFrame()
         return table.dropna(subset="p_value") if len(table) else table
 
@@ -79,4 +79,4 @@ class Results(Parts):
         return Cell(name, flag=FAILS_PLACEBO if name in self.failing else "")
 
     def model_cell(self, name: str) -> Cell:
-        return Cell(self.models[name].label, look=self.models[name])
+        return Cell(self.models[name].label, style=self.models[name])

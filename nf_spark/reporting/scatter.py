@@ -33,7 +33,7 @@ def labelled_scatter(axes: Axes, points: pd.DataFrame, colour: str) -> None:
 
 
 def _label(axes: Axes, points: pd.DataFrame) -> None:
-    """Outlying points choose first. A label covers no other label and no point."""
+    """Place labels greedily, outliers first. A label covers no other label and no point."""
     cast(Figure, axes.figure).draw_without_rendering()
     scale = 72 / axes.figure.dpi
     frame = Bbox(axes.bbox.get_points() * scale)

@@ -1,4 +1,4 @@
-"""Numbers and names as the reader sees them."""
+"""Formatting numbers and names for the page."""
 
 import math
 import re
@@ -9,7 +9,7 @@ DASH = "\N{EN DASH}"
 # Standard errors on either side of a 95% interval.
 Z = 1.96
 
-# A terminal would obey some of these, and XML refuses most.
+# Control characters, surrogates and non-characters. A terminal interprets some, and XML forbids most.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -18,12 +18,12 @@ def known(value: float | None) -> bool:
 
 
 def number(value: float, form: str = ",.0f") -> str:
-    """A dash stands for what is unknown."""
+    """A missing or infinite value is shown as a dash."""
     return format(value, re.sub(r"^\+?", r"\g<0>z", form)).replace("-", "\N{MINUS SIGN}") if known(value) else DASH
 
 
 def decimals(*values: float) -> int:
-    """Enough places to show two digits of the smallest of these."""
+    """Enough decimal places to show two significant digits of the smallest of these."""
     sizes = [abs(value) for value in values if known(value) and value]
     return min(8, max(2, 1 - math.floor(math.log10(min(sizes))))) if sizes else 2
 
@@ -64,7 +64,7 @@ def width(text: str) -> float:
 
 
 def shortened(text: str, ems: float) -> str:
-    """The middle goes, since names that start alike often differ at the end."""
+    """Truncate in the middle, since names that start alike often differ at the end."""
     text = printable(text)
     if width(text) <= ems:
         return text

@@ -22,7 +22,7 @@ _EMPTY = frozenset({""})
 
 
 @dataclass(frozen=True, eq=False)
-class Overrides:
+class ItemOverrides:
     """Values for some items, by item number."""
 
     item: np.ndarray
@@ -44,7 +44,7 @@ class ScoringRequest:
     and other_prices and other_available are positions in `overrides`, or -1."""
 
     table: pd.DataFrame
-    overrides: dict[str, list[Overrides]]
+    overrides: dict[str, list[ItemOverrides]]
 
 
 def read_rows(frame: pd.DataFrame, scope: Scope) -> ScoringRequest:
@@ -116,7 +116,7 @@ def _price(cell: Any) -> float:
     return price
 
 
-def _overrides(scope: Scope, parse: Callable[[Any], Any], cell: Any) -> Overrides:
+def _overrides(scope: Scope, parse: Callable[[Any], Any], cell: Any) -> ItemOverrides:
     try:
         given = json.loads(cell, parse_int=float)
     except (TypeError, ValueError, RecursionError):
@@ -131,4 +131,4 @@ def _overrides(scope: Scope, parse: Callable[[Any], Any], cell: Any) -> Override
                 values[item] = parse(value)
         except Unreadable as reason:
             raise Unreadable(f"has an entry for '{item_id}' that {reason}") from None
-    return Overrides(np.array(list(values), int), np.array(list(values.values()), float))
+    return ItemOverrides(np.array(list(values), int), np.array(list(values.values()), float))

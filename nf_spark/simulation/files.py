@@ -8,20 +8,20 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from nf_spark.simulation.shop import FIRST_DAY, Shop, Visits
+from nf_spark.simulation.shop import FIRST_DAY, Shop, ShopTrips
 
 # Every trip buys a bag, so that the log also shows the trips that buy nothing else.
 _BAG = "bag"
 
 
-def write_shop(folder: Path, shop: Shop, visits: Visits, random: np.random.Generator) -> None:
-    names = _Names(shop)
+def write_shop(folder: Path, shop: Shop, visits: ShopTrips, random: np.random.Generator) -> None:
+    names = _Ids(shop)
     _write_lines(folder / "lines.csv", shop, visits, names, random)
     _write_side_files(folder, shop, names)
     _write_truth(folder / "truth", shop, names)
 
 
-class _Names:
+class _Ids:
     """Ids by number. They have leading zeros, as real ones do. The last item is the bag."""
 
     def __init__(self, shop: Shop) -> None:
@@ -31,7 +31,7 @@ class _Names:
         self.zones = np.char.mod("Z%d", np.arange(shop.zones))
 
 
-def _write_lines(path: Path, shop: Shop, visits: Visits, names: _Names, random: np.random.Generator) -> None:
+def _write_lines(path: Path, shop: Shop, visits: ShopTrips, names: _Ids, random: np.random.Generator) -> None:
     bags = np.arange(len(visits.day)), np.full(len(visits.day), len(shop.category_of))
     trip, item = (np.concatenate(parts) for parts in zip(bags, *shop.purchases(visits), strict=True))
     seconds = visits.day * 86_400 + random.integers(8 * 3600, 21 * 3600, len(visits.day))
@@ -52,7 +52,7 @@ def _write_lines(path: Path, shop: Shop, visits: Visits, names: _Names, random: 
             pyarrow.csv.write_csv(pa.table(columns), file, pyarrow.csv.WriteOptions(include_header=n == 0))
 
 
-def _write_side_files(folder: Path, shop: Shop, names: _Names) -> None:
+def _write_side_files(folder: Path, shop: Shop, names: _Ids) -> None:
     category = names.categories[shop.category_of]
     item, zone, first, last = shop.stockouts.T
     tables = {
@@ -79,7 +79,7 @@ def _write_side_files(folder: Path, shop: Shop, names: _Names) -> None:
             pyarrow.csv.write_csv(pa.table(rows), file, pyarrow.csv.WriteOptions(include_header=file.tell() == 0))
 
 
-def _write_truth(folder: Path, shop: Shop, names: _Names) -> None:
+def _write_truth(folder: Path, shop: Shop, names: _Ids) -> None:
     tables = {
         "households": {
             "household_id": names.households,

@@ -1,7 +1,8 @@
-"""A shop with a long tail, whose purchases are drawn exactly at a cost that follows the lines and the items.
+"""A shop with a long tail, whose purchases are drawn exactly at a cost linear in the lines and the items.
 
-No trip meets every category. Each category draws candidate trips at a rate that no trip's chance exceeds, and thins
-them to their true chance. Only households with a habit there are weighed on all their trips.
+Purchases are drawn by thinning, so no trip is evaluated in every category. Each category draws candidate trips at an
+upper bound on the purchase probability, and accepts each with its true probability over that bound. Only households
+with a habit in the category are evaluated on all their trips.
 """
 
 from collections.abc import Iterator
@@ -10,9 +11,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from nf_spark.simulation.aisle import Aisle, Shoppers
-from nf_spark.simulation.shelves import draw_shelves
-from nf_spark.simulation.shop import DISCOUNTS, FACTORS, Habits, Shop, Visits
+from nf_spark.simulation.category_sampler import CandidateTrips, CategorySampler
+from nf_spark.simulation.schedule import draw_schedule
+from nf_spark.simulation.shop import DISCOUNTS, FACTORS, Habits, Shop, ShopTrips
 
 _STYLES = 8
 _WIDEST_SHARE = 0.05
@@ -22,7 +23,7 @@ _CALIBRATION_CELLS = 2**20
 
 
 def category_widths(items: int, categories: int) -> np.ndarray:
-    """Widths that fall as a power of the rank: the square root, or as steeply as gives the widest 5% of the items."""
+    """Widths by a power law in the rank. The exponent is 0.5, or more if needed to give the widest 5% of the items."""
     least, rank = min(2, items // categories), np.arange(1, categories + 1.0)
     spare = items - least * categories
     wanted = min(round(_WIDEST_SHARE * items) - least, spare)
@@ -54,7 +55,7 @@ class LargeShop(Shop):
         widths = category_widths(items, categories)
         self.category_of, self._starts = np.repeat(np.arange(categories), widths), np.append(0, np.cumsum(widths))
         self._draw_households(households)
-        # Appetites differ in direction alone, which keeps the bound on a category's utility close.
+        # Appetite vectors all have the same norm, which keeps the bound on a category's utility tight.
         self.appetite *= np.sqrt(FACTORS) / np.linalg.norm(self.appetite, axis=1, keepdims=True)
         self._draw_categories(categories)
         self.base_rate += 0.9 * np.log(widths / items)
@@ -73,11 +74,11 @@ class LargeShop(Shop):
 
         within = self._popularity / np.bincount(self.category_of, self._popularity)[self.category_of]
         share = within * (np.exp(self.base_rate) / np.exp(self.base_rate).sum())[self.category_of]
-        self._shelves, self.stockouts = draw_shelves(sales * share, zones, days, random)
+        self._schedule, self.stockouts = draw_schedule(sales * share, zones, days, random)
         self.habits = self._draw_habits(share, within)
 
     def _draw_habits(self, share: np.ndarray, within: np.ndarray) -> Habits:
-        """Favourites go by an item's `share` of all sales. One gains about half of the sales `within` its category."""
+        """Favourites are drawn by `share` of all sales. A habit lifts the share `within` a category to about half."""
         random, households = self._random, len(self.zone_of)
         household = np.repeat(np.arange(households), _HABITS_PER_HOUSEHOLD)
         item = random.choice(len(share), len(household), p=share)
@@ -86,7 +87,7 @@ class LargeShop(Shop):
         item_habit = np.log1p(random.uniform(0.2, 1.5, len(item)) / within[item])
         return Habits(household, self.category_of[item], item, random.uniform(1.5, 4, len(item)), item_habit)
 
-    def calibrate(self, visits: Visits, purchases_per_trip: float) -> None:
+    def calibrate(self, visits: ShopTrips, purchases_per_trip: float) -> None:
         random, habits, trips = self._random, self.habits, len(visits.day)
         each = max(_CALIBRATION_CELLS // len(self.nesting), 8)
         samples = (visits.take(random.integers(trips, size=each)) for _ in self.nesting)
@@ -104,48 +105,48 @@ class LargeShop(Shop):
         self.base_rate += brentq(excess, -40, 60, xtol=1e-4)
 
     def prices(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
-        return self._price(item, self._shelves.level[self._shelves.row(zone, day, item)])
+        return self._price(item, self._schedule.level[self._schedule.row(zone, day, item)])
 
     def _price(self, item: np.ndarray, level: np.ndarray) -> np.ndarray:
         return (self.base_price[item] * (1 - DISCOUNTS[level])).round(2)
 
     def price_list(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        (item, zone, day), level = self._shelves.unpacked(), self._shelves.level
+        (item, zone, day), level = self._schedule.unpacked(), self._schedule.level
         moved = np.flatnonzero((day == 0) | (level != np.roll(level, 1)))
         for rows in np.array_split(moved, len(moved) // 10**6 + 1):
             yield item[rows], zone[rows], day[rows], self._price(item[rows], level[rows])
 
-    def purchases(self, visits: Visits) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def purchases(self, visits: ShopTrips) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         first_trip = np.searchsorted(visits.household, np.arange(len(self.zone_of) + 1))
         habits_from = np.searchsorted(self.habits.category, np.arange(len(self.nesting) + 1))
-        keenest, has_habit = self.household_sensitivity.max(), np.zeros(len(self.zone_of), bool)
+        max_sensitivity, has_habit = self.household_sensitivity.max(), np.zeros(len(self.zone_of), bool)
         for category, attributes in enumerate(self._style_attributes):
             items = slice(*self._starts[category : category + 2])
-            aisle = Aisle(items, self._popularity, self._style, attributes, self._shelves)
+            sampler = CategorySampler(items, self._popularity, self._style, attributes, self._schedule)
             habit = np.arange(*habits_from[category : category + 2])
             regulars = self.habits.household[habit]
 
-            # Every trip of the regulars, each with a uniform draw to set against its chance.
+            # Every trip of the regulars, each with a uniform draw to compare with its purchase probability.
             counts = first_trip[regulars + 1] - first_trip[regulars]
             trip = np.repeat(first_trip[regulars + 1] - np.cumsum(counts), counts) + np.arange(counts.sum())
             draw = self._random.random(len(trip))
-            yield from self._buy(visits, category, aisle, trip, draw, np.repeat(habit, counts))
+            yield from self._buy(visits, category, sampler, trip, draw, np.repeat(habit, counts))
 
             # Of the others, only the trips whose draw falls below the bound.
-            gain = aisle.greatest_gain(keenest * self._sensitivity[category])
-            bound = expit(self._greatest_utility(category) + self.nesting[category] * gain)
-            trip = self._some_of(len(visits.day), bound)
+            gain = sampler.max_gain(max_sensitivity * self._sensitivity[category])
+            bound = expit(self._max_utility(category) + self.nesting[category] * gain)
+            trip = self._bernoulli_indices(len(visits.day), bound)
             has_habit[regulars] = True
             trip = trip[~has_habit[visits.household[trip]]]
             has_habit[regulars] = False
-            yield from self._buy(visits, category, aisle, trip, bound * self._random.random(len(trip)), None)
+            yield from self._buy(visits, category, sampler, trip, bound * self._random.random(len(trip)), None)
 
-    def _greatest_utility(self, category: int) -> float:
+    def _max_utility(self, category: int) -> float:
         own = self.base_rate[category] + np.sqrt(FACTORS) * np.linalg.norm(self.loading[category])
         return own + abs(self.season[category]) + max(self.weekend[category], 0)
 
-    def _some_of(self, count: int, chance: float) -> np.ndarray:
-        """The numbers below `count` that come up, each with this chance, in order."""
+    def _bernoulli_indices(self, count: int, chance: float) -> np.ndarray:
+        """The indices of the successes in `count` Bernoulli trials, drawn through geometric gaps."""
         found = np.array([-1])
         while found[-1] < count:
             gaps = self._random.geometric(chance, int(1.05 * chance * (count - found[-1])) + 16)
@@ -153,9 +154,15 @@ class LargeShop(Shop):
         return found[1 : np.searchsorted(found, count)]
 
     def _buy(
-        self, visits: Visits, category: int, aisle: Aisle, trips: np.ndarray, draw: np.ndarray, habit: np.ndarray | None
+        self,
+        visits: ShopTrips,
+        category: int,
+        sampler: CategorySampler,
+        trips: np.ndarray,
+        draw: np.ndarray,
+        habit: np.ndarray | None,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The purchases of the `trips` whose `draw` is below their chance. `habit` is each one's row of the habits."""
+        """The purchases of the `trips` whose `draw` is below their probability. `habit` holds rows of the habits."""
         nesting = self.nesting[category]
         for start in range(0, len(trips), _BLOCK_TRIPS):
             block = slice(start, start + _BLOCK_TRIPS)
@@ -167,9 +174,9 @@ class LargeShop(Shop):
                 favourite, item_habit = self.habits.item[habit[block]], self.habits.item_habit[habit[block]]
             sensitivity = self._sensitivity[category] * self.household_sensitivity[trip.household]
             # Most trips would not buy at the best prices either, and need no inclusive value.
-            close = np.flatnonzero(draw[block] < expit(utility + nesting * aisle.greatest_gain(sensitivity)))
+            close = np.flatnonzero(draw[block] < expit(utility + nesting * sampler.max_gain(sensitivity)))
             household = trip.household[close]
-            shoppers = Shoppers(
+            candidates = CandidateTrips(
                 self.zone_of[household],
                 trip.day[close],
                 self.taste.take(household, axis=0),
@@ -177,6 +184,6 @@ class LargeShop(Shop):
                 favourite[close],
                 item_habit[close],
             )
-            weights, gain = aisle.weigh(shoppers)
+            weights, gain = sampler.exp_utilities(candidates)
             buyers = np.flatnonzero(draw[block][close] < expit(utility[close] + nesting * gain))
-            yield trips[block][close[buyers]], aisle.choose(shoppers, weights, buyers, self._random)
+            yield trips[block][close[buyers]], sampler.choose(candidates, weights, buyers, self._random)

@@ -1,4 +1,4 @@
-"""A made-up shop whose customers follow a known nested model. It shares no code with the model that we fit.
+"""A synthetic shop whose customers follow a known nested model. It shares no code with the model that we fit.
 
     utility(h, j)  = appeal[j] + taste[h] . attributes[j] + item_habit(h, j)
                      - sensitivity(h, j) * log(price / base_price[j])
@@ -31,14 +31,14 @@ def price_week(day: np.ndarray | int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Visits:
+class ShopTrips:
     """Trips, as a household and a day since `FIRST_DAY`, in order of household."""
 
     household: np.ndarray
     day: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> "Visits":
-        return Visits(self.household[rows], self.day[rows])
+    def take(self, rows: np.ndarray | slice) -> "ShopTrips":
+        return ShopTrips(self.household[rows], self.day[rows])
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Shop(ABC):
         self.season = random.normal(0, 0.15, categories)
         self.weekend = random.normal(0, 0.15, categories)
 
-    def category_utility(self, visits: Visits, category: int) -> np.ndarray:
+    def category_utility(self, visits: ShopTrips, category: int) -> np.ndarray:
         """[trips] The utility of buying in the category at base prices, without a habit."""
         days = np.arange(self.days)
         season = self.season[category] * np.sin(2 * np.pi * days / 364)
@@ -93,7 +93,7 @@ class Shop(ABC):
         return own + season[visits.day] + weekend[visits.day]
 
     @abstractmethod
-    def calibrate(self, visits: Visits, purchases_per_trip: float) -> None:
+    def calibrate(self, visits: ShopTrips, purchases_per_trip: float) -> None:
         """Shift all base rates so that a trip buys about this many items."""
 
     @abstractmethod
@@ -105,5 +105,5 @@ class Shop(ABC):
         """Yield the item, zone, day and price of every first price and change."""
 
     @abstractmethod
-    def purchases(self, visits: Visits) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def purchases(self, visits: ShopTrips) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield trips, as positions in `visits`, and the item that each bought."""

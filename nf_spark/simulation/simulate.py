@@ -7,7 +7,7 @@ import numpy as np
 from nf_spark.errors import NFSparkError
 from nf_spark.simulation.files import write_shop
 from nf_spark.simulation.large_shop import LargeShop
-from nf_spark.simulation.shop import Shop, Visits
+from nf_spark.simulation.shop import Shop, ShopTrips
 from nf_spark.simulation.small_shop import SmallShop
 from nf_spark.storage import PathLike, Place, locate, staged_folder, write_manifest
 from nf_spark.storage.files import uploading
@@ -46,7 +46,7 @@ panel:
     min_price_change_week_share: 0
     drop_seasonal_share: 0
 """
-# This goes on from the category rules above. conf/ecommerce.yaml explains it.
+# This continues the category rules above. conf/ecommerce.yaml explains it.
 _LARGE_CONF = """\
     max_multi_item_share: 1
     max_multi_top_item_share: 1
@@ -94,8 +94,8 @@ def simulate(
     return locate(out) / "conf.yaml"
 
 
-def _visits(households: int, trips_each: float, days: int, random: np.random.Generator) -> Visits:
+def _visits(households: int, trips_each: float, days: int, random: np.random.Generator) -> ShopTrips:
     activity = random.uniform(0.5, 1.5, households)
     counts = np.maximum((trips_each * activity / activity.mean()).round().astype(int), 1).clip(max=days)
     day = np.concatenate([random.choice(days, count, replace=False) for count in counts])
-    return Visits(np.repeat(np.arange(households), counts), day)
+    return ShopTrips(np.repeat(np.arange(households), counts), day)

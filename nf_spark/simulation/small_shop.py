@@ -1,4 +1,4 @@
-"""A shop small enough to weigh every item on every trip."""
+"""A shop small enough to evaluate every item on every trip."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -14,7 +14,7 @@ from nf_spark.simulation.shop import (
     PROMOTION_SHARE,
     STOCKOUTS_PER_YEAR,
     Shop,
-    Visits,
+    ShopTrips,
     price_week,
 )
 
@@ -45,7 +45,7 @@ class SmallShop(Shop):
         self.cost = (self.base_price * random.uniform(0.4, 0.55, items)).round(2)
         self._draw_categories(categories)
 
-        # [zones, price weeks, items], as a place in DISCOUNTS.
+        # [zones, price weeks, items], as indices into DISCOUNTS.
         shape = (zones, int(price_week(days - 1)) + 1, items)
         promoted = random.random(shape, np.float32) < PROMOTION_SHARE
         self._promotion = random.integers(1, len(DISCOUNTS), shape, np.int8) * promoted
@@ -60,7 +60,7 @@ class SmallShop(Shop):
             ]
         )
 
-    def calibrate(self, visits: Visits, purchases_per_trip: float) -> None:
+    def calibrate(self, visits: ShopTrips, purchases_per_trip: float) -> None:
         sample = visits.take(slice(None, None, max(1, len(visits.day) // 2000)))
         # Promotions raise the inclusive value by about this much on average.
         utility = np.stack([self.category_utility(sample, c) + 0.2 * nesting for c, nesting in enumerate(self.nesting)])
@@ -86,7 +86,7 @@ class SmallShop(Shop):
             stock[zone, first : last + 1, item - items.start] = False
         return stock
 
-    def purchases(self, visits: Visits) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def purchases(self, visits: ShopTrips) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for category, items in enumerate(self._members):
             stock, step = self._in_stock(items), max(1, _BLOCK_CELLS // (items.stop - items.start))
             for start in range(0, len(visits.day), step):

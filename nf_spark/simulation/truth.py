@@ -1,4 +1,4 @@
-"""The simulated shop's true demand as an estimator, against which tests and benchmarks judge a fit."""
+"""The simulated shop's true demand as an estimator, against which tests and benchmarks score a fit."""
 
 from functools import cached_property
 from pathlib import Path
@@ -55,7 +55,7 @@ class TrueDemand(Estimator):
         return np.stack(self._items.attributes)
 
     def _own_utilities(self, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What does not change between a household's trips: [trips, items] and [trips, categories]."""
+        """The utilities that are constant over a household's trips: [trips, items] and [trips, categories]."""
         distinct, household = np.unique(row, return_inverse=True)
         households, categories = self._households.iloc[distinct], self._categories
         appeal = self._items.appeal.to_numpy() + np.stack(households.taste) @ self._attributes.T

@@ -1,4 +1,4 @@
-"""The CSV files that we write. People open them in spreadsheets, which run a cell that looks like a formula."""
+"""The CSV files that we write, escaped against formula injection, since people open them in spreadsheets."""
 
 import io
 import re
@@ -8,16 +8,16 @@ import pandas as pd
 
 from nf_spark.storage import Place
 
-# Earlier apostrophes are matched too, so that the one we add can always be told from the user's own.
+# Leading apostrophes are matched too, so that the escaping is reversible.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _TEXT_COLUMNS = ("item_id", "household_id", "category", "model", "versus", "truth", "name", "note")
 
 
-def _guarded(value: Any) -> Any:
+def _escaped(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _restored(value: Any) -> Any:
+def _unescaped(value: Any) -> Any:
     return value[1:] if isinstance(value, str) and value.startswith("'") and _FORMULA.match(value) else value
 
 
@@ -29,7 +29,7 @@ def _map_text(table: pd.DataFrame, change: Any) -> pd.DataFrame:
 def csv_text(table: pd.DataFrame) -> str:
     """Text that would be taken for a formula gets a leading apostrophe. Numbers are left alone."""
     # With these line ends, a cell that holds either character is quoted, and so cannot start a row of its own.
-    return str(_map_text(table, _guarded).to_csv(index=False, lineterminator="\r\n"))
+    return str(_map_text(table, _escaped).to_csv(index=False, lineterminator="\r\n"))
 
 
 def write_csv(table: pd.DataFrame, path: Place) -> None:
@@ -40,4 +40,4 @@ def read_csv(path: Place) -> pd.DataFrame:
     """Read back what `write_csv` wrote. Ids and names stay text, and only an empty cell is missing."""
     data = io.BytesIO(path.read_bytes())
     table = pd.read_csv(data, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
-    return _map_text(table, _restored)
+    return _map_text(table, _unescaped)

@@ -1,4 +1,4 @@
-"""CSV and its kin, from bytes to cells."""
+"""Delimited text, such as CSV and TSV, from bytes to cells."""
 
 import csv
 import io
@@ -9,7 +9,7 @@ from dataclasses import replace
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.sources import FileSettings
 from nf_spark.storage.encodings import decoded
-from nf_spark.tables.grid import Grid, Names, Row, filled, under_header
+from nf_spark.tables.grid import CellGrid, ColumnNames, NumberedRow, filled, under_header
 
 DELIMITERS = (",", ";", "\t", "|")
 _ADVICE = "Save the file as UTF-8, or name its encoding with --set files.encoding=NAME."
@@ -18,7 +18,7 @@ _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n|$)', re.IGNORECASE)
 _PROTECTED = re.compile(r"""="(.*)"|'('*[=+\-@].*)""")
 
 
-def read_delimited(data: bytes, names: Names, origin: str, files: FileSettings) -> Grid:
+def read_delimited(data: bytes, names: ColumnNames, origin: str, files: FileSettings) -> CellGrid:
     text = re.sub(r"\r*\n|\r", "\n", decoded(data, origin, files.encoding, _ADVICE)).rstrip("\x1a\0")
     if "\0" in text:
         raise NFSparkError(f"{origin} holds NUL bytes, so it is not text. Save it as CSV, Parquet or Excel (.xlsx).")
@@ -26,15 +26,15 @@ def read_delimited(data: bytes, names: Names, origin: str, files: FileSettings) 
     if declared := _DECLARED.match(text):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     if delimiter is None:
-        delimiter = max(DELIMITERS, key=lambda mark: names.likeness(names.header(filled(_rows(text, mark)))[1]))
+        delimiter = max(DELIMITERS, key=lambda mark: names.header_score(names.header(filled(_rows(text, mark)))[1]))
     if len(delimiter) > 1 or delimiter in '"\r\n':
         raise NFSparkError(f"files.delimiter must be one character, such as ';', and not {delimiter!r}.")
     rows = list(filled(_rows(text, delimiter, origin)))
     return replace(under_header(rows, names, "line", origin), semicolons=delimiter == ";")
 
 
-def _rows(text: str, delimiter: str, origin: str | None = None) -> Iterator[Row]:
-    """Without an `origin` to blame, this is a trial of the delimiter, and bad quoting passes."""
+def _rows(text: str, delimiter: str, origin: str | None = None) -> Iterator[NumberedRow]:
+    """Bad quoting is an error that names `origin`. Without one, the delimiter is only being tried, and it passes."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != " ", strict=bool(origin))
     line = 1
     try:

@@ -1,4 +1,4 @@
-"""Cells as they were written, and the header that names them."""
+"""A file's raw cells, and the detection of its header row."""
 
 import re
 from collections import Counter
@@ -11,17 +11,17 @@ from nf_spark.errors import NFSparkError
 from nf_spark.tables.cells import SPACE
 
 # A line's number, and its cells.
-Row = tuple[int, list[Any]]
+NumberedRow = tuple[int, list[Any]]
 HEADER_WITHIN = 50
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """Cells by column, None where there is nothing. `places` says where each row was written."""
 
     cells: dict[str, list[Any]]
     places: list[str]
-    # Semicolons separate the fields in countries whose point marks thousands.
+    # Semicolons separate the fields in countries where a point is the thousands separator.
     semicolons: bool = False
 
 
@@ -33,7 +33,7 @@ def folded(name: Any) -> str:
     return re.sub(rf"[{SPACE}_-]", "", str(name)).casefold()
 
 
-class Names:
+class ColumnNames:
     """The columns that a caller knows, and those among them that it requires."""
 
     def __init__(self, known: Iterable[str], required: Iterable[str]) -> None:
@@ -46,35 +46,35 @@ class Names:
     def of(self, written: Any) -> str:
         return self._known.get(folded(written), "" if written is None else str(written))
 
-    def without(self, supplied: Container[str]) -> "Names":
-        """The same names, less the need for some that come from elsewhere."""
-        return Names(self._known.values(), [name for name in self.required if name not in supplied])
+    def without(self, supplied: Container[str]) -> "ColumnNames":
+        """The same names, with those `supplied` from elsewhere no longer required."""
+        return ColumnNames(self._known.values(), [name for name in self.required if name not in supplied])
 
-    def likeness(self, cells: Sequence[Any]) -> tuple[int, int, int]:
-        """Greater for a row that looks more like the header."""
+    def header_score(self, cells: Sequence[Any]) -> tuple[int, int, int]:
+        """The row's numbers of required names, known names and filled cells. The header scores highest."""
         found = {self.of(cell) for cell in cells if cell is not None and cell in self}
         return len(found.intersection(self.required)), len(found), sum(cell is not None for cell in cells)
 
-    def header(self, rows: Iterable[Row]) -> Row:
-        """The likeliest of the first rows. Those above it are a title."""
-        return max(islice(rows, HEADER_WITHIN), key=lambda row: self.likeness(row[1]), default=(0, []))
+    def header(self, rows: Iterable[NumberedRow]) -> NumberedRow:
+        """The best-scoring of the first rows. Those above it are a title."""
+        return max(islice(rows, HEADER_WITHIN), key=lambda row: self.header_score(row[1]), default=(0, []))
 
 
-def filled(rows: Iterable[Row]) -> Iterable[Row]:
+def filled(rows: Iterable[NumberedRow]) -> Iterable[NumberedRow]:
     cleaned = ((number, [trimmed(cell) for cell in cells]) for number, cells in rows)
     return (row for row in cleaned if any(cell is not None for cell in row[1]))
 
 
-def under_header(rows: list[Row], names: Names, unit: str, origin: str) -> Grid:
+def under_header(rows: list[NumberedRow], names: ColumnNames, unit: str, origin: str) -> CellGrid:
     """The table in the rows of a file, none of which is blank."""
     if not rows:
         raise NFSparkError(f"{origin} is empty. It needs a header that names its columns.")
     top, header = names.header(rows)
-    # Files that were joined end to end repeat their header.
+    # Concatenated files repeat their header.
     body = [(number, cells) for number, cells in rows if number > top and cells != header]
     for number, cells in body:
-        # A file without a header is better told that its columns are missing.
-        if len(cells) != len(header) and names.likeness(header)[0] == len(names.required):
+        # For a file without a header, the error about missing columns is more helpful.
+        if len(cells) != len(header) and names.header_score(header)[0] == len(names.required):
             raise NFSparkError(
                 f"{unit} {number} of {origin} has {len(cells)} fields, and the header has {len(header)}: "
                 f"{str([cell or '' for cell in cells])[:200]}. Give every column a field, even an empty one, and put "
@@ -83,7 +83,7 @@ def under_header(rows: list[Row], names: Names, unit: str, origin: str) -> Grid:
     return named(header, [row for row in body if len(row[1]) == len(header)], names, unit, origin)
 
 
-def named(header: Sequence[Any], body: list[Row], names: Names, unit: str, origin: str) -> Grid:
+def named(header: Sequence[Any], body: list[NumberedRow], names: ColumnNames, unit: str, origin: str) -> CellGrid:
     titles = [names.of(trimmed(cell)) for cell in header]
     for title, count in Counter(titles).items():
         if title and count > 1:
@@ -103,4 +103,4 @@ def named(header: Sequence[Any], body: list[Row], names: Names, unit: str, origi
                     "Name the column or remove the value."
                 )
     columns = {title: [cells[column] for _, cells in body] for column, title in enumerate(titles) if title}
-    return Grid(columns, [f"{unit} {number} of {origin}" for number, _ in body])
+    return CellGrid(columns, [f"{unit} {number} of {origin}" for number, _ in body])

@@ -16,7 +16,7 @@ from nf_spark.storage import PathLike, Place, home_expanded, locate, place_of
 from nf_spark.storage.encodings import GZIP
 from nf_spark.storage.files import files_under
 from nf_spark.tables.delimited import read_delimited
-from nf_spark.tables.grid import Grid, Names, filled, named
+from nf_spark.tables.grid import CellGrid, ColumnNames, filled, named
 from nf_spark.tables.workbook import is_workbook, read_workbook
 
 TableLike: TypeAlias = pd.DataFrame | PathLike
@@ -24,7 +24,7 @@ TableLike: TypeAlias = pd.DataFrame | PathLike
 LARGEST = 2**28
 
 
-def read_grid(source: TableLike, label: str, names: Names, files: FileSettings) -> Grid:
+def read_grid(source: TableLike, label: str, names: ColumnNames, files: FileSettings) -> CellGrid:
     table: Any = source
     if not isinstance(table, pd.DataFrame) and hasattr(table, "toPandas"):
         table = table.toPandas()
@@ -40,7 +40,7 @@ def read_grid(source: TableLike, label: str, names: Names, files: FileSettings) 
         raise NFSparkError(f"{label}: cannot read {place_of(path)}: {error.strerror}. Check the path.") from None
 
 
-def _from_frame(frame: pd.DataFrame, names: Names, origin: str) -> Grid:
+def _from_frame(frame: pd.DataFrame, names: ColumnNames, origin: str) -> CellGrid:
     present = {names.of(name) for name in frame.columns}
     if levels := [name for name in frame.index.names if name in names and names.of(name) not in present]:
         frame = frame.reset_index(levels)
@@ -52,7 +52,7 @@ def _from_frame(frame: pd.DataFrame, names: Names, origin: str) -> Grid:
     return named(list(frame.columns), list(rows), names, "row", origin)
 
 
-def _from_file(path: Place, origin: str, names: Names, files: FileSettings) -> Grid:
+def _from_file(path: Place, origin: str, names: ColumnNames, files: FileSettings) -> CellGrid:
     with path.open("rb") as file:
         try:
             data = (gzip.GzipFile(fileobj=file) if _is_gzip(file) else file).read(LARGEST + 1)
@@ -75,8 +75,8 @@ def _is_gzip(file: Any) -> bool:
     return bool(file.peek(2).startswith(GZIP))
 
 
-def _from_folder(folder: Place, names: Names, files: FileSettings) -> Grid:
-    """Every file, matched by column name. A subfolder named zone=007 gives its files that column."""
+def _from_folder(folder: Place, names: ColumnNames, files: FileSettings) -> CellGrid:
+    """Every file, matched by column name. A Hive-style partition folder, such as zone=007, adds a column."""
     inside = sorted(PurePosixPath(name) for name, facts in files_under(folder).items() if facts.size)
     parts = [path for path in inside if not any(name.startswith((".", "_", "~$")) for name in path.parts)]
     if not parts:
@@ -98,4 +98,4 @@ def _from_folder(folder: Place, names: Names, files: FileSettings) -> Grid:
             cells.setdefault(name, []).extend(column)
         places += grid.places
         semicolons |= grid.semicolons
-    return Grid(cells, places, semicolons)
+    return CellGrid(cells, places, semicolons)

@@ -3,17 +3,20 @@
 import re
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import pandas as pd
 
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.sources import FileSettings
 from nf_spark.tables.cells import NO_ID, NO_TEXT, as_id, as_text
 from nf_spark.tables.columns import RawColumn
-from nf_spark.tables.grid import Names
+from nf_spark.tables.grid import ColumnNames
 from nf_spark.tables.sources import TableLike, read_grid
 
 _DEFAULTS = FileSettings()
 _NAMED_IDS = ("zone", "category")
+# Models compute in 32-bit floats.
+_LARGEST = float(np.finfo(np.float32).max)
 _TOTAL = re.compile(r"((grand|sub)[ -]?)?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -33,7 +36,7 @@ class SmallTable:
         files: FileSettings = _DEFAULTS,
     ) -> None:
         self._label, self._files = label, files
-        self._grid = read_grid(source, label, Names(known, required), files)
+        self._grid = read_grid(source, label, ColumnNames(known, required), files)
         self.columns = list(self._grid.cells)
 
     def __len__(self) -> int:
@@ -62,8 +65,12 @@ class SmallTable:
         return pd.Series(self._column(name, required).flags(), dtype="boolean", name=name)
 
     def numbers(self, name: str, required: bool = False) -> pd.Series:
-        """Finite numbers, or NaN."""
-        return pd.Series(self._column(name, required).numbers(self._value_columns(), self._grid.semicolons), name=name)
+        """Numbers within the range of a 32-bit float, or NaN."""
+        column = self._column(name, required)
+        numbers = column.numbers(self._value_columns(), self._grid.semicolons)
+        if (huge := abs(numbers) > _LARGEST).any():
+            raise column.error(int(huge.argmax()), f"is too large. The limit is {_LARGEST:.1e}.")
+        return pd.Series(numbers, name=name)
 
     def dates(self, name: str, required: bool = False) -> pd.Series:
         """Days at midnight, or NaT."""

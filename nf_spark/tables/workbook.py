@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 from nf_spark.errors import NFSparkError
-from nf_spark.tables.grid import Grid, Names, Row, filled, under_header
+from nf_spark.tables.grid import CellGrid, ColumnNames, NumberedRow, filled, under_header
 
 # Excel keeps 15 digits of a number.
 _ROUNDED_FROM = 1e15
@@ -18,7 +18,7 @@ def is_workbook(data: bytes, origin: str) -> bool:
     return data.startswith(b"PK\x03\x04")
 
 
-def read_workbook(data: bytes, names: Names, origin: str) -> Grid:
+def read_workbook(data: bytes, names: ColumnNames, origin: str) -> CellGrid:
     """The one visible sheet that has the table."""
     from openpyxl import load_workbook
 
@@ -30,16 +30,16 @@ def read_workbook(data: bytes, names: Names, origin: str) -> Grid:
         raise NFSparkError(f"{origin} is a zip file, but no readable workbook. Save it as .xlsx or CSV.") from None
     visible = [sheet for sheet in values.worksheets if sheet.sheet_state == "visible"]
     sheets = {sheet.title: list(filled(_rows(sheet, formulas[sheet.title]))) for sheet in visible}
-    likeness = {title: names.likeness(names.header(rows)[1]) for title, rows in sheets.items()}
-    fitting = [title for title, (required, known, _) in likeness.items() if required == len(names.required) and known]
+    scores = {title: names.header_score(names.header(rows)[1]) for title, rows in sheets.items()}
+    fitting = [title for title, (required, known, _) in scores.items() if required == len(names.required) and known]
     if len(fitting) > 1:
         raise NFSparkError(
             f"{origin} has such a table on several sheets: {', '.join(fitting)}. Hide or remove all but one."
         )
-    return under_header(sheets[max(likeness, key=likeness.__getitem__)] if sheets else [], names, "row", origin)
+    return under_header(sheets[max(scores, key=scores.__getitem__)] if sheets else [], names, "row", origin)
 
 
-def _rows(sheet: Any, formulas: Any) -> list[Row]:
+def _rows(sheet: Any, formulas: Any) -> list[NumberedRow]:
     rows = [(row[0].row, [_value(cell, formulas) for cell in row]) for row in sheet.iter_rows()]
     for merged in sheet.merged_cells.ranges:
         # A value that spans several rows belongs to each of them.

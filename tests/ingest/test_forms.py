@@ -163,7 +163,7 @@ def test_past_the_set_share_the_job_stops_and_lists_the_lines(spark, tmp_path):
     ],
     ids=["dates", "comma", "point", "absent", "twice"],
 )
-def test_a_doubt_is_never_guessed(reader, tmp_path, content, message):
+def test_an_ambiguous_column_is_an_error(reader, tmp_path, content, message):
     with pytest.raises(nf.NFSparkError, match=message):
         read(reader, tmp_path / "lines.csv", content)
 

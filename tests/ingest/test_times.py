@@ -62,7 +62,7 @@ def test_stamps_become_the_stores_wall_clock(spark):
     assert [row[0] for row in times] == [text and datetime.datetime.fromisoformat(text) for text in expected.values()]
 
 
-def test_the_quick_reading_of_a_stamp_is_the_general_one_or_none(spark):
+def test_the_fast_path_agrees_with_the_general_parser_or_gives_null(spark):
     quick = ["2024-03-01 02:30:00", "2024-07-01T02:30:59", "2024-03-01"]
     others = ["2024-02-30", "2024-03-01 24:00:00", "2024-03-01 02:30:60", "2024-03-01T02:30:00Z", "2024", "today"]
     value, zones = F.col("value"), ("UTC", "America/New_York")

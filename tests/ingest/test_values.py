@@ -48,7 +48,7 @@ def test_an_id_keeps_every_digit_or_is_refused(spark, kind, expected):
     assert converted(spark, list(expected), kind, as_id) == expected
 
 
-def test_only_values_that_need_no_care_are_read_the_quick_way(spark):
+def test_only_values_that_are_already_clean_take_the_fast_path(spark):
     plain = ["007", "Tea & coffee", "nano", "A-1.5"]
     expected = dict(zip(plain, plain, strict=True)) | dict.fromkeys(["7 ", " 7", "7\n", "NaN", "Null", "4.01E+10", ""])
     assert converted(spark, list(expected), "string", lambda value, _: simple_text(value)) == expected

@@ -33,17 +33,17 @@ def test_a_trip_is_a_household_day_with_a_sale(spark):
 
 
 def test_the_pair_is_kept_except_in_the_week_before_a_holiday(spark):
-    other, festive = Rule.OTHER_DAYS.value, Rule.HOLIDAY_WEEKS.value
+    other, holiday = Rule.OTHER_DAYS.value, Rule.HOLIDAY_WEEKS.value
     rules = {
         1: other,
         2: None,
         3: None,
         4: other,
-        9: festive,
-        10: festive,
+        9: holiday,
+        10: holiday,
         16: None,
-        23: festive,
-        30: festive,
+        23: holiday,
+        30: holiday,
         37: None,
     }
     trips = spark.createDataFrame(

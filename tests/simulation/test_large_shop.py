@@ -7,7 +7,7 @@ import nf_spark as nf
 from nf_spark.estimators.situation import Shelves, Situation
 from nf_spark.simulation.files import write_shop
 from nf_spark.simulation.large_shop import LargeShop, category_widths
-from nf_spark.simulation.shop import FIRST_DAY, Visits
+from nf_spark.simulation.shop import FIRST_DAY, ShopTrips
 from nf_spark.simulation.truth import TrueDemand
 from tests.helpers import ROOT, files_in, value_on
 
@@ -28,7 +28,7 @@ def cells(tmp_path_factory):
     """[trips, items] tables of a shop that is drawn as large ones are, and is small enough for the dense formulas."""
     folder, random, households, days = tmp_path_factory.mktemp("cells"), np.random.default_rng(0), 300, 70
     shop = LargeShop(households, 90, 30, 2, days, random, sales=200_000)
-    visits = Visits(np.repeat(np.arange(households), days), np.tile(np.arange(days), households))
+    visits = ShopTrips(np.repeat(np.arange(households), days), np.tile(np.arange(days), households))
     shop.calibrate(visits, 3)
     write_shop(folder, shop, visits, random)
 

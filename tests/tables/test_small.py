@@ -101,6 +101,7 @@ def test_absent_columns_are_blank_and_typed(saved, content, rows):
         ("item_id,zone\n1,#N/A\n", "formula without a result"),
         ("item_id,price\n1,10%\n", "percent sign.*0.9"),
         ("item_id,price\n1,1e999\n", "not a finite number"),
+        ("item_id,price\n1,2\n2,1e300\n", r"line 3 of changes.csv: price '1e300' is too large. The limit is 3.4e\+38"),
         ('item_id,price\n1,"1,234"\n', "files.decimal='.' for 1234.0, or --set files.decimal=',' for 1.234"),
         ("item_id;price\n1;1.234\n", "files.decimal"),
         ("item_id;price\n1;1.5\n2;2,5\n", "line 3 .* '2,5' does not fit the spelling of '1.5' on line 2"),
@@ -124,7 +125,7 @@ def test_a_problem_names_its_place_and_its_fix(saved, content, message):
         values(saved(content))
 
 
-def test_settings_and_other_columns_settle_doubts(saved):
+def test_settings_and_other_columns_resolve_ambiguity(saved):
     files = load_settings({"files": {"encoding": "cp1251", "decimal": ",", "date_order": "month-first"}}).files
     path = saved("item_id;price;start\nЩи;1.234;01/02/2024\n".encode("cp1251"))
     assert values(path, **files.model_dump()) == [["Щи", 1234, None, pd.Timestamp("2024-01-02"), None]]

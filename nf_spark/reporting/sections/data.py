@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from nf_spark.panel.read import Panel
-from nf_spark.reporting.blocks import Block, Cell, Figure, Note, Row, Table
+from nf_spark.reporting.blocks import Cell, Figure, Note, PageBlock, Row, Table
 from nf_spark.reporting.drawing import NEUTRAL, chart
 from nf_spark.reporting.parts import UNREADABLE
 from nf_spark.reporting.plots import histogram, mark
@@ -25,7 +25,7 @@ _MEASURES = {
 }
 
 
-def blocks(results: Results) -> Iterator[Block]:
+def blocks(results: Results) -> Iterator[PageBlock]:
     if (part := results.first("panel")) is None or results.panel is None:
         yield results.missing("prepare", "There is no panel.")
         return

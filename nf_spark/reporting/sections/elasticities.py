@@ -7,9 +7,9 @@ from functools import partial
 import pandas as pd
 from matplotlib.axes import Axes
 
-from nf_spark.reporting.blocks import MOST_ROWS, Block, Cell, Figure, Note, Row, Table
+from nf_spark.reporting.blocks import MOST_ROWS, Cell, Figure, Note, PageBlock, Row, Table
 from nf_spark.reporting.drawing import MUTED, WARNING, chart, wide_chart
-from nf_spark.reporting.models import Look
+from nf_spark.reporting.models import SeriesStyle
 from nf_spark.reporting.parts import Part
 from nf_spark.reporting.plots import line_style, percent_ticks
 from nf_spark.reporting.results import FAILS_PLACEBO, Results
@@ -18,13 +18,13 @@ from nf_spark.reporting.wording import DASH, Z, count, known, number
 
 _MOST_POINTS = 400
 _TERCILES = {
-    1: Look("Most elastic third", "#332288"),
-    2: Look("Middle third", "#44aa99", "s"),
-    3: Look("Least elastic third", "#999933", "^", dashed=True),
+    1: SeriesStyle("Most elastic third", "#332288"),
+    2: SeriesStyle("Middle third", "#44aa99", "s"),
+    3: SeriesStyle("Least elastic third", "#999933", "^", dashed=True),
 }
 
 
-def blocks(results: Results) -> Iterator[Block]:
+def blocks(results: Results) -> Iterator[PageBlock]:
     if not results.elasticities:
         yield results.missing("elasticities", "Elasticities were not computed.")
         return
@@ -85,7 +85,7 @@ def _scatter(results: Results, unit: str, scope: str, points: pd.DataFrame) -> I
         return
     points = points.assign(failing=points.category.isin(results.failing))
     colour = results.models[results.elasticities[0].manifest["model"]].colour
-    legend = [Look("No placebo failure", colour), Look(f"Category {FAILS_PLACEBO}", WARNING, "^")]
+    legend = [SeriesStyle("No placebo failure", colour), SeriesStyle(f"Category {FAILS_PLACEBO}", WARNING, "^")]
     low, high = (number(points.elasticity.agg(end), ".1f") for end in ("min", "max"))
     alt = f"{unit} by purchase probability and elasticity, which runs from {low} to {high}."
     yield Figure(
@@ -97,7 +97,7 @@ def _scatter(results: Results, unit: str, scope: str, points: pd.DataFrame) -> I
     )
 
 
-def _comparisons(results: Results) -> Iterator[Block]:
+def _comparisons(results: Results) -> Iterator[PageBlock]:
     summaries, classes = list[Row](), list[Row]()
     for part in results.elasticities:
         model = results.model_cell(part.manifest["model"])
@@ -146,10 +146,10 @@ def _terciles(table: pd.DataFrame) -> Figure:
     def draw(column: str, axes: Axes) -> None:
         for tercile, rows in table.sort_values("price_change").groupby("tercile"):
             # Side by side, so that the intervals do not hide each other.
-            look, x = _TERCILES[tercile], rows.price_change + (tercile - 2) * table.price_change.abs().max() / 50
-            axes.plot(x, rows[column], **line_style(look))[0].set(linewidth=1.6, markersize=4.5)
+            style, x = _TERCILES[tercile], rows.price_change + (tercile - 2) * table.price_change.abs().max() / 50
+            axes.plot(x, rows[column], **line_style(style))[0].set(linewidth=1.6, markersize=4.5)
             if column == "demand_change":
-                axes.vlines(x, low[rows.index], high[rows.index], color=look.colour, linewidth=0.9, alpha=0.6)
+                axes.vlines(x, low[rows.index], high[rows.index], color=style.colour, linewidth=0.9, alpha=0.6)
         axes.axhline(0, color=MUTED, linewidth=0.9)
         # Both charts take the same scale.
         axes.update_datalim([(0, end) for end in ends])

@@ -5,7 +5,7 @@ from functools import partial
 
 import pandas as pd
 
-from nf_spark.reporting.blocks import Block, Figure, Note, Row, Table
+from nf_spark.reporting.blocks import Figure, Note, PageBlock, Row, Table
 from nf_spark.reporting.drawing import chart
 from nf_spark.reporting.plots import intervals, rows_height
 from nf_spark.reporting.results import Results
@@ -20,7 +20,7 @@ _EVENTS = {
 _CELLS = [(level, items) for level in ("individual", "aggregate") for items in ("popular", "less_common")]
 
 
-def blocks(results: Results) -> Iterator[Block]:
+def blocks(results: Results) -> Iterator[PageBlock]:
     table = results.scores("counterfactuals")
     if results.evaluation is None or table.empty:
         yield results.missing("evaluate", "There are no scores for these weeks.")
@@ -38,8 +38,10 @@ def blocks(results: Results) -> Iterator[Block]:
         rows += [[title], *_rows(results, scores)]
         if len(leads := results.leads("counterfactual_differences", event=event, level="individual", items="all")):
             leads = leads.reindex(order.intersection(leads.index, sort=False)) * 1000
-            looks, xlabel = [results.models[name] for name in leads.index], "Lead per 1,000 chances to buy"
-            draw = partial(intervals, looks=looks, values=leads.difference, errors=leads.standard_error, xlabel=xlabel)
+            styles, xlabel = [results.models[name] for name in leads.index], "Lead per 1,000 chances to buy"
+            draw = partial(
+                intervals, styles=styles, values=leads.difference, errors=leads.standard_error, xlabel=xlabel
+            )
             charts.append(chart(title, f"{title}: the lead over each baseline.", draw, rows_height(len(leads))))
     if charts:
         caption = (

@@ -6,7 +6,7 @@ from functools import partial
 
 import pandas as pd
 
-from nf_spark.reporting.blocks import MOST_ROWS, Block, Cell, Figure, Note, Row, Table
+from nf_spark.reporting.blocks import MOST_ROWS, Cell, Figure, Note, PageBlock, Row, Table
 from nf_spark.reporting.drawing import chart, wide_chart
 from nf_spark.reporting.plots import by_decile, intervals, rows_height
 from nf_spark.reporting.results import Results
@@ -20,7 +20,7 @@ _DECILES = {
 
 
 def score_cells(values: pd.Series, form: str, best: str = "", errors: pd.Series | None = None) -> list[Cell]:
-    """A column of a table. `best` is max or min, and is set in bold if there is a contest."""
+    """A column of a table. `best` is max or min, and is set in bold if there are several values."""
     winner = values.agg(best) if best and values.count() > 1 else None
     spreads = [math.nan] * len(values) if errors is None else errors
     return [
@@ -33,7 +33,7 @@ def model_rows(results: Results, names: pd.Index, *columns: list[Cell]) -> list[
     return list(zip(map(results.model_cell, names), *columns, strict=True))
 
 
-def blocks(results: Results) -> Iterator[Block]:
+def blocks(results: Results) -> Iterator[PageBlock]:
     if results.evaluation is None:
         yield results.missing("evaluate", "No model has been scored.")
         return
@@ -68,10 +68,10 @@ def blocks(results: Results) -> Iterator[Block]:
 
 
 def _leads(results: Results, leads: pd.DataFrame) -> Figure:
-    main, looks = results.models[results.models.scored[0]].label, [results.models[name] for name in leads.index]
+    main, styles = results.models[results.models.scored[0]].label, [results.models[name] for name in leads.index]
     xlabel = "Lead in log-likelihood per purchase"
-    draw = partial(intervals, looks=looks, values=leads.difference, errors=leads.standard_error, xlabel=xlabel)
-    said = (f"{look.label}: {estimate(*row)}" for look, row in zip(looks, leads.to_numpy(), strict=True))
+    draw = partial(intervals, styles=styles, values=leads.difference, errors=leads.standard_error, xlabel=xlabel)
+    said = (f"{style.label}: {estimate(*row)}" for style, row in zip(styles, leads.to_numpy(), strict=True))
     return Figure(
         f"{main} against each baseline",
         f"Right of zero, {main} predicts held-out trips better. "

@@ -6,9 +6,9 @@ from functools import partial
 import pandas as pd
 from matplotlib.axes import Axes
 
-from nf_spark.reporting.blocks import Block, Figure, Note, Table
+from nf_spark.reporting.blocks import Figure, Note, PageBlock, Table
 from nf_spark.reporting.drawing import chart
-from nf_spark.reporting.models import Models
+from nf_spark.reporting.models import ModelStyles
 from nf_spark.reporting.plots import by_decile, percent_ticks
 from nf_spark.reporting.results import Results
 from nf_spark.reporting.sections.fit import model_rows, score_cells
@@ -16,7 +16,7 @@ from nf_spark.reporting.sections.fit import model_rows, score_cells
 _LEVELS = {"item": "Never bought the item", "category": "Never bought in the category"}
 
 
-def blocks(results: Results) -> Iterator[Block]:
+def blocks(results: Results) -> Iterator[PageBlock]:
     table, models = results.scores("personalisation"), results.models
     if results.sample_note:
         yield Note(
@@ -58,7 +58,7 @@ def blocks(results: Results) -> Iterator[Block]:
     )
 
 
-def _draw(rows: pd.DataFrame, models: Models, axes: Axes) -> None:
+def _draw(rows: pd.DataFrame, models: ModelStyles, axes: Axes) -> None:
     by_decile(axes, rows, "purchase_rate", models, "Households, from least (1) to most likely (10)")
     percent_ticks(axes.yaxis)
     axes.set(ylabel="Held-out trips that buy", ylim=(0, None))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from nf_spark.reporting.blocks import MOST_ROWS, Block, Cell, Figure, Note, Row, Table
+from nf_spark.reporting.blocks import MOST_ROWS, Cell, Figure, Note, PageBlock, Row, Table
 from nf_spark.reporting.drawing import INK, NEUTRAL, WARNING, chart
 from nf_spark.reporting.plots import histogram, label_rows
 from nf_spark.reporting.results import Results
@@ -21,7 +21,7 @@ _TESTS = {
 }
 
 
-def blocks(results: Results) -> Iterator[Block]:
+def blocks(results: Results) -> Iterator[PageBlock]:
     if (part := results.first("placebo")) is None:
         yield results.missing("placebo", "The placebo tests were not run.")
         return

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from nf_spark.reporting.blocks import MOST_ROWS, Block, Cell, Figure, Heading, Note, Row, Table
+from nf_spark.reporting.blocks import MOST_ROWS, Cell, Figure, Heading, Note, PageBlock, Row, Table
 from nf_spark.reporting.drawing import MUTED, chart, wide_chart
-from nf_spark.reporting.models import Look
+from nf_spark.reporting.models import SeriesStyle
 from nf_spark.reporting.parts import Part
 from nf_spark.reporting.plots import histogram, intervals, label_rows, mark, percent_ticks, rows_height
 from nf_spark.reporting.results import Results
@@ -41,7 +41,7 @@ def coupon(part: Part) -> str:
     return f"{discount:g}% off each category's top item for {share:g}% of households"
 
 
-def blocks(results: Results) -> Iterator[Block]:
+def blocks(results: Results) -> Iterator[PageBlock]:
     if (part := results.first("target")) is None:
         yield results.missing("target", "The coupon study was not run.")
         return
@@ -67,10 +67,10 @@ def blocks(results: Results) -> Iterator[Block]:
         yield Note("No item had held-out trips at two prices above its cost, so the check could not be made.")
 
 
-def _predicted(results: Results, part: Part, table: pd.DataFrame) -> Iterator[Block]:
+def _predicted(results: Results, part: Part, table: pd.DataFrame) -> Iterator[PageBlock]:
     gains = table.pivot(index="model", columns="strategy", values="gain")
     gains = gains.reindex(table.model.unique(), columns=list(_STRATEGIES)).astype(float)
-    looks = [results.models[name] for name in gains.index]
+    styles = [results.models[name] for name in gains.index]
     if gains.notna().any(axis=None):
         yield Figure(
             "Predicted gain from choosing who gets the coupon",
@@ -79,11 +79,11 @@ def _predicted(results: Results, part: Part, table: pd.DataFrame) -> Iterator[Bl
             [
                 wide_chart(
                     "Bars of predicted gain, by way of choosing and model.",
-                    partial(_bars, gains, looks),
+                    partial(_bars, gains, styles),
                     0.8 + 3 * (0.15 + 0.17 * len(gains)),
                 )
             ],
-            looks,
+            styles,
         )
     own = table[table.strategy == "individual"].set_index("model").reindex(gains.index)
     form = f",.{0 if own.profit.abs().max() > 1000 else 2}f"
@@ -107,12 +107,12 @@ def _predicted(results: Results, part: Part, table: pd.DataFrame) -> Iterator[Bl
     )
 
 
-def _bars(gains: pd.DataFrame, looks: list[Look], axes: Axes) -> None:
-    step = 0.76 / len(looks)
-    for n, (look, row) in enumerate(zip(looks, gains.to_numpy(), strict=True)):
-        places = np.arange(len(row)) + (n - (len(looks) - 1) / 2) * step
-        fill = "none" if look.dashed else look.colour
-        bars = axes.barh(places, np.nan_to_num(row), 0.84 * step, facecolor=fill, edgecolor=look.colour)
+def _bars(gains: pd.DataFrame, styles: list[SeriesStyle], axes: Axes) -> None:
+    step = 0.76 / len(styles)
+    for n, (style, row) in enumerate(zip(styles, gains.to_numpy(), strict=True)):
+        places = np.arange(len(row)) + (n - (len(styles) - 1) / 2) * step
+        fill = "none" if style.dashed else style.colour
+        bars = axes.barh(places, np.nan_to_num(row), 0.84 * step, facecolor=fill, edgecolor=style.colour)
         axes.bar_label(bars, [number(gain, "+,.1%") for gain in row], padding=3, size=8, color=MUTED)
     label_rows(axes, list(_STRATEGIES.values()))
     axes.margins(x=0.2)
@@ -146,8 +146,8 @@ def _categories(results: Results, part: Part, table: pd.DataFrame) -> Table:
     )
 
 
-def _held_out(results: Results, part: Part, gains: pd.DataFrame) -> Iterator[Block]:
-    draw = partial(intervals, looks=[results.models[name] for name in gains.index], xlabel="Profit per trip")
+def _held_out(results: Results, part: Part, gains: pd.DataFrame) -> Iterator[PageBlock]:
+    draw = partial(intervals, styles=[results.models[name] for name in gains.index], xlabel="Profit per trip")
     yield Figure(
         "Held-out gain from the assigned price",
         "A gain is clear if its 95% interval stays right of zero. The first includes the gain from simply knowing "

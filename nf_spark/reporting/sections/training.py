@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from nf_spark.reporting.blocks import Block, Cell, Chart, Figure, Note, Row, Table
+from nf_spark.reporting.blocks import Cell, Chart, Figure, Note, PageBlock, Row, Table
 from nf_spark.reporting.drawing import chart
 from nf_spark.reporting.parts import UNREADABLE, Part
 from nf_spark.reporting.plots import mark
@@ -19,7 +19,7 @@ _STAGES = {"item": "Which item", "category": "Whether to buy", "hpf": "Poisson f
 _CURVES = {"validation": "validation log-likelihood", "elbo": "training objective (ELBO)"}
 
 
-def blocks(results: Results) -> Iterator[Block]:
+def blocks(results: Results) -> Iterator[PageBlock]:
     models = results.models
     if models.scored:
         rows: list[Row] = [

@@ -20,7 +20,7 @@ _SALES_PER_STOCKOUT = 40
 
 
 @dataclass(frozen=True)
-class Shelves:
+class ItemSchedule:
     """Rows in order of item, zone and day, which `key` packs. Every item has a row for day 0 in every zone."""
 
     zones: int
@@ -38,13 +38,15 @@ class Shelves:
         series, day = np.divmod(self.key, self.days)
         return *np.divmod(series, self.zones), day
 
-    def of_items(self, items: slice) -> "Shelves":
+    def of_items(self, items: slice) -> "ItemSchedule":
         rows = slice(*np.searchsorted(self.key, np.array([items.start, items.stop]) * self.zones * self.days))
-        return Shelves(self.zones, self.days, self.key[rows], self.level[rows], self.state[rows])
+        return ItemSchedule(self.zones, self.days, self.key[rows], self.level[rows], self.state[rows])
 
 
-def draw_shelves(sales: np.ndarray, zones: int, days: int, random: np.random.Generator) -> tuple[Shelves, np.ndarray]:
-    """The shelves, and the stock-outs as rows of item, zone, first day and last day.
+def draw_schedule(
+    sales: np.ndarray, zones: int, days: int, random: np.random.Generator
+) -> tuple[ItemSchedule, np.ndarray]:
+    """The schedule, and its stock-outs as rows of item, zone, first day and last day.
 
     Both kinds of event come in proportion to an item's expected `sales`, up to the rates of a small shop. So they are
     rare in the tail, and fewer than the lines.
@@ -64,11 +66,11 @@ def draw_shelves(sales: np.ndarray, zones: int, days: int, random: np.random.Gen
     last = np.minimum(first + random.integers(_LONGEST_STOCKOUT, size=len(series)), days - 1)
     out, back = series * days + first, series * days + last + 1
 
-    # What lasts to the last day ends on the next series' day 0, which has a row anyway.
+    # An event that lasts to the last day ends on the next series' day 0, which has a row anyway.
     key = np.unique(np.concatenate([np.arange(len(in_zone) + 1) * days, start, end, out, back]))[:-1]
     level = _in_force(key, start, end, depth)
     state = np.where(_in_force(key, out, back, np.ones(len(out))) > 0, SOLD_OUT, level)
-    return Shelves(zones, days, key, level, state), np.column_stack([*np.divmod(series, zones), first, last])
+    return ItemSchedule(zones, days, key, level, state), np.column_stack([*np.divmod(series, zones), first, last])
 
 
 def _in_force(key: np.ndarray, start: np.ndarray, end: np.ndarray, value: np.ndarray) -> np.ndarray:
