@@ -9,7 +9,7 @@ MODELS += mnl-hpf nested-hpf mixed-hpf
 # Otherwise hpfrec, a test dependency, is compiled for this very CPU, and its cached wheel crashes on an older one.
 export DONT_SET_MARCH := 1
 
-.PHONY: demo setup test lint benchmark comparison
+.PHONY: demo setup test test-quick lint benchmark comparison
 
 demo: setup
 	@$(BIN)/nf-spark demo
@@ -20,7 +20,11 @@ setup: .venv/ready
 # Two processes share the cores, so idle threads must not spin.
 test: setup
 	@$(BIN)/python -m compileall -q nf_spark
-	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ONLY)
+
+# The tests that need no JVM, without the slowest.
+test-quick: ONLY := --quick
+test-quick: test
 
 lint: setup
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ from nf_spark.ingest.reader import Reader
 from nf_spark.settings.schema import SparkSettings
 from tests.commands import RUN, SIMULATE, call
 from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, SMALL_QUERIES, TRIP, UNTRACKED, small_tables
+from tests.panels import plain_panel
 from tests.servers import s3_server
 
 # The shared session lives long enough to repay the optimising compiler, if that inlines little.
@@ -98,16 +99,22 @@ def tables():
 
 
 @pytest.fixture(scope="session")
-def small_panel(spark, tables, once):
-    # The brackets and the space are there to catch a path that is read as a pattern.
-    return nf.Panel(once("small/panel [1]", lambda out: nf.prepare_tables(tables, out, {"panel": {"shards": 3}})))
+def small_panel(tables, once):
+    """Written without Spark. The brackets and the space are there to catch a path that is read as a pattern."""
+    return nf.Panel(once("small/panel [1]", lambda out: plain_panel(tables, out)))
 
 
 @pytest.fixture(scope="session")
-def blind_panel(spark, tables, once):
+def prepared_panel(spark, tables, once):
+    """The small panel, as `prepare_tables` writes it."""
+    return nf.Panel(once("prepared/panel [1]", lambda out: nf.prepare_tables(tables, out, {"panel": {"shards": 3}})))
+
+
+@pytest.fixture(scope="session")
+def blind_panel(tables, once):
     """The small panel without its test purchases."""
     kept = {"choices": tables["choices"].merge(tables["trips"]).query("split != 'test'")[[*TRIP, "item_id"]]}
-    return nf.Panel(once("blind", lambda out: nf.prepare_tables(tables | kept, out, {"panel": {"shards": 3}})))
+    return nf.Panel(once("blind", lambda out: plain_panel(tables | kept, out)))
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,8 @@ from nbclient import NotebookClient
 
 from tests.helpers import ROOT, SMALL_QUERIES
 
+pytestmark = pytest.mark.jvm
+
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 

@@ -23,7 +23,7 @@ def test_exposure_counts_the_trips_on_which_each_item_was_on_offer(small_panel, 
 
 
 @pytest.fixture(scope="module")
-def equal_exposure(spark, tmp_path_factory):
+def equal_exposure(tmp_path_factory):
     """Every household makes the same 60 trips and every item is always on offer, which is hpfrec's model."""
     random, households, items = np.random.default_rng(0), 300, 80
     group = np.arange(households) % 2
@@ -96,6 +96,6 @@ def test_leaving_a_trip_out_removes_much_of_the_controls_target_leakage(equal_ex
     assert 0.4 < (seen - found) / (seen - unseen) < 1.2
 
 
-def test_two_workers_give_the_fit_of_one(equal_exposure, tmp_path):
+def test_two_workers_give_the_fit_of_one(spark, equal_exposure, tmp_path):
     one, two = (our_rates(equal_exposure[0], tmp_path / "model", f"train.workers={n}") for n in (1, 2))
     np.testing.assert_allclose(two, one, rtol=1e-4)

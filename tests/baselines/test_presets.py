@@ -106,7 +106,7 @@ def test_population_predictions_are_the_mixture_of_the_reported_coefficients(sho
 
 
 @pytest.fixture(scope="module")
-def awkward_panel(spark, tables, tmp_path_factory):
+def awkward_panel(tables, tmp_path_factory):
     """Bread never changes price, tea sells only on promotion, salt is one item, and nobody trains on soap."""
     prices, rows = tables["prices"].copy(), shelves(tables)
     prices.loc[prices.item_id.isin(rows.item_id[rows.category == "bread"]), "price"] = 2.0
@@ -166,7 +166,7 @@ def test_test_purchases_reach_no_baseline(small_baselines, blind_panel, tables, 
 
 
 @pytest.fixture(scope="module")
-def gappy_panel(spark, tables, tmp_path_factory):
+def gappy_panel(tables, tmp_path_factory):
     """Nobody trains on Sundays, h23 not at all, and never with 001 on offer. 011 is on offer, and never bought."""
     trips = tables["trips"]
     held_out = (trips.household_id == "h23") | (trips.date >= day(17)) | (pd.to_datetime(trips.date).dt.weekday == 6)

@@ -18,6 +18,8 @@ from nf_spark.storage.manifests import any_manifest
 from tests.helpers import ROOT, UNTRACKED, fitted_files
 from tests.servers import SECRET, wait_until
 
+pytestmark = pytest.mark.jvm
+
 # The wheel's kernels would be compiled again on every worker.
 SETTINGS = """
 train: {workers: 2, max_passes: 12, kernels: reference, interface: lo}
@@ -102,10 +104,10 @@ def test_every_job_runs_from_the_shipped_archive(cluster, done):
     assert "2 workers through TorchDistributor" in done["said"]["killed-torch"]
 
 
-def test_the_cluster_gives_the_results_of_one_machine(cli_run, small_panel, done, s3, tmp_path):
+def test_the_cluster_gives_the_results_of_one_machine(cli_run, prepared_panel, done, s3, tmp_path):
     panel = nf.Panel(cli_run[0] / "run/panel")
     assert nf.Panel(s3("cluster/run/panel")).fingerprint == panel.fingerprint
-    assert nf.Panel(s3("cluster/panel")).fingerprint == small_panel.fingerprint
+    assert nf.Panel(s3("cluster/panel")).fingerprint == prepared_panel.fingerprint
     expected = nf.evaluate(s3("cluster/run/model"), panel, tmp_path / "scores", UNTRACKED)["fit"]
     with locate(s3("cluster/evaluate/fit.csv")).open("rb") as file:
         np.testing.assert_allclose(pd.read_csv(file).total_ll, expected.total_ll, rtol=1e-6)

@@ -35,7 +35,7 @@ def test_a_week_with_a_cut_of_a_few_days_is_not_quiet():
 
 
 @pytest.fixture(scope="module")
-def panel(spark, tmp_path_factory):
+def panel(tmp_path_factory):
     """Promotions last a random number of weeks. Households differ, and each item-week has a shock to its demand."""
     random, items = np.random.default_rng(0), len(KINDS) * WIDTH
     kind, cut = np.repeat(KINDS, WIDTH), np.zeros((WEEKS + 2, items))
@@ -119,7 +119,7 @@ def one_item_panel(folder, weekly_prices, chance):
     return plain_panel(tables, folder / "panel", "monday")
 
 
-def test_a_zone_that_is_dearer_and_buys_more_fails_no_test(spark, tmp_path):
+def test_a_zone_that_is_dearer_and_buys_more_fails_no_test(tmp_path):
     cut = np.where(np.random.default_rng(1).random((2, 20)) < 0.4, 0.8, 1).repeat(3, axis=1)
     panel = one_item_panel(tmp_path, cut * [[2], [4]], cut**-2 * [[0.05], [0.15]])
     tests = nf.placebo(panel, tmp_path / "tests", UNTRACKED)
@@ -127,7 +127,7 @@ def test_a_zone_that_is_dearer_and_buys_more_fails_no_test(spark, tmp_path):
     assert tests.real_price_coefficient.tolist() == pytest.approx([-2.3] * 4, abs=0.6)
 
 
-def test_a_test_with_no_finite_coefficient_is_not_passed(spark, tmp_path):
+def test_a_test_with_no_finite_coefficient_is_not_passed(tmp_path):
     # Only in the week of the cut do the real and the forward price differ, and nothing sells then.
     prices = np.array([[3.0] * 5 + [2.0] * 6])
     panel = one_item_panel(tmp_path, prices, np.where(np.arange(11) == 5, 0, 0.2)[None])

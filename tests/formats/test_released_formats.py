@@ -51,6 +51,7 @@ def test_a_stored_panel_trains_with_stored_settings(stored, tmp_path):
     assert model.items.equals(nf.Panel(stored / "panel").items)
 
 
+@pytest.mark.jvm
 @versions_with("search")
 def test_a_stored_search_resumes_without_repeating_a_trial(stored, tmp_path):
     folder = shutil.copytree(stored / "search", tmp_path / "search")

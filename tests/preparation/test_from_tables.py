@@ -46,17 +46,17 @@ def test_a_contradiction_is_refused_with_an_example(spark, table, row, message):
         panel_from_tables(tables, PanelSettings(price_change_day="monday"), {})
 
 
-def test_the_panel_holds_the_tables_choices_prices_and_stock(small_panel, tables):
-    shard = small_panel.read_shards(list(small_panel.shards))
+def test_the_panel_holds_the_tables_choices_prices_and_stock(prepared_panel, tables):
+    shard = prepared_panel.read_shards(list(prepared_panel.shards))
     trips = shard.trips
-    price, available, shelf = small_panel.market.shelves(trips.zone, trips.day)
+    price, available, shelf = prepared_panel.market.shelves(trips.zone, trips.day)
     bought = np.zeros((len(trips), 15), bool)
     bought[trips.buyer, trips.item] = True
     index = pd.MultiIndex.from_arrays([shard.ids_of(trips), trips.day.astype("datetime64[D]").tolist()])
     for name, found in (("price", price[shelf]), ("available", available[shelf]), ("bought", bought)):
         expected = shelves(tables).pivot(index=["household_id", "date"], columns="item_id", values=name)
-        np.testing.assert_array_equal(found, expected.loc[index, small_panel.items.item_id])
-    assert small_panel.manifest["price_change_day"] == "wednesday"
+        np.testing.assert_array_equal(found, expected.loc[index, prepared_panel.items.item_id])
+    assert prepared_panel.manifest["price_change_day"] == "wednesday"
 
 
 def assert_same_content(found, expected):
@@ -72,8 +72,8 @@ def assert_same_content(found, expected):
     assert content(found) == content(expected)
 
 
-def test_the_panel_is_as_its_format_describes(small_panel, tables, tmp_path):
-    assert_same_content(small_panel, plain_panel(tables, tmp_path / "plain"))
+def test_the_panel_is_as_its_format_describes(prepared_panel, tables, tmp_path):
+    assert_same_content(prepared_panel, plain_panel(tables, tmp_path / "plain"))
 
 
 def test_so_is_one_with_numbers_for_ids_no_zones_no_stock_and_gaps_in_its_tables(spark, tmp_path):
@@ -92,14 +92,14 @@ def test_so_is_one_with_numbers_for_ids_no_zones_no_stock_and_gaps_in_its_tables
     )
 
 
-def test_a_household_lives_in_one_shard(small_panel):
-    members = [set(small_panel.trip_table([shard])["household_id"].to_pylist()) for shard in small_panel.shards]
+def test_a_household_lives_in_one_shard(prepared_panel):
+    members = [set(prepared_panel.trip_table([shard])["household_id"].to_pylist()) for shard in prepared_panel.shards]
     assert len(members) == 3
     assert sum(map(len, members)) == len(set.union(*members)) == 24
 
 
-def test_export_gives_back_the_tables(small_panel, tables, tmp_path):
-    nf.export(small_panel, tmp_path / "tables")
+def test_export_gives_back_the_tables(prepared_panel, tables, tmp_path):
+    nf.export(prepared_panel, tmp_path / "tables")
     for name in ("trips", "choices", "items", "households", "categories", "availability"):
         columns = list(tables[name].columns)
         exported = pd.read_parquet(tmp_path / "tables" / f"{name}.parquet")[columns]

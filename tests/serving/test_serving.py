@@ -296,7 +296,7 @@ def test_train_logs_its_model_on_its_run_unless_told_not_to(tmp_path, caplog):
     assert logged_on(nf.train(PANEL, tmp_path / "model", COUNTING | {"tracking": {"log_model": False}})) == []
 
 
-def test_a_search_logs_its_winner(tmp_path):
+def test_a_search_logs_its_winner(spark, tmp_path):
     import mlflow.pyfunc
 
     nf.search(PANEL, tmp_path / "search", {"search": {"item": {"factors": [2]}}, "train": {"max_passes": 3}})

@@ -13,10 +13,10 @@ from tests.helpers import UNTRACKED
 
 
 @pytest.fixture
-def run(small_panel, tmp_path, monkeypatch):
+def run(spark, prepared_panel, tmp_path, monkeypatch):
     """Runs on the small panel, into `tmp_path`/run, and returns what the manifest says was skipped."""
     monkeypatch.setattr(
-        pipeline, "prepare_logs", lambda _, out, *__, **___: nf.Panel(shutil.copytree(small_panel.path, out))
+        pipeline, "prepare_logs", lambda _, out, *__, **___: nf.Panel(shutil.copytree(prepared_panel.path, out))
     )
 
     def skipped(model, steps, **sections):

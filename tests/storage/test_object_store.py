@@ -57,20 +57,21 @@ def test_a_prefix_that_we_did_not_write_is_never_replaced(s3):
     assert list(files_under(place_of(s3("theirs")))) == ["thesis.tex"]
 
 
-def test_tables_panels_models_and_results_go_through_uris(s3, small_panel, small_model, tmp_path):
-    nf.export(small_panel, s3("all/tables"))
+def test_tables_panels_models_and_results_go_through_uris(s3, prepared_panel, tmp_path):
+    nf.export(prepared_panel, s3("all/tables"))
     panel = nf.prepare_tables(s3("all/tables"), s3("all/panel"), {"panel": {"shards": 3}})
     # Two JVMs may list a column's encodings in different orders, so the bytes cannot be compared.
-    assert panel.manifest == small_panel.manifest
+    assert panel.manifest == prepared_panel.manifest
     for name in panel.manifest["contents"]:
         read = pd.read_csv if name.endswith(".csv") else pd.read_parquet
         again = read(io.BytesIO((panel.path / name).read_bytes()))
-        pd.testing.assert_frame_equal(again, read(small_panel.path / name), check_exact=True)
+        pd.testing.assert_frame_equal(again, read(prepared_panel.path / name), check_exact=True)
     nf.train(s3("all/panel"), s3("all/model"), QUICK | {"train": QUICK["train"] | {"checkpoint_seconds": 0}})
     place_of(s3("all/cut.csv")).write_bytes(b"item_id,price_factor\n000,0.8\n")
     cut = pd.DataFrame({"item_id": ["000"], "price_factor": [0.8]})
     found = nf.whatif(s3("all/model"), panel, s3("all/cut.csv"), s3("all/whatif"), UNTRACKED)
-    pd.testing.assert_frame_equal(found["items"], nf.whatif(small_model, small_panel, cut, None, UNTRACKED)["items"])
+    local = nf.train(prepared_panel, tmp_path / "model", QUICK)
+    pd.testing.assert_frame_equal(found["items"], nf.whatif(local, prepared_panel, cut, None, UNTRACKED)["items"])
     stored = files_under(everything := place_of(s3("all")))
     assert {name.partition("/")[0] for name in stored} == {"tables", "panel", "model", "whatif", "cut.csv"}
     assert not any(SECRET.encode() in (everything / name).read_bytes() for name in stored)

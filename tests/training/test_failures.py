@@ -39,6 +39,7 @@ def interrupt(panel, out, stage, passes, **train):
     return out.with_suffix(".checkpoint")
 
 
+@pytest.mark.slow
 def test_twenty_kills_at_random_moments_all_resume_to_the_same_model(small_panel, tmp_path):
     command = [sys.executable, "-m", "tests.training.kills", small_panel.path, tmp_path]
     found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=900).stdout)

@@ -29,7 +29,7 @@ def runs_of(experiment):
 
 
 @pytest.fixture(scope="module")
-def finished(small_panel, tmp_path_factory):
+def finished(spark, small_panel, tmp_path_factory):
     out = tmp_path_factory.mktemp("search") / "search"
     return out, nf.search(small_panel, out, GRID | {"tracking": {"experiment": "whole"}})
 
@@ -121,7 +121,7 @@ def test_a_killed_search_resumes_without_repeating_finished_trials(finished, sma
     assert {name for name, run in children.items() if "winner" in run.data.tags} == set(trials.mlflow_run)
 
 
-def test_a_narrower_grid_refits_a_winner_whose_model_was_dropped(small_panel, tmp_path):
+def test_a_narrower_grid_refits_a_winner_whose_model_was_dropped(spark, small_panel, tmp_path):
     def search(factors):
         return nf.search(small_panel, tmp_path / "out", {**GRID, **UNTRACKED, "search": {"item": {"factors": factors}}})
 
@@ -130,7 +130,7 @@ def test_a_narrower_grid_refits_a_winner_whose_model_was_dropped(small_panel, tm
     assert f"factors={nf.load_model(tmp_path / 'out/best').design.settings.item.factors}" == loser
 
 
-def test_trials_can_each_run_on_several_workers(small_panel, tmp_path):
+def test_trials_can_each_run_on_several_workers(spark, small_panel, tmp_path):
     settings = {
         **UNTRACKED,
         "train": {"max_passes": 3, "workers": 2},
