@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 
@@ -28,6 +29,10 @@ def main() -> None:
         (
             importlib.util.find_spec("ensurepip") is not None,
             "Python's venv module is needed: install it with `apt install python3-venv`.",
+        ),
+        (
+            Path(sysconfig.get_path("include"), "Python.h").exists(),
+            "Python's C headers are needed to build Horovod: install them with `apt install python3-dev`.",
         ),
         (
             java_version() >= 17,

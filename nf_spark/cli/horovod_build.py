@@ -61,14 +61,29 @@ def pip(*arguments: str | Path) -> None:
         )
 
 
+def unpack(archive: Path, folder: Path) -> None:
+    """Extract plain files and folders only. tarfile's own filters need Python 3.11.4, and Debian 12 has 3.11.2."""
+    folder = folder.resolve()
+    with tarfile.open(archive) as members:
+        for member in members:
+            path = (folder / member.name).resolve()
+            if not (path.is_relative_to(folder) and (member.isfile() or member.isdir())):
+                raise NFSparkError(
+                    f"{archive.name} holds {member.name}, which is not a plain file or folder inside it."
+                )
+            (path if member.isdir() else path.parent).mkdir(parents=True, exist_ok=True)
+            if content := members.extractfile(member):
+                path.write_bytes(content.read())
+                path.chmod(0o755 if member.mode & 0o100 else 0o644)
+
+
 def build_wheel(cache: Path) -> None:
     cache.mkdir(parents=True, exist_ok=True)
     # Not inside the cache: Horovod's CMake files read the build path as a regular expression, and "+cpu" breaks it.
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
         pip("download", "--no-deps", "--no-build-isolation", "--no-binary=horovod", f"horovod=={VERSION}", "-d", work)
-        with tarfile.open(next(work.glob("horovod-*.tar.gz"))) as archive:
-            archive.extractall(work, filter="data")
+        unpack(next(work.glob("horovod-*.tar.gz")), work)
         source = work / f"horovod-{VERSION}"
         for recipe in (source / "CMakeLists.txt", source / "horovod" / "torch" / "CMakeLists.txt"):
             recipe.write_text(re.sub(r"CMAKE_CXX_STANDARD \d+", "CMAKE_CXX_STANDARD 17", recipe.read_text()))
