@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 import torch
 from pyspark.sql import SparkSession
 
@@ -62,7 +63,9 @@ class Task:
             os.environ.update(GLOO_SOCKET_IFNAME=self.interface, NCCL_SOCKET_IFNAME=self.interface)
         torch.set_num_threads(self.threads)
 
-    def run(self, rank: int, gpus: list[str], start_sum: Callable[[torch.Tensor], Pending]) -> None:
+    def run(self, rank: int, gpus: list[str], start_sum: Callable[[torch.Tensor], Pending]) -> int:
+        """Do the work, and return how many workers have finished theirs, by a last sum that each joins after it."""
+
         def guarded(call: Callable[..., Any], *arguments: object) -> Any:
             try:
                 return call(*arguments)
@@ -81,13 +84,15 @@ class Task:
             device = choose_device("auto", gpus)
             if gpus:
                 torch.cuda.set_device(device)
-            self.work(Group(rank, self.workers, device, start_guarded))
+            self.work(group := Group(rank, self.workers, device, start_guarded))
+            return int(group.sum_array(np.ones(1))[0])
         except Exception as error:
             report(error, self.folder, rank)
             raise
 
 
-def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> None:
+def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> int:
+    """Returns how many workers finished. Horovod may report an aborted one as a success, whose result is None."""
     import horovod.spark
     import horovod.torch as hvd
     from horovod.runner import launch
@@ -103,12 +108,13 @@ def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> None:
         # Horovod would fork to ask this, and a forked child closes the other threads' connections to Spark.
         with horovod_on(task.interface), patch.object(launch, "gloo_built", lambda verbose: hvd.gloo_built()):
             call = packed(partial(_horovod_worker, task))
-            horovod.spark.run(run_packed, args=(call,), num_proc=task.workers, **options)
+            counts = horovod.spark.run(run_packed, args=(call,), num_proc=task.workers, **options)
+            return min(count or 0 for count in counts)
     finally:
         threading.excepthook = usual_hook
 
 
-def _horovod_worker(task: Task) -> None:
+def _horovod_worker(task: Task) -> int:
     os.environ.setdefault("HOROVOD_CYCLE_TIME", f"{task.cycle_ms:.1f}")
     task.start()
     import horovod.torch as hvd
@@ -126,21 +132,23 @@ def _horovod_worker(task: Task) -> None:
         hvd.synchronize(handle)
 
     hvd.init()
-    task.run(hvd.rank(), get_available_devices() if task.use_gpu else [], start_sum)
+    finished = task.run(hvd.rank(), get_available_devices() if task.use_gpu else [], start_sum)
     hvd.shutdown()
+    return finished
 
 
-def run_torch(spark: SparkSession, task: Task, output: io.StringIO) -> None:
+def run_torch(spark: SparkSession, task: Task, output: io.StringIO) -> int:
+    """Returns how many workers finished, as counted by the first, whose result is the only one that comes back."""
     from pyspark.ml.torch.distributor import TorchDistributor
 
     # The distributor logs to stderr, and copies its workers' output to stdout.
     distributor = TorchDistributor(num_processes=task.workers, local_mode=False, use_gpu=task.use_gpu)
     distributor.logger.setLevel(logging.WARNING)
     with contextlib.redirect_stdout(output), distributor_log_on(str(spark.conf.get("spark.driver.host"))):
-        distributor._run(run_packed, without_torchrun, packed(partial(_torch_worker, task)))
+        return distributor._run(run_packed, without_torchrun, packed(partial(_torch_worker, task))) or 0
 
 
-def _torch_worker(task: Task) -> None:
+def _torch_worker(task: Task) -> int:
     task.start()
     collectives, rank = torch.distributed, int(os.environ["RANK"])
 
@@ -151,5 +159,6 @@ def _torch_worker(task: Task) -> None:
     store = torch_store(rank, task.workers, task.start_seconds)
     collectives.init_process_group("nccl" if task.use_gpu else "gloo", store=store, rank=rank, world_size=task.workers)
     # The distributor shows a task only the GPU that Spark assigned to it.
-    task.run(rank, ["0"] if task.use_gpu else [], start_sum)
+    finished = task.run(rank, ["0"] if task.use_gpu else [], start_sum)
     collectives.destroy_process_group()
+    return finished

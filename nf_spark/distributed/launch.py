@@ -52,24 +52,27 @@ def launch(
 ) -> None:
     """Run `work` on every worker, and wait. `folder` must be visible to all of them.
 
+    A worker that ends without proof that it finished counts as lost, whatever its launcher reports.
     After the loss of a worker, all start again with the work that `resumed` gives, or else with the same.
     `step_purchases` is about how many a worker goes through between two sums.
     """
     backend = choose_backend(settings)
     if backend == "process":
         work(Group(device=choose_device(settings.device, _own_gpus())))
-        return None
+        return
     address_of(settings.interface)
     with spark_session(spark_settings, settings.workers) as spark:
         for restarts in range(settings.restarts + 1):
             require_slots(spark.sparkContext, settings)
             task, output = _task_for(spark.sparkContext, work, settings, folder, step_purchases), io.StringIO()
             try:
-                return (run_horovod if backend == "horovod" else run_torch)(spark, task, output)
+                if (run_horovod if backend == "horovod" else run_torch)(spark, task, output) == settings.workers:
+                    return
+                ending = "A worker ended before its work was finished."
             except Exception as error:
-                cause = reason(folder, f"{output.getvalue()}\n{error}")
-                if not isinstance(cause, LostWorkerError):
-                    raise cause from None
+                ending = str(error)
+            if not isinstance(cause := reason(folder, f"{output.getvalue()}\n{ending}"), LostWorkerError):
+                raise cause from None
             if restarts < settings.restarts:
                 log.warning("A worker was lost. Restart %d of %d.", restarts + 1, settings.restarts)
                 work = resumed() if resumed else work

@@ -14,12 +14,12 @@ from pyspark import cloudpickle
 _PARENT = "NF_SPARK_TASK_PID"
 
 
-def packed(call: Callable[[], None]) -> bytes:
+def packed(call: Callable[[], int]) -> bytes:
     """As bytes, it passes through a Spark task without importing its libraries there."""
     return cloudpickle.dumps(call)
 
 
-def run_packed(call: bytes) -> None:
+def run_packed(call: bytes) -> int:
     if _PARENT in os.environ:
         threading.Thread(target=_end_with_parent, args=(int(os.environ[_PARENT]),), daemon=True).start()
     # The libraries' objects are never garbage. Searching them costs a second while they load, and another at the exit.
@@ -27,7 +27,7 @@ def run_packed(call: bytes) -> None:
     unpacked = pickle.loads(call)
     gc.freeze()
     gc.enable()
-    unpacked()
+    return unpacked()
 
 
 def without_torchrun(given: dict[str, Any], script: str) -> None:

@@ -109,6 +109,11 @@ class Remote:
                 return system.open_output_stream(path, compression=None)
             return io.BufferedReader(system.open_input_file(path), _READ_AHEAD)
 
+    def open_unbuffered(self) -> IO[bytes]:
+        """For small reads at random offsets, which read-ahead would make large."""
+        with self.arrow() as (system, path):
+            return system.open_input_file(path)
+
     def read_bytes(self) -> bytes:
         with self.arrow() as (system, path), system.open_input_file(path) as file:
             return bytes(file.read())

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nf_spark.errors import NFSparkError
+from nf_spark.storage.completeness import require_complete
 from nf_spark.storage.files import beside, files_under, folders_in, remove_folder
 from nf_spark.storage.manifests import MANIFEST, any_manifest, read_manifest
 from nf_spark.storage.places import PathLike, Place, Remote, place_of
@@ -25,7 +26,7 @@ def no_room(error: BaseException) -> str | None:
 
 @contextmanager
 def staged_folder(out: PathLike, kind: str) -> Iterator[Place]:
-    """Yield an empty folder that takes the place of `out` if the block succeeds, and vanishes if it fails."""
+    """Yield an empty folder. It replaces `out` if the block succeeds and leaves it complete, and is removed if not."""
     target = place_of(out)
     try:
         settle(target) if isinstance(target, Remote) else _restore(target, kind)
@@ -35,6 +36,10 @@ def staged_folder(out: PathLike, kind: str) -> Iterator[Place]:
         raise NFSparkError(f"Cannot write {target}: {error.strerror}. Choose another --out.") from None
     try:
         yield staging
+        try:
+            require_complete(staging, kind)
+        except NFSparkError as error:
+            raise NFSparkError(f"The new {kind} is incomplete, so {target} is left as it was: {error}.") from None
     except BaseException as error:
         with suppress(Exception):
             remove_folder(staging)

@@ -18,7 +18,7 @@ from nf_spark.distributed.group import Group
 from nf_spark.distributed.launch import choose_backend, launch
 from nf_spark.settings.model import TrainSettings
 from nf_spark.settings.schema import SparkSettings
-from tests.distributed.work import die_on_second_worker, fail_on_second_worker, save_gradients
+from tests.distributed.work import die_on_second_worker, end_silently, fail_on_second_worker, save_gradients
 from tests.helpers import UNTRACKED
 from tests.training.trainers import shared_gradients
 
@@ -84,6 +84,13 @@ def test_restarts_are_bounded(spark, tmp_path):
     with pytest.raises(nf.NFSparkError, match=r"in each of 2 attempts.*--resume"):
         launch(partial(die_on_second_worker, tmp_path), TrainSettings(workers=2, restarts=1), SparkSettings(), tmp_path)
     assert len(list(tmp_path.glob("attempt-*"))) == 2
+
+
+@pytest.mark.parametrize(("backend", "ranks"), [("horovod", [0, 1]), ("horovod", [1]), ("torch", [1])])
+def test_a_worker_that_ends_unfinished_with_the_status_of_success_counts_as_lost(spark, tmp_path, backend, ranks):
+    settings = TrainSettings(workers=2, backend=backend, restarts=0)
+    with pytest.raises(nf.NFSparkError, match="Workers were lost"):
+        launch(partial(end_silently, ranks), settings, SparkSettings(), tmp_path)
 
 
 def test_more_workers_than_slots_is_refused_and_not_waited_for(spark, tmp_path):

@@ -50,6 +50,13 @@ def fail_on_second_worker(group, kind=NFSparkError):
     group.sum(torch.ones(1))
 
 
+def end_silently(ranks, group):
+    """As an aborted worker may: with the status of success, and after the last sum of its work."""
+    group.sum(torch.ones(1))
+    if group.rank in ranks:
+        os._exit(0)
+
+
 def die_on_second_worker(folder, group):
     group.sum(torch.ones(1))
     if group.rank == 1:

@@ -18,15 +18,15 @@ class Killed(BaseException):
 
 
 def write(out, **files):
-    with staged_folder(out, "model") as folder:
+    with staged_folder(out, "search") as folder:
         for name, text in files.items():
             (folder / name).write_bytes(text.encode())
-        write_manifest(folder, "model")
+        write_manifest(folder, "search")
 
 
 def read(out):
     folder = locate(out)
-    return {name: (folder / name).read_bytes().decode() for name in read_manifest(folder, "model")["contents"]}
+    return {name: (folder / name).read_bytes().decode() for name in read_manifest(folder, "search")["contents"]}
 
 
 @pytest.mark.parametrize("copies", [0, 1, 2])

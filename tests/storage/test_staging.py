@@ -7,7 +7,8 @@ from nf_spark.storage import MANIFEST, read_manifest, staged_folder, write_manif
 from tests.helpers import files_in
 
 
-def write(out, text, kind="model", name="data", fail=False):
+def write(out, text, kind="search", name="data", fail=False):
+    """A search is the one kind of folder that needs no particular file."""
     with staged_folder(out, kind) as folder:
         (folder / name).write_text(text)
         if fail:
@@ -35,9 +36,9 @@ def test_replacing_drops_our_old_files_and_keeps_the_users(tmp_path):
 
 def test_users_files_survive_inside_a_replaced_run(tmp_path):
     for text in ("first", "second"):
-        with staged_folder(tmp_path / "run", "run") as folder:
+        with staged_folder(tmp_path / "run", "search") as folder:
             write(folder / "model", text)
-            write_manifest(folder, "run")
+            write_manifest(folder, "search")
         (tmp_path / "run" / "model" / f"{text}.txt").write_text("mine")
     assert (tmp_path / "run" / "model" / "first.txt").read_text() == "mine"
     assert (tmp_path / "run" / "model" / "data").read_text() == "second"
@@ -52,9 +53,9 @@ def test_a_folder_that_we_did_not_write_is_never_replaced(tmp_path):
 
 
 def test_a_panel_is_not_replaced_by_a_model(tmp_path):
-    write(tmp_path / "out", "panel", kind="panel")
+    write_manifest(tmp_path, "panel")
     with pytest.raises(NFSparkError, match="panel folder, not a model"):
-        write(tmp_path / "out", "model")
+        write(tmp_path, "model", kind="model")
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
@@ -65,13 +66,15 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
 
 def test_finished_work_is_kept_if_its_place_was_taken_meanwhile(tmp_path):
     def finish():
-        with staged_folder(tmp_path / "out", "model") as folder:
+        with staged_folder(tmp_path / "out", "search") as folder:
             (folder / "data").write_text("finished")
+            write_manifest(folder, "search")
             (tmp_path / "out").write_text("mine")
 
-    with pytest.raises(NFSparkError, match=r"finished model is in .*out\.partial-"):
+    with pytest.raises(NFSparkError, match=r"finished search is in .*out\.partial-"):
         finish()
-    assert sorted(files_in(tmp_path).values()) == [b"finished", b"mine"]
+    kept = [content for name, content in files_in(tmp_path).items() if not name.endswith(MANIFEST)]
+    assert sorted(kept) == [b"finished", b"mine"]
 
 
 @pytest.mark.parametrize("out", ["ftp://127.0.0.1/model", "s3:/bucket/model", "dbfs:/model"])
