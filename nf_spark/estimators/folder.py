@@ -17,7 +17,7 @@ from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.population import candidates, profiles, representatives
 from nf_spark.panel.calendar import Calendar
 from nf_spark.panel.market import Catalogue
-from nf_spark.settings.model import ModelSettings
+from nf_spark.settings.stored import stored_model_settings
 from nf_spark.storage import PathLike, Place, locate, part_name, read_manifest, require_unchanged
 from nf_spark.storage.files import uploading
 from nf_spark.storage.parquet import read_parquet, write_parquet
@@ -106,7 +106,7 @@ def _read_shared(folder: Place) -> tuple[Design, Tensors]:
             f"The model in {folder} is incomplete or damaged, and must be trained again, with --force: {error}"
         ) from None
     design = Design(
-        settings=ModelSettings.model_validate(facts["settings"]),
+        settings=stored_model_settings(facts["settings"]),
         catalogue=Catalogue(
             *(read_parquet(folder / f"{name}.parquet").to_pandas() for name in ("items", "categories"))
         ),

@@ -16,6 +16,7 @@ from nf_spark.panel.read import Panel
 from nf_spark.serving.logged import log_pyfunc
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import Settings
+from nf_spark.settings.stored import ADDED
 from nf_spark.storage import PathLike, Place, staged_folder
 from nf_spark.storage.files import copy_file, scratch_folder
 from nf_spark.storage.staging import remove_unfinished
@@ -63,7 +64,8 @@ def train(panel: PathLike, out: PathLike, settings: SettingsLike = None, *, resu
 
 
 def checkpoints_for(panel: Panel, settings: Settings, out: PathLike, resume: bool) -> Checkpoints:
-    deciding = settings.train.model_dump(include={"seed", "sampled_items", "sampled_categories"})
+    added = {key.removeprefix("train.") for key in ADDED if key.startswith("train.")}
+    deciding = settings.train.model_dump(include={"seed", "sampled_items", "sampled_categories", *added})
     inputs = {"panel": panel.fingerprint, "model": settings.model.in_use(), "train": deciding}
     return Checkpoints.beside(out, inputs, settings.train.checkpoint_seconds, resume)
 
@@ -80,6 +82,8 @@ def fit_model(panel: Panel, out: PathLike, settings: Settings, checkpoints: Chec
         _FITS[model.estimator](_Fit(panel, design, settings, folder, run, checkpoints))
         run.log_tables(folder, "model")
         mark_model(folder, panel, settings, model.estimator, run.id)
+        # A model that does not open must not replace an earlier one.
+        load_model(folder)
     fitted = load_model(out)
     # Only now, so that an upload that is interrupted costs no fit.
     log_pyfunc(run, fitted, panel)

@@ -45,24 +45,28 @@ def search(panel: PathLike, out: PathLike, settings: SettingsLike) -> pd.DataFra
     design = design_for(opened, resolved.model)
     # Both grids are checked now, and not hours from now.
     sizes = [len(_trials(stage, resolved, design, opened, Path())) for stage in CRITERIA]
-    if not has_events(opened, resolved.evaluate.min_price_change):
-        raise NFSparkError(
-            "search selects on validation purchases around price changes, and this panel has none. "
-            "Raise panel.split.validation, or lower evaluate.min_price_change."
-        )
-    with open_ledger(out, opened) as ledger, _parent_run(ledger, opened, resolved) as parent:
-        progress = _Progress(ledger, parent)
-        with session_if_useful(resolved.spark, resolved.train.workers, long_work=max(sizes) > 1):
-            items = _trials("item", resolved, design, opened, ledger.trials)
-            first = progress.winner_of(items)
-            categories = _trials("category", first.settings, design, opened, ledger.trials, after=first)
-            second = progress.winner_of(categories)
-        progress.crown(first, second)
-        table = pd.concat([progress.table(items, first), progress.table(categories, second)], ignore_index=True)
+    with session_if_useful(resolved.spark, resolved.train.workers, long_work=max(sizes) > 1):
+        if not has_events(opened, resolved.evaluate.min_price_change):
+            raise NFSparkError(
+                "search selects on validation purchases around price changes, and this panel has none. "
+                "Raise panel.split.validation, or lower evaluate.min_price_change."
+            )
+        return _search(opened, out, resolved, design)
+
+
+def _search(panel: Panel, out: PathLike, settings: Settings, design: Design) -> pd.DataFrame:
+    with open_ledger(out, panel) as ledger, _parent_run(ledger, panel, settings) as parent:
+        runner = _TrialRunner(ledger, parent)
+        items = _trials("item", settings, design, panel, ledger.trials)
+        first = runner.winner_of(items)
+        categories = _trials("category", first.settings, design, panel, ledger.trials, after=first)
+        second = runner.winner_of(categories)
+        runner.save_best(first, second)
+        table = pd.concat([runner.table(items, first), runner.table(categories, second)], ignore_index=True)
         write_text(ledger.folder / "trials.csv", csv_text(table))
         parent.log_tables(ledger.folder, "search")
         best = load_model(ledger.folder / "best")
-        log_pyfunc(parent, best, opened, child=best.manifest["mlflow_run"])
+        log_pyfunc(parent, best, panel, child=best.manifest["mlflow_run"])
     return table
 
 
@@ -93,7 +97,7 @@ def _parent_run(ledger: Ledger, panel: Panel, settings: Settings) -> Iterator[Ru
 
 
 @dataclass(frozen=True)
-class _Progress:
+class _TrialRunner:
     """Runs trials and keeps their results. Only the driver writes to the ledger and to MLflow."""
 
     ledger: Ledger
@@ -131,7 +135,8 @@ class _Progress:
             raise NFSparkError(f"Every trial of the {stage} stage diverged. {results[trials[0]]['reason']}")
         if not (winner.model / MANIFEST).exists():
             log.info("Fitting %s again: it had lost to a trial that is no longer in the grid", winner.name)
-            run_trial(winner)
+            with _running([winner]) as finished:
+                next(finished)
         return winner
 
     def _record(self, trial: Trial, result: dict[str, Any]) -> None:
@@ -155,7 +160,7 @@ class _Progress:
     def _metrics(trial: Trial, result: dict[str, Any]) -> dict[str, float]:
         return dict(zip(CRITERIA[trial.stage], (result["own_price_ll"], result["fit_ll"]), strict=True))
 
-    def crown(self, items: Trial, categories: Trial) -> None:
+    def save_best(self, items: Trial, categories: Trial) -> None:
         """Save the winner as `best`, move the tag to the two winning runs, and drop every other model."""
         with staged_folder(self.ledger.folder / "best", "model") as folder:
             for name in read_manifest(categories.model, "model")["contents"]:
@@ -163,6 +168,7 @@ class _Progress:
             (folder / CURVES).write_bytes(b"".join((one.model / CURVES).read_bytes() for one in (items, categories)))
             run_id = self.result(categories).get("mlflow_run")
             mark_model(folder, categories.panel, categories.settings, categories.settings.model.estimator, run_id)
+            load_model(folder)
         for key in self.ledger.finished():
             won = key in (items.key, categories.key)
             if (result := self.ledger.read(key)) and result.get("mlflow_parent") == self.parent.id:

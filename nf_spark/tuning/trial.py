@@ -21,6 +21,7 @@ from nf_spark.panel.calendar import VALIDATION
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Trips, spans
 from nf_spark.settings.schema import Settings
+from nf_spark.settings.stored import VERSION_1, later_choices
 from nf_spark.storage import Place, staged_folder
 from nf_spark.training.curves import read_records
 from nf_spark.training.memory import memory_for
@@ -54,18 +55,22 @@ class Trial:
     def key(self) -> str:
         """The same for any two trials that would give the same result, such as with and without absent features."""
         model, train = self.settings.model, self.settings.train
+        features = ("household_features", "features")
+        encodings = [self.design.encodings[f"{self.stage}.{name}"] for name in features]
         facts = [
             self.panel.fingerprint,
             self.after and self.after.key,
-            getattr(model, self.stage).model_dump(exclude={"features", "household_features"}),
-            [encoding for name, encoding in self.design.encodings.items() if name.startswith(self.stage)],
+            getattr(model, self.stage).model_dump(include=VERSION_1["model"][self.stage].keys() - features),
+            encodings,
             [model.batch_trips, train.seed, train.max_passes, train.check_every, train.patience],
             self.settings.evaluate.min_price_change,
         ]
-        # Only a choice that was made counts, so that a search stored without these settings still resumes.
-        if chosen := train.model_dump(
-            include={"kernels", "sampled_items", "sampled_categories"}, exclude_defaults=True
-        ):
+        # Other settings count only where they depart from version 1, so that a stored search keeps its keys.
+        engine = train.model_dump(include={"kernels", "sampled_items", "sampled_categories"})
+        chosen = {key: value for key, value in engine.items() if value != VERSION_1["train"][key]}
+        unread = tuple(f"model.{name}." for name in (*CRITERIA, "logit", "hpf", "counting") if name != self.stage)
+        chosen |= {key: value for key, value in later_choices(self.settings).items() if not key.startswith(unread)}
+        if chosen:
             facts.append(chosen)
         return f"{self.stage}-{hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:12]}"
 
@@ -132,9 +137,10 @@ def own_price_events(
 
 def has_events(panel: Panel, min_change: float) -> bool:
     """Whether any validation purchase is in a category with an own-price event, so that trials can be told apart."""
-    for number in panel.shards:
-        trips = panel.read_shards([number]).trips.in_split(VALIDATION)
-        for rows in spans(len(trips), len(panel.items)):
-            if own_price_events(panel, trips.take(rows), min_change, given_purchase=True)[0].any():
-                return True
-    return False
+    return sum_over_shards(partial(_shard_has_events, panel, min_change), list(panel.shards)) > 0
+
+
+def _shard_has_events(panel: Panel, min_change: float, number: int) -> bool:
+    trips = panel.read_shards([number]).trips.in_split(VALIDATION)
+    blocks = (trips.take(rows) for rows in spans(len(trips), len(panel.items)))
+    return any(own_price_events(panel, block, min_change, given_purchase=True)[0].any() for block in blocks)

@@ -121,7 +121,12 @@ def test_a_killed_search_resumes_without_repeating_finished_trials(finished, sma
     assert {name for name, run in children.items() if "winner" in run.data.tags} == set(trials.mlflow_run)
 
 
-def test_a_narrower_grid_refits_a_winner_whose_model_was_dropped(spark, small_panel, tmp_path):
+def test_a_narrower_grid_refits_a_dropped_winner_and_no_trip_is_read_on_the_driver(
+    spark, small_panel, tmp_path, monkeypatch
+):
+    # Spark's workers import the class themselves, and so keep the method.
+    monkeypatch.delattr(nf.Panel, "trip_table")
+
     def search(factors):
         return nf.search(small_panel, tmp_path / "out", {**GRID, **UNTRACKED, "search": {"item": {"factors": factors}}})
 
@@ -151,7 +156,9 @@ def test_trials_can_each_run_on_several_workers(spark, small_panel, tmp_path):
         ({"search": {"item": {"factors": [1], "factors+slope_factors": [2]}}}, "appears twice"),
         ({"search": {"item": {"factors": [1] * 100, "slope_factors": [1] * 100}}}, "10,000 trials"),
         ({"model": {"preset": "mnl"}}, "not mnl"),
-        ({"evaluate": {"min_price_change": 50}}, "validation purchases around price changes"),
+        pytest.param(
+            {"evaluate": {"min_price_change": 50}}, "validation purchases around price changes", marks=pytest.mark.jvm
+        ),
     ],
 )
 def test_a_bad_grid_is_refused_before_any_trial(small_panel, tmp_path, changes, message):
