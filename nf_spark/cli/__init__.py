@@ -1,7 +1,5 @@
 """The command line: a thin caller of the public API."""
 
-import atexit
-import gc
 import signal
 import sys
 import traceback
@@ -10,6 +8,7 @@ import typer
 
 from nf_spark.cli import console, decisions, fitting, starting
 from nf_spark.errors import NFSparkError, without_secrets
+from nf_spark.settings.process import tune_garbage_collector
 
 app = typer.Typer(
     help="Estimate retail demand with Nested Factorization.",
@@ -27,9 +26,7 @@ def main(arguments: list[str] | None = None) -> None:
     console.show_progress()
     # Schedulers end jobs with SIGTERM. As an exit, it lets half-written folders be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    # Otherwise Python searches the libraries' objects for garbage again and again as they load, and at the exit.
-    gc.set_threshold(20_000)
-    atexit.register(gc.freeze)
+    tune_garbage_collector()
     try:
         app(arguments, prog_name="nf-spark")
     except NFSparkError as error:

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import logging
 import os
 import socket
 import sys
@@ -13,7 +12,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -21,8 +19,9 @@ from pyspark.sql import SparkSession
 
 from nf_spark.distributed.failures import LostWorkerError, report
 from nf_spark.distributed.group import Group, Pending
-from nf_spark.distributed.ports import distributor_log_on, horovod_on, torch_store
-from nf_spark.distributed.processes import packed, run_packed, without_torchrun
+from nf_spark.distributed.hooks import horovod_on, horovod_without_fork, run_distributor
+from nf_spark.distributed.ports import torch_store
+from nf_spark.distributed.processes import packed, run_packed
 from nf_spark.errors import NFSparkError
 from nf_spark.storage import Place
 
@@ -53,8 +52,8 @@ class Task:
 
     @property
     def cycle_ms(self) -> float:
-        """How often Horovod looks for messages. Each look takes a quarter of a millisecond from the work, and a message
-        waits for the next one, so long steps look less often.
+        """Horovod's polling interval. Each poll takes a quarter of a millisecond from the work, and a message waits
+        for the next one, so long steps poll less often.
         """
         return 4 if self.use_gpu else min(max(self.step_purchases / self.threads / 3000, 4), 20)
 
@@ -94,8 +93,6 @@ class Task:
 def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> int:
     """Returns how many workers finished. Horovod may report an aborted one as a success, whose result is None."""
     import horovod.spark
-    import horovod.torch as hvd
-    from horovod.runner import launch
 
     # Horovod would look for the driver's Python on every executor.
     python = sys.executable if str(spark.sparkContext.master).startswith("local") else spark.sparkContext.pythonExec
@@ -105,8 +102,7 @@ def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> int:
     # When a worker fails, Horovod's own thread dies of the cancelled job. Its trace would bury the real cause.
     usual_hook, threading.excepthook = threading.excepthook, lambda failure: print(failure.exc_value, file=output)
     try:
-        # Horovod would fork to ask this, and a forked child closes the other threads' connections to Spark.
-        with horovod_on(task.interface), patch.object(launch, "gloo_built", lambda verbose: hvd.gloo_built()):
+        with horovod_on(task.interface), horovod_without_fork():
             call = packed(partial(_horovod_worker, task))
             counts = horovod.spark.run(run_packed, args=(call,), num_proc=task.workers, **options)
             return min(count or 0 for count in counts)
@@ -126,7 +122,7 @@ def _horovod_worker(task: Task) -> int:
         return Pending(partial(hvd.poll, handle), partial(wait, handle))
 
     def wait(handle: int) -> None:
-        # Horovod's own wait spins, on a core that its threads or a slower worker's could use.
+        # Horovod's own wait is a busy loop, on a core that its threads or a slower worker's could use.
         while not hvd.poll(handle):
             time.sleep(0.0003)
         hvd.synchronize(handle)
@@ -139,13 +135,10 @@ def _horovod_worker(task: Task) -> int:
 
 def run_torch(spark: SparkSession, task: Task, output: io.StringIO) -> int:
     """Returns how many workers finished, as counted by the first, whose result is the only one that comes back."""
-    from pyspark.ml.torch.distributor import TorchDistributor
-
-    # The distributor logs to stderr, and copies its workers' output to stdout.
-    distributor = TorchDistributor(num_processes=task.workers, local_mode=False, use_gpu=task.use_gpu)
-    distributor.logger.setLevel(logging.WARNING)
-    with contextlib.redirect_stdout(output), distributor_log_on(str(spark.conf.get("spark.driver.host"))):
-        return distributor._run(run_packed, without_torchrun, packed(partial(_torch_worker, task))) or 0
+    host, call = str(spark.conf.get("spark.driver.host")), packed(partial(_torch_worker, task))
+    # The distributor copies its workers' output to stdout.
+    with contextlib.redirect_stdout(output):
+        return run_distributor(task.workers, task.use_gpu, host, call) or 0
 
 
 def _torch_worker(task: Task) -> int:

@@ -1,17 +1,17 @@
-"""How a worker's process begins. The Spark task that starts it imports this, so it must not load PyTorch."""
+"""A training worker's entry point. The Spark task that starts it imports this, so it must not load PyTorch."""
 
-import gc
 import os
 import pickle
-import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
 
 from pyspark import cloudpickle
 
-_PARENT = "NF_SPARK_TASK_PID"
+from nf_spark.settings.process import tune_garbage_collector
+
+# The variable that names the process which a worker must not outlive.
+PARENT = "NF_SPARK_TASK_PID"
 
 
 def packed(call: Callable[[], int]) -> bytes:
@@ -20,26 +20,11 @@ def packed(call: Callable[[], int]) -> bytes:
 
 
 def run_packed(call: bytes) -> int:
-    if _PARENT in os.environ:
-        threading.Thread(target=_end_with_parent, args=(int(os.environ[_PARENT]),), daemon=True).start()
-    # The libraries' objects are never garbage. Searching them costs a second while they load, and another at the exit.
-    gc.disable()
-    unpacked = pickle.loads(call)
-    gc.freeze()
-    gc.enable()
-    return unpacked()
-
-
-def without_torchrun(given: dict[str, Any], script: str) -> None:
-    """A task has one worker. torchrun would add a process that imports PyTorch and listens on every interface."""
-    from pyspark.ml.torch.distributor import TorchDistributor
-
-    command = [sys.executable, "-u", script]
-    os.environ[_PARENT] = str(os.getpid())
-    try:
-        TorchDistributor._execute_command(command, log_streaming_client=given["log_streaming_client"])
-    finally:
-        del os.environ[_PARENT]
+    """Both launchers run this in a new process, which ends with it."""
+    if PARENT in os.environ:
+        threading.Thread(target=_end_with_parent, args=(int(os.environ[PARENT]),), daemon=True).start()
+    tune_garbage_collector()
+    return int(pickle.loads(call)())
 
 
 def _end_with_parent(parent: int) -> None:

@@ -2,8 +2,10 @@
 
 import os
 import shutil
+import signal
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
@@ -12,7 +14,9 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
+from nf_spark.distributed.hooks import collect_jvm_garbage
 from nf_spark.errors import NFSparkError
+from nf_spark.settings.process import environment_defaults, environment_restored
 from nf_spark.settings.schema import SparkSettings
 
 NEEDS_JAVA = "Spark needs Java 17 or newer: install a JDK (for example `apt install openjdk-17-jre-headless`)."
@@ -35,11 +39,23 @@ def spark_session(settings: SparkSettings, slots: int = 1) -> Iterator[SparkSess
     if active is not None:
         yield active
         return
-    spark = _start(settings, slots)
+    # PySpark sets these variables and a handler for Ctrl-C, and leaves them behind when it stops.
+    with environment_restored("SPARK_AUTH_SOCKET_TIMEOUT", "SPARK_BUFFER_SIZE"), _interrupt_handler_restored():
+        spark = _start(settings, slots)
+        try:
+            yield spark
+        finally:
+            spark.stop()
+
+
+@contextmanager
+def _interrupt_handler_restored() -> Iterator[None]:
+    before = signal.getsignal(signal.SIGINT)
     try:
-        yield spark
+        yield
     finally:
-        spark.stop()
+        if before is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, before)
 
 
 def session_if_useful(settings: SparkSettings, workers: int, long_work: bool) -> AbstractContextManager[object]:
@@ -66,23 +82,23 @@ def session_conf(spark: SparkSession, values: dict[str, str]) -> Iterator[None]:
 
 
 def release_memory(spark: SparkSession) -> None:
-    """Have a JVM of our own making hand back its idle heap, since it may live on beside a fit."""
+    """Make a JVM that we started return its unused heap to the system, since it may live on beside a fit."""
     if _SHRINKING_HEAP in (spark.conf.get("spark.driver.extraJavaOptions", None) or ""):
-        spark.sparkContext._gateway.jvm.System.gc()  # type: ignore[union-attr]
+        collect_jvm_garbage(spark.sparkContext)
 
 
 def _start(settings: SparkSettings, slots: int) -> SparkSession:
-    conf = {}
+    conf, variables = {}, {}
     if not submitted():
         if not _has_java():
             raise NFSparkError(NEEDS_JAVA)
         conf["spark.master"] = settings.master or f"local[{max(slots, usable_cores())}]"
         if conf["spark.master"].startswith("local"):
             conf |= _embedded_conf()
-            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+            # Spark reads both only as it starts.
+            variables = {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
     builder = SparkSession.builder.appName("nf-spark").config(map={**conf, **settings.conf})
-    with tempfile.TemporaryFile("w+", errors="replace") as log:
+    with environment_defaults(variables), tempfile.TemporaryFile("w+", errors="replace") as log:
         try:
             with nullcontext() if settings.verbose or submitted() else _stderr_to(log.fileno()):
                 spark = builder.getOrCreate()
@@ -122,7 +138,7 @@ def _embedded_conf() -> dict[str, str]:
 def _java_options(cores: int) -> list[str]:
     # Unlike the parallel collector, these two can give memory back.
     options = ["-XX:+UseSerialGC" if cores <= 2 else "-XX:+UseG1GC", _SHRINKING_HEAP]
-    # With less room at the start, loading Spark's classes and filling its first buffers cause full collections.
+    # With smaller initial sizes, loading Spark's classes and filling its first buffers cause full collections.
     options += ["-XX:MetaspaceSize=256m", "-XX:NewSize=256m"]
     if sys.platform == "linux":
         options.append("-XX:+UseTransparentHugePages")

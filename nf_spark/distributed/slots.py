@@ -6,6 +6,7 @@ import time
 
 from pyspark import SparkContext
 
+from nf_spark.distributed.hooks import task_slots
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.model import TrainSettings
 
@@ -20,12 +21,6 @@ def grows_on_demand(context: SparkContext) -> bool:
     return str(context.getConf().get("spark.dynamicAllocation.enabled")).lower() == "true"
 
 
-def _slots(context: SparkContext) -> int:
-    """The scheduler's own count, which takes in each task's CPUs and GPUs."""
-    scala = context._jsc.sc()
-    return int(scala.maxNumConcurrentTasks(scala.resourceProfileManager().resourceProfileFromId(0)))
-
-
 def require_slots(context: SparkContext, settings: TrainSettings) -> None:
     """A cluster gets `start_seconds` to bring up its executors."""
     master, wanted = str(context.master), settings.workers
@@ -37,10 +32,10 @@ def require_slots(context: SparkContext, settings: TrainSettings) -> None:
             raise NFSparkError(
                 f"{needs}, and {master} has {slots}. Lower train.workers, or give the master more cores."
             )
-    elif not grows_on_demand(context) and _slots(context) < wanted:
+    elif not grows_on_demand(context) and task_slots(context) < wanted:
         log.info("Waiting up to %g s for %d task slots", settings.start_seconds, wanted)
         deadline = time.monotonic() + settings.start_seconds
-        while (slots := _slots(context)) < wanted:
+        while (slots := task_slots(context)) < wanted:
             if time.monotonic() > deadline:
                 raise NFSparkError(
                     f"{needs}, and after {settings.start_seconds:g} s the executors on {master} have {slots}. Lower "

@@ -1,12 +1,11 @@
 """Independent pieces of work, each a Spark task of its own."""
 
-import gc
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 from nf_spark.distributed.failures import described, first_described
@@ -25,15 +24,8 @@ def active_context() -> Any:
     return spark and spark.sparkContext
 
 
-@cache
-def _exempt_libraries() -> None:
-    """Spark collects garbage after every task, and searching PyTorch's objects takes longer than a small task does."""
-    gc.freeze()
-
-
 def attempt(work: Callable[[Input], Output], given: Input) -> Output | NFSparkError:
-    """Our own errors would only recur, so they travel as values. Any other fails the task, which Spark may retry."""
-    _exempt_libraries()
+    """Our own errors would only recur, so they are returned. Any other fails the task, which Spark may retry."""
     try:
         return work(given)
     except NFSparkError as error:

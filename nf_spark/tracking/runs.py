@@ -6,12 +6,14 @@ import shlex
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from nf_spark.errors import without_secrets
 from nf_spark.settings.base import flattened
+from nf_spark.settings.process import environment_defaults
 from nf_spark.settings.schema import TrackingSettings
 from nf_spark.storage import Place
 from nf_spark.storage.files import downloaded, files_under
@@ -20,6 +22,30 @@ log = logging.getLogger(__name__)
 
 # Writes an MLflow model to a new folder, given the description that carries its ids.
 SaveModel = Callable[[Path, Any], None]
+
+_MLFLOW_DEFAULTS = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+}
+
+
+@contextmanager
+def _mlflow_defaults() -> Iterator[None]:
+    """Within the block MLflow sends no telemetry, retries briefly and logs only warnings, unless the user says so."""
+    with environment_defaults(_MLFLOW_DEFAULTS):
+        # The import sets the logger's level.
+        import_module("mlflow")
+        logger = logging.getLogger("mlflow")
+        quieten = logger.level == logging.INFO and "MLFLOW_LOGGING_LEVEL" not in os.environ
+        if quieten:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            if quieten:
+                logger.setLevel(logging.INFO)
 
 
 def tracking_uri() -> str:
@@ -43,14 +69,9 @@ class Run:
         self.resumed, self._settings = False, settings
         if not settings.enabled:
             return
-        os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-        os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
-        os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
-        os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
-        os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")
-        from mlflow import MlflowClient
-
         with self._guard():
+            from mlflow import MlflowClient
+
             self._client = MlflowClient(tracking_uri())
             if resume is not None and self._is_open(resume):
                 self.id, self.resumed = resume, True
@@ -95,7 +116,8 @@ class Run:
     @contextmanager
     def _guard(self) -> Iterator[None]:
         try:
-            yield
+            with _mlflow_defaults():
+                yield
         except Exception as error:
             self.id = None
             reason = f"{without_secrets(tracking_uri())}: {without_secrets(str(error))[:300]}"
@@ -134,7 +156,8 @@ class Run:
         if self.id is None or not self._settings.log_model:
             return None
         try:
-            uri = self._log_model(save, child if child and self._is_open(child) else self.id)
+            with _mlflow_defaults():
+                uri = self._log_model(save, child if child and self._is_open(child) else self.id)
         except Exception as error:
             # A store that refuses a large upload may still take the rest of the run.
             reason = without_secrets(str(error))[:300]
@@ -178,10 +201,12 @@ class Run:
 @contextmanager
 def tracked(settings: TrackingSettings, name: str, resume: str | None = None, reopen: bool = False) -> Iterator[Run]:
     """Add to the run `resume` if the store has it, and otherwise to a new one. Only `reopen` changes an old status."""
-    run, status = Run(settings, name, resume), "FAILED"
-    try:
-        yield run
-        status = "FINISHED"
-    finally:
-        if reopen or not run.resumed:
-            run.end(status)
+    # Held throughout, so that the thread which logs curves never changes the environment while a fit reads it.
+    with _mlflow_defaults() if settings.enabled else nullcontext():
+        run, status = Run(settings, name, resume), "FAILED"
+        try:
+            yield run
+            status = "FINISHED"
+        finally:
+            if reopen or not run.resumed:
+                run.end(status)

@@ -99,7 +99,7 @@ def test_more_workers_than_slots_is_refused_and_not_waited_for(spark, tmp_path):
 
 
 def test_the_task_that_starts_a_worker_does_not_load_pytorch():
-    program = "import sys, nf_spark.distributed.ports, nf_spark.distributed.processes; print('torch' in sys.modules)"
+    program = "import sys, nf_spark.distributed.hooks; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
 
 
