@@ -75,11 +75,18 @@ def test_terciles_count_the_test_purchases_around_each_price_change(found, small
     rows = rows.assign(place=[(date - day(2)).days % 7 for date in rows.date]).query("place < 2")
     eve = rows.date - pd.to_timedelta(rows.place, "D").dt.to_pytimedelta()
     before, after = (with_offers(rows.assign(date=eve + (day(n) - day(0))), tables) for n in (0, 1))
-    steady = rows[before.available & after.available & (before.price == after.price)]
-    sums = steady.groupby(["tercile", "place"]).bought.agg(["sum", "mean"]).unstack()
+    change = (after.price / before.price - 1).round(6)
+    rows = rows.assign(bin=np.digitize(change, [-0.25, -0.1, -1e-6, 1e-6, 0.1, 0.25]))
+    sums = (
+        rows[before.available & after.available]
+        .groupby(["tercile", "bin", "place"])
+        .bought.agg(["sum", "mean"])
+        .unstack()
+    )
     sums = sums[(sums["sum"] > 0).all(axis=1)]
-    table = result["terciles"].query("bin == 'no change'")
+    table = result["terciles"]
     assert len(table) == len(sums) > 1
+    assert (table.bin == "no change").tolist() == (sums.index.get_level_values("bin") == 3).tolist()
     np.testing.assert_array_equal(table[["purchases_before", "purchases_after"]], sums["sum"])
     np.testing.assert_allclose(table.demand_change, sums["mean"][1] / sums["mean"][0] - 1)
 

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pyspark
+import pytest
 
 from nf_spark.distributed.daemon import archives_of_installed_spark
 
@@ -25,6 +26,7 @@ with spark_session(SparkSettings()) as spark:
 """
 
 
+@pytest.mark.jvm
 def test_a_worker_and_its_child_import_the_installed_files_and_not_sparks_archive():
     environment = {name: value for name, value in os.environ.items() if name != "SPARK_HOME"}
     assert (
