@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 10
 
 
-class _Progress(logging.Handler):
+class _ProgressHandler(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self._start = time.monotonic()
@@ -35,7 +35,7 @@ class _Progress(logging.Handler):
 
 def show_progress() -> None:
     logger = logging.getLogger("nf_spark")
-    logger.handlers, logger.propagate = [_Progress()], False
+    logger.handlers, logger.propagate = [_ProgressHandler()], False
     logger.setLevel(logging.INFO)
     # Horovod's launcher uses Spark's and Python's older interfaces, which is nothing that users can act on.
     warnings.filterwarnings("ignore", module="horovod")

@@ -7,7 +7,7 @@ import typer
 import nf_spark
 from nf_spark.cli import console
 from nf_spark.cli.console import say, within
-from nf_spark.cli.step import Conf, Force, Model, Models, Out, Overrides, Panel, step
+from nf_spark.cli.step import Conf, Force, Model, Models, Out, Overrides, PanelOption, step
 
 app = typer.Typer()
 
@@ -16,7 +16,7 @@ app = typer.Typer()
 def elasticities(
     context: typer.Context,
     model: Model,
-    panel: Panel,
+    panel: PanelOption,
     out: Out,
     household: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="Add this household's cross elasticities. May be repeated.")
@@ -35,7 +35,7 @@ def elasticities(
 def whatif(
     context: typer.Context,
     model: Model,
-    panel: Panel,
+    panel: PanelOption,
     changes: Annotated[str, typer.Option(metavar="FILE", help="item_id, and price, price_factor or available.")],
     out: Out,
     conf: Conf = None,
@@ -53,7 +53,7 @@ def whatif(
 def target(
     context: typer.Context,
     model: Models,
-    panel: Panel,
+    panel: PanelOption,
     out: Out,
     truth: Annotated[str | None, typer.Option(metavar="DIR", help="The model that scores. Default: the first.")] = None,
     conf: Conf = None,
@@ -71,7 +71,7 @@ def target(
 def fold_in(
     context: typer.Context,
     model: Model,
-    panel: Panel,
+    panel: PanelOption,
     out: Out,
     receipts: Annotated[
         str | None, typer.Option(metavar="FILE", help="household_id, date and item_id. Default: the panel's trips.")

@@ -7,7 +7,7 @@ import typer
 import nf_spark
 from nf_spark.cli import console
 from nf_spark.cli.console import say, within
-from nf_spark.cli.step import Conf, Force, Model, Models, Out, Overrides, Panel, Resume, Split, step
+from nf_spark.cli.step import Conf, Force, Model, Models, Out, Overrides, PanelOption, Resume, SplitOption, step
 from nf_spark.errors import NFSparkError
 from nf_spark.storage import place_of
 
@@ -54,7 +54,7 @@ def prepare(
 @app.command()
 def export(
     context: typer.Context,
-    panel: Panel,
+    panel: PanelOption,
     out: Out,
     conf: Conf = None,
     overrides: Overrides = None,
@@ -68,7 +68,7 @@ def export(
 @app.command()
 def train(
     context: typer.Context,
-    panel: Panel,
+    panel: PanelOption,
     out: Out,
     preset: Annotated[str | None, typer.Option(metavar="NAME", help=_PRESETS)] = None,
     workers: Annotated[int | None, typer.Option(metavar="N", help="More than one run as Spark tasks.")] = None,
@@ -89,9 +89,9 @@ def train(
 def predict(
     context: typer.Context,
     model: Model,
-    panel: Panel,
+    panel: PanelOption,
     out: Out,
-    split: Split = "test",
+    split: SplitOption = "test",
     top_k: Annotated[int | None, typer.Option(metavar="N", help="Only each trip's N likeliest items.")] = None,
     items: Annotated[str | None, typer.Option(metavar="FILE", help="Only the items in its column item_id.")] = None,
     conf: Conf = None,
@@ -108,9 +108,9 @@ def predict(
 def evaluate(
     context: typer.Context,
     model: Models,
-    panel: Panel,
+    panel: PanelOption,
     out: Out,
-    split: Split = "test",
+    split: SplitOption = "test",
     conf: Conf = None,
     overrides: Overrides = None,
     force: Force = False,
@@ -127,7 +127,7 @@ def evaluate(
 @app.command()
 def placebo(
     context: typer.Context,
-    panel: Panel,
+    panel: PanelOption,
     out: Out,
     conf: Conf = None,
     overrides: Overrides = None,
@@ -142,7 +142,7 @@ def placebo(
 @app.command()
 def search(
     context: typer.Context,
-    panel: Panel,
+    panel: PanelOption,
     conf: Annotated[str, typer.Option(metavar="FILE", help="Settings with a search section, as YAML.")],
     out: Annotated[str, typer.Option(metavar="DIR", help="The folder to write, or to go on in.")],
     workers: Annotated[int | None, typer.Option(metavar="N", help="Workers for each trial.")] = None,

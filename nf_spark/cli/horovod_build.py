@@ -94,7 +94,7 @@ def build_wheel(cache: Path) -> None:
                 raise NFSparkError(
                     f"Horovod was built without its PyTorch library. Set TMPDIR to a plainer path than {work}."
                 )
-        # By way of another name, so that an interrupted copy is never taken for a wheel.
+        # Copy and then rename, so that an interrupted copy is never taken for a wheel.
         Path(shutil.copy(wheel, cache / f"partial-{os.getpid()}")).replace(cache / wheel.name)
 
 

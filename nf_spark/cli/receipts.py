@@ -1,4 +1,4 @@
-"""A hash of all that decides a command's output. It is kept in the output's manifest, to tell when that is current."""
+"""A cache key for a command's output: a hash of its inputs, kept in the manifest, that says when it is up to date."""
 
 import glob
 import hashlib
@@ -48,7 +48,7 @@ class Receipt:
         return cls(given["out"], _digest(facts))
 
     def _entry(self, manifest: dict[str, Any]) -> str:
-        """With the output's own sizes, so that a file that is lost or cut short is made again."""
+        """With the output's own sizes, so that a file that is missing or truncated is made again."""
         found = files_under(locate(self.out))
         return _digest([self.inputs, [name in found and found[name].size for name in manifest.get("contents", [])]])
 

@@ -1,4 +1,4 @@
-"""What the commands share: their options, their settings and session, and passing over work that is done."""
+"""What the commands share: their options, their settings and session, and skipping work that is up to date."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,17 +15,17 @@ if TYPE_CHECKING:
 Conf = Annotated[str | None, typer.Option(metavar="FILE", help="Settings, as YAML.")]
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a setting.")]
 Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write: a path or a URI.")]
-Panel = Annotated[str, typer.Option(metavar="DIR", help="A panel made by prepare.")]
+PanelOption = Annotated[str, typer.Option(metavar="DIR", help="A panel made by prepare.")]
 Model = Annotated[str, typer.Option(metavar="DIR", help="A model made by train.")]
 Models = Annotated[list[str], typer.Option(metavar="DIR", help="A model made by train. May be repeated.")]
-Split = Annotated[str, typer.Option(metavar="NAME", help="train, validation or test.")]
+SplitOption = Annotated[str, typer.Option(metavar="NAME", help="train, validation or test.")]
 Force = Annotated[bool, typer.Option("--force", help="Do the work even if --out is up to date.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint of an interrupted fit.")]
 
 
 @contextmanager
 def step(context: typer.Context, conf: str | None = None, /, **flags: object) -> Iterator["Settings"]:
-    """Yield the settings, with `flags` such as train_seed laid over them.
+    """Yield the settings, with `flags` such as train_seed overriding them.
 
     A command that has --force ends here if its output is up to date. Under spark-submit, or given a master, a session
     is held so that work goes to the cluster.

@@ -63,7 +63,7 @@ class Task:
         torch.set_num_threads(self.threads)
 
     def run(self, rank: int, gpus: list[str], start_sum: Callable[[torch.Tensor], Pending]) -> int:
-        """Do the work, and return how many workers have finished theirs, by a last sum that each joins after it."""
+        """Do the work, and return how many workers have finished theirs, by a final allreduce."""
 
         def guarded(call: Callable[..., Any], *arguments: object) -> Any:
             try:

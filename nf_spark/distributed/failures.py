@@ -16,11 +16,11 @@ _REPORT = re.compile(rf"{_MARK}(\{{.*\}})")
 
 
 class LostWorkerError(NFSparkError):
-    """A worker vanished without an exception of its own, so another attempt may succeed."""
+    """A worker ended without an exception of its own, so another attempt may succeed."""
 
 
 def described(error: Exception, where: str) -> str:
-    """One line, from which `first_described` makes the exception again."""
+    """The exception serialised as one line, from which `first_described` rebuilds it."""
     kinds = [(kind.__module__, kind.__name__) for kind in type(error).__mro__]
     trace = without_secrets("".join(traceback.format_exception(error)))
     facts = {"time": time.time(), "where": where, "kinds": kinds, "text": without_secrets(str(error)), "trace": trace}
@@ -42,7 +42,7 @@ def first_described(text: str) -> Exception | None:
 
 
 def report(error: Exception, folder: Place, rank: int) -> None:
-    """In a file and in the output. The first may be out of reach, and the launcher may cut the second short."""
+    """Both in a file, which may be unreachable, and on stdout, which the launcher may truncate."""
     if isinstance(error, LostWorkerError):
         return
     print(line := described(error, f"on worker {rank}"), flush=True)
@@ -59,7 +59,7 @@ def reason(folder: Place, output: str) -> Exception:
 
 
 def _rebuilt(kinds: list[tuple[str, str]], text: str) -> Exception:
-    """As its own class, or else as the nearest one above it that the driver has loaded. Nothing is unpickled."""
+    """As its own class, or else as the nearest base class that the driver has loaded. Nothing is unpickled."""
     for module, name in kinds:
         kind = getattr(sys.modules.get(module), name, None)
         if isinstance(kind, type) and issubclass(kind, Exception):

@@ -21,7 +21,7 @@ from nf_spark.storage import Place
 
 log = logging.getLogger(__name__)
 
-# What a worker may take to import its libraries, once it has a slot.
+# Seconds that a worker may take to import its libraries, once it has a slot.
 _IMPORT_SECONDS = 90
 
 
@@ -54,7 +54,7 @@ def launch(
 
     A worker that ends without proof that it finished counts as lost, whatever its launcher reports.
     After the loss of a worker, all start again with the work that `resumed` gives, or else with the same.
-    `step_purchases` is about how many a worker goes through between two sums.
+    `step_purchases` is about how many a worker processes between two allreduces.
     """
     backend = choose_backend(settings)
     if backend == "process":

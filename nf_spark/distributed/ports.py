@@ -20,7 +20,7 @@ def loopback() -> str:
 
 
 def address_of(interface: str | None) -> str:
-    """With no interface, the address that stands for them all."""
+    """With no interface, the wildcard address."""
     addresses = _addresses()
     if interface and interface not in addresses:
         raise NFSparkError(
@@ -31,7 +31,7 @@ def address_of(interface: str | None) -> str:
 
 
 def torch_store(rank: int, workers: int, seconds: float) -> Any:
-    """Where TorchDistributor's workers meet: at the address that Spark knows the first of them by."""
+    """The rendezvous store of TorchDistributor's workers. It listens only on rank 0's address, as Spark knows it."""
     # Horovod's Spark tasks import this module, and have no use for PyTorch.
     from torch.distributed import TCPStore
 

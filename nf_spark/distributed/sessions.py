@@ -59,7 +59,7 @@ def _interrupt_handler_restored() -> Iterator[None]:
 
 
 def session_if_useful(settings: SparkSettings, workers: int, long_work: bool) -> AbstractContextManager[object]:
-    """A session for independent tasks, if workers were asked for or the work repays starting one on this machine."""
+    """A session for independent tasks, if workers were asked for or the work is long enough to justify starting one."""
     useful = workers > 1 or settings.master or (long_work and usable_cores() > 1 and _has_java())
     return spark_session(settings, workers) if useful else nullcontext()
 

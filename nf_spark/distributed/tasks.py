@@ -36,7 +36,7 @@ def attempt(work: Callable[[Input], Output], given: Input) -> Output | NFSparkEr
 
 @contextmanager
 def errors_as_themselves() -> Iterator[None]:
-    """Where a job failed in an `attempt`, raise that exception and not Java's account of it."""
+    """Where a job failed in an `attempt`, raise that exception and not Py4J's wrapper around it."""
     try:
         yield
     except Exception as error:

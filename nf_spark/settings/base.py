@@ -28,7 +28,7 @@ class Section(BaseModel):
 
 
 def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Lay nested `changes` over `base`, leaving both untouched."""
+    """Deep-merge `changes` into `base`, leaving both untouched."""
     result = dict(base)
     for key, value in changes.items():
         both_nested = isinstance(value, dict) and isinstance(result.get(key), dict)
@@ -45,6 +45,6 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, 
 
 
 def differences(base: dict[str, Any], result: dict[str, Any]) -> dict[str, Any]:
-    """The least changes for which `merged(base, changes)` is `result`, given that the two have the same keys."""
+    """The minimal changes for which `merged(base, changes)` is `result`, given that the two have the same keys."""
     changed = ((key, value) for key, value in result.items() if value != base[key])
     return {key: differences(base[key], value) if isinstance(value, dict) else value for key, value in changed}

@@ -33,7 +33,7 @@ class _Loader(yaml.BaseLoader):
     _depth = 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        """Count a node's values as if its aliases were written out. One that holds itself has no count yet."""
+        """Count a node's values with its aliases expanded. A recursive one has no count yet."""
         self._depth += 1
         if self._depth > MOST_LEVELS:
             self._refuse(f"it is nested more than {MOST_LEVELS} levels deep")
@@ -49,7 +49,7 @@ class _Loader(yaml.BaseLoader):
             node.values = 1 + sum(part.values for part in inner)
             node.levels = 1 + max((part.levels for part in inner), default=0)
         if getattr(node, "values", MOST_VALUES + 1) > MOST_VALUES:
-            self._refuse(f"it holds more than {MOST_VALUES:,} values, once its aliases are written out")
+            self._refuse(f"it holds more than {MOST_VALUES:,} values, once its aliases are expanded")
         if node.levels > MOST_LEVELS:
             self._refuse(f"it is nested more than {MOST_LEVELS} levels deep")
 

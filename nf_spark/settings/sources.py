@@ -21,7 +21,7 @@ DateOrder = Literal["auto", "day-first", "month-first", "year-first"]
 
 
 class FileSettings(Section):
-    """How a file is spelled, where the file itself leaves that open."""
+    """A file's dialect, where it cannot be detected."""
 
     delimiter: str | None = Field(default=None, min_length=1)
     encoding: str | None = None
@@ -30,7 +30,7 @@ class FileSettings(Section):
 
 
 class Source(FileSettings):
-    """A file or folder, and how it is spelled."""
+    """A file or folder, and its dialect."""
 
     path: str | None = None
     format: Literal["auto", "csv", "parquet"] = "auto"

@@ -31,8 +31,8 @@ def run(settings: SettingsLike, out: PathLike, *, resume: bool = False) -> Table
     """Prepare, train and evaluate into `out`, add the steps that the settings' run section asks for, and write
     `out`/report.html. Returns the main model's scores.
 
-    All parts appear together, so a failure never pairs a new panel with an old model. A later step that fails
-    is left out with a warning, and costs no fit. With `resume`, the main model goes on from its checkpoint.
+    All parts are published atomically, so a failure never pairs a new panel with an old model. A later step that fails
+    is left out with a warning, and the model is kept. With `resume`, the main model resumes from its checkpoint.
     """
     resolved = load_settings(settings)
     # Mistakes that would otherwise show only after the panel is made.

@@ -39,7 +39,7 @@ _LAUNCHERS = {
 
 @dataclass(frozen=True)
 class _Fit:
-    """One fit, into the unfinished model `folder`."""
+    """One fit, into the staging `folder`."""
 
     panel: Panel
     design: Design
@@ -52,7 +52,7 @@ class _Fit:
 def train(panel: PathLike, out: PathLike, settings: SettingsLike = None, *, resume: bool = False) -> Estimator:
     """Fit the preset's model to the panel's training trips, and write it to the folder `out`.
 
-    With `resume`, a fit of Nested Factorization that was interrupted goes on from its checkpoint, `out`.checkpoint.
+    With `resume`, a fit of Nested Factorization that was interrupted resumes from its checkpoint, `out`.checkpoint.
     """
     resolved, opened = load_settings(settings), Panel(panel)
     if resume:
@@ -85,7 +85,7 @@ def fit_model(panel: Panel, out: PathLike, settings: Settings, checkpoints: Chec
         # A model that does not open must not replace an earlier one.
         load_model(folder)
     fitted = load_model(out)
-    # Only now, so that an upload that is interrupted costs no fit.
+    # Only now, so that an interrupted upload does not lose the model.
     log_pyfunc(run, fitted, panel)
     return fitted
 

@@ -1,4 +1,4 @@
-"""Folders on a disk or behind a URI. Each carries a versioned manifest, and appears whole or not at all."""
+"""Versioned folders, written atomically, on a local disk or at a URI."""
 
 from nf_spark.storage.files import part_name, write_text
 from nf_spark.storage.manifests import MANIFEST, details_of, read_manifest, require_unchanged, write_manifest

@@ -1,4 +1,4 @@
-"""From the bytes of a user's file to its text."""
+"""Detecting a file's character encoding, and decoding it."""
 
 import codecs
 import logging
@@ -9,7 +9,7 @@ log = logging.getLogger(__name__)
 
 GZIP = b"\x1f\x8b"
 WINDOWS = "windows-1252"
-# UTF-32 comes first, since its mark begins with that of UTF-16.
+# UTF-32 comes first, since its byte-order mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -20,7 +20,7 @@ _MARKS = {
 
 
 def marked_encoding(data: bytes, encoding: str | None) -> str | None:
-    """The one that a byte-order mark names, or else the one that was set, or else UTF-16 if many bytes are zero."""
+    """The encoding that a byte-order mark names, or else the given one, or else UTF-16 if many bytes are zero."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     if encoding is None and 4 * (start := data[:200].rstrip(b"\0")).count(0) > len(start):
         return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"

@@ -1,4 +1,4 @@
-"""Listing, copying and removing files, alike on a disk and behind a URI."""
+"""Listing, copying and removing files, on a local disk or at a URI."""
 
 import os
 import shutil
@@ -16,8 +16,8 @@ _LARGEST_COPY = 5 * 10**9
 _CHUNK = 2**23
 
 
-class Facts(NamedTuple):
-    """`changed` differs whenever the file has been written again."""
+class FileStat(NamedTuple):
+    """`changed` is a timestamp in nanoseconds, which differs after every write."""
 
     size: int
     changed: int
@@ -28,30 +28,30 @@ def part_name(shard: int) -> str:
 
 
 def beside(place: Place, purpose: str) -> Place:
-    """A name that nothing has yet."""
+    """A unique sibling name, NAME.PURPOSE-RANDOM."""
     return place.with_name(f"{place.name}.{purpose}-{uuid.uuid4().hex[:8]}")
 
 
-def files_under(place: Place) -> dict[str, Facts]:
+def files_under(place: Place) -> dict[str, FileStat]:
     """By relative name, in order. A file lists itself as ".", and a place that does not exist has none."""
     if isinstance(place, Remote):
         return dict(sorted(_remote_files(place)))
     paths = (path for path in (place, *place.rglob("*")) if path.is_file() or path.is_symlink())
     found = ((path.relative_to(place).as_posix(), path.stat() if path.exists() else path.lstat()) for path in paths)
-    return dict(sorted((name, Facts(stat.st_size, stat.st_ctime_ns)) for name, stat in found))
+    return dict(sorted((name, FileStat(stat.st_size, stat.st_ctime_ns)) for name, stat in found))
 
 
-def _remote_files(place: Remote) -> Iterator[tuple[str, Facts]]:
+def _remote_files(place: Remote) -> Iterator[tuple[str, FileStat]]:
     from pyarrow.fs import FileSelector
 
     with place.arrow() as (system, path):
         own = system.get_file_info(path)
         found = [own] if own.is_file else system.get_file_info(FileSelector(path, allow_not_found=True, recursive=True))
-    return ((info.path[len(path) + 1 :] or ".", Facts(info.size, info.mtime_ns)) for info in found if info.is_file)
+    return ((info.path[len(path) + 1 :] or ".", FileStat(info.size, info.mtime_ns)) for info in found if info.is_file)
 
 
 def folders_in(folder: Place) -> list[str]:
-    """The names of its own subfolders."""
+    """The names of its direct subfolders."""
     if isinstance(folder, Path):
         return sorted(path.name for path in folder.glob("*") if path.is_dir())
     from pyarrow.fs import FileSelector
@@ -62,7 +62,7 @@ def folders_in(folder: Place) -> list[str]:
 
 
 def write_text(path: Place, text: str) -> None:
-    """Replace one file, whole or not at all."""
+    """Replace one file atomically."""
     if isinstance(path, Remote) and path.on_object_store:
         path.write_bytes(text.encode())
         return
@@ -76,7 +76,7 @@ def write_text(path: Place, text: str) -> None:
 
 
 def flush(path: Place) -> None:
-    """Wait until a written file would survive a power cut."""
+    """fsync a local file."""
     if isinstance(path, Path):
         with path.open("rb") as file:
             os.fsync(file.fileno())
@@ -113,7 +113,7 @@ def move_file(source: Place, target: Place) -> None:
 
 
 def remove_folder(folder: Place) -> None:
-    """With all that it holds, if it exists."""
+    """Recursively, if it exists."""
     with suppress(FileNotFoundError):
         if isinstance(folder, Path):
             shutil.rmtree(folder)
@@ -135,7 +135,7 @@ def scratch_folder(folder: Place) -> Iterator[Place]:
 
 @contextmanager
 def downloaded(path: Place) -> Iterator[Path]:
-    """A file, for a library that reads only from a disk."""
+    """A local copy of a file, for a library that cannot read URIs."""
     if isinstance(path, Path):
         yield path
         return
@@ -146,7 +146,7 @@ def downloaded(path: Place) -> Iterator[Path]:
 
 @contextmanager
 def uploading(folder: Place) -> Iterator[Path]:
-    """A folder, for a library that writes only to a disk."""
+    """A local folder that is uploaded afterwards, for a library that cannot write to URIs."""
     if isinstance(folder, Path):
         yield folder
         return

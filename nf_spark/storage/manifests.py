@@ -1,4 +1,4 @@
-"""The file that says what a folder is, in which version, and which of its files are ours."""
+"""The manifest: a folder's kind, its format version, and the files that nf-spark wrote in it."""
 
 import json
 from typing import Any
@@ -53,12 +53,12 @@ def read_manifest(folder: Place, kind: str) -> dict[str, Any]:
 
 
 def details_of(manifest: dict[str, Any]) -> dict[str, Any]:
-    """What its writer gave to `write_manifest`."""
+    """The `details` that were given to `write_manifest`."""
     return {key: value for key, value in manifest.items() if key not in ("kind", "version", "contents", "receipt")}
 
 
 def require_unchanged(folder: Place, manifest: dict[str, Any]) -> None:
-    """Panels and models are read part by part, so they must notice when their folder has been replaced."""
+    """Panels and models are read lazily, so they must notice when their folder has been replaced."""
     if details_of(read_manifest(folder, manifest["kind"])) != details_of(manifest):
         raise NFSparkError(f"The {manifest['kind']} in {folder} was replaced after it was opened. Open it again.")
 

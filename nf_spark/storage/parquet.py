@@ -1,4 +1,4 @@
-"""Parquet files, on a disk or behind a URI."""
+"""Parquet files, on a local disk or at a URI."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext

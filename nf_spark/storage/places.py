@@ -69,7 +69,7 @@ class Remote:
 
     @property
     def on_object_store(self) -> bool:
-        """There a file appears only once it is whole, and nothing can be renamed."""
+        """An object store writes each file atomically, and cannot rename."""
         return self.scheme not in ("hdfs", "viewfs")
 
     def with_name(self, name: str) -> "Remote":
@@ -131,7 +131,7 @@ Place = Path | Remote
 
 
 def place_of(path: PathLike) -> Place:
-    """The form of a path or URI that means the same on the driver and on every worker."""
+    """The absolute form of a path or URI, which means the same on the driver and on every worker."""
     text = os.fspath(path).removeprefix("file://")
     if found := _URI.fullmatch(text):
         scheme, user, host, key, query = found.groups("")

@@ -1,7 +1,7 @@
-"""Replacing a folder where nothing can be renamed, and only a single file can be replaced at once.
+"""Replacing a folder atomically in an object store, which cannot rename and is atomic only for single files.
 
 The target's manifest first becomes a pointer to the finished staging folder, and readers follow it. The files are then
-copied over, and the true manifest comes last. So whenever the process dies, readers see the old folder or the new one.
+copied over, and the real manifest comes last. So whenever the process dies, readers see the old folder or the new one.
 """
 
 import uuid
@@ -23,7 +23,7 @@ def _moving(folder: Remote) -> tuple[Remote, Remote] | None:
 
 
 def locate(path: PathLike) -> Place:
-    """Where to read a folder."""
+    """Where to read a folder: in its staging folder while a move is unfinished."""
     folder = place_of(path)
     if isinstance(folder, Remote) and (move := _moving(folder)):
         return move[0] / str(folder.key.relative_to(move[1].key))

@@ -1,4 +1,4 @@
-"""Writing a folder beside its destination, and putting it in place once it is whole."""
+"""Atomic output: a folder is staged beside its destination, checked, and then renamed."""
 
 import glob
 import os
@@ -16,7 +16,7 @@ from nf_spark.storage.manifests import MANIFEST, any_manifest, read_manifest
 from nf_spark.storage.places import PathLike, Place, Remote, place_of
 from nf_spark.storage.remote_commit import commit, settle
 
-# Python, Arrow, safetensors and Java all quote the system's own words.
+# Python, Arrow, safetensors and Java all quote the operating system's error message.
 _NO_ROOM = ("No space left on device", "Disk quota exceeded", "File too large")
 
 
@@ -84,7 +84,7 @@ def require_replaceable(target: Place, kind: str) -> None:
 
 
 def remove_unfinished(out: PathLike) -> None:
-    """Remove the staging folders of processes that were killed. The caller vouches that none is still running."""
+    """Remove the staging folders of processes that were killed. The caller guarantees that none is still running."""
     target = place_of(out)
     for name in folders_in(target.parent):
         ours = re.fullmatch(rf"{re.escape(target.name)}\.partial-[0-9a-f]{{8}}", name)
@@ -114,7 +114,7 @@ def _swap(staging: Path, target: Path) -> Path | None:
 
 
 def _discard(earlier: Path, successor: Path) -> None:
-    """Delete what we wrote in a replaced folder, and hand the files that users added to its successor."""
+    """Delete what we wrote in a replaced folder, and move the files that users added to its successor."""
     for name in files_under(earlier).keys() - {MANIFEST, *any_manifest(earlier).get("contents", [])}:
         place = successor / name
         place.parent.mkdir(parents=True, exist_ok=True)

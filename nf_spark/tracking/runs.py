@@ -1,4 +1,4 @@
-"""MLflow runs. A failure to record is reported, and never costs the work that was being recorded."""
+"""MLflow runs. A failure to record is reported, and never fails the work that was being recorded."""
 
 import logging
 import os
@@ -87,7 +87,7 @@ class Run:
         return Run(self._settings, name, None, self.id, age)
 
     def tag_child(self, run_id: str | None, key: str, value: str) -> None:
-        """A child that someone has deleted is passed over."""
+        """A child that someone has deleted is skipped."""
         if self.id is not None and run_id is not None:
             with self._guard():
                 if self._is_open(run_id):
@@ -146,7 +146,7 @@ class Run:
                 )
 
     def log_tables(self, folder: Place, under: str) -> None:
-        """Attach the folder's CSV files, but for rejected lines, which are raw data."""
+        """Attach the folder's CSV files, except rejected lines, which are raw data."""
         for name in files_under(folder) if self.id is not None else ():
             if name.endswith(".csv") and "/" not in name and name != "rejects.csv":
                 self.log_file(folder / name, under)

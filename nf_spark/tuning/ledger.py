@@ -1,4 +1,4 @@
-"""A search's folder. Unlike other outputs it grows in place, so that an interrupted search can go on."""
+"""A search's folder. Unlike other outputs it grows in place, so that an interrupted search can resume."""
 
 import json
 import re
@@ -48,12 +48,12 @@ class Ledger:
         return [name.removesuffix(".json") for name in files_under(self.trials) if _RESULT.fullmatch(name)]
 
     def discard_model(self, key: str) -> None:
-        """The manifest goes first, so that half a model is never taken for a whole one."""
+        """The manifest goes first, so that a partly deleted model is never taken for a complete one."""
         (self.trials / key / MANIFEST).unlink(missing_ok=True)
         remove_folder(self.trials / key)
 
     def tidy(self) -> None:
-        """Remove what a search that was killed has left half done."""
+        """Remove the partial files of a search that was killed."""
         for folder in (self.trials / name for name in folders_in(self.trials)):
             if isinstance(folder, Remote):
                 settle(folder)

@@ -140,7 +140,7 @@ class _TrialRunner:
         return winner
 
     def _record(self, trial: Trial, result: dict[str, Any]) -> None:
-        """The ledger comes first, so that a failure of MLflow costs no trial."""
+        """The ledger is written first, so that a failure of MLflow loses no trial."""
         self.ledger.write(trial.key, result)
         if self.parent.id is None:
             return
@@ -191,7 +191,7 @@ class _TrialRunner:
 
 @contextmanager
 def _running(trials: list[Trial]) -> Iterator[Iterator[tuple[Trial, dict[str, Any]]]]:
-    """Trials of one worker run side by side as Spark tasks. Those of several take the cluster in turn."""
+    """Trials of one worker run in parallel as Spark tasks. Those of several workers run one after another."""
     if any(trial.settings.train.workers > 1 for trial in trials):
         yield ((trial, run_trial(trial)) for trial in trials)
     else:

@@ -35,7 +35,7 @@ def test_a_week_with_a_cut_of_a_few_days_is_not_quiet():
 
 
 @pytest.fixture(scope="module")
-def panel(tmp_path_factory):
+def panel(spark, tmp_path_factory):
     """Promotions last a random number of weeks. Households differ, and each item-week has a shock to its demand."""
     random, items = np.random.default_rng(0), len(KINDS) * WIDTH
     kind, cut = np.repeat(KINDS, WIDTH), np.zeros((WEEKS + 2, items))
