@@ -63,6 +63,7 @@ def test_the_mixed_logit_recovers_a_simulated_truth():
     assert (np.abs(found.parameters - TRUTH[TRUTH != 0]) < 3 * errors).all()
 
 
+@pytest.mark.slow
 def test_the_yogurt_panel_gives_xlogits_mixed_logit():
     ours, theirs = our_mixed_logit(yogurt(), normal_draws(2, 128, 0)), xlogits_mixed_logit(yogurt(), 2000)
     assert ours[0] == pytest.approx(theirs[0], abs=0.5)

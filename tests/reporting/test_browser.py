@@ -9,13 +9,15 @@ from playwright.sync_api import sync_playwright
 
 import nf_spark as nf
 from nf_spark.reporting.page import write_report
-from tests.helpers import UNTRACKED
+from tests.helpers import QUICK, UNTRACKED
 from tests.reporting import made_up
 
 FLAGS = [
     *("--disable-gpu", "--disable-quic", "--no-first-run"),
     *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
 ]
+pytestmark = pytest.mark.slow
+
 NAMES = ["<script>alert(1)</script>", '$a$ & "b"', "=1+1", "緑茶ティーバッグ", r"$\frac{$", "{{ 7 * 7 }}"]
 BOXES = "all => all.map(one => one.getBoundingClientRect().toJSON())"
 
@@ -50,17 +52,17 @@ def visit(browser):
 
 
 @pytest.fixture(scope="module")
-def full_page(small_panel, small_model, tmp_path_factory):
+def full_page(prepared_panel, tmp_path_factory):
     run = tmp_path_factory.mktemp("run")
-    shutil.copytree(small_panel.path, run / "panel")
-    shutil.copytree(small_model.path, run / "model")
+    shutil.copytree(prepared_panel.path, run / "panel")
+    nf.train(prepared_panel, run / "model", QUICK)
     for name in ("counting", "nested"):
-        nf.train(small_panel, run / "baselines" / name, {**UNTRACKED, "model": {"preset": name}})
+        nf.train(prepared_panel, run / "baselines" / name, {**UNTRACKED, "model": {"preset": name}})
     model, counting, nested = run / "model", run / "baselines" / "counting", run / "baselines" / "nested"
-    nf.evaluate([model, counting, nested], small_panel, run / "comparison", UNTRACKED)
-    nf.placebo(small_panel, run / "placebo", UNTRACKED)
-    nf.elasticities(model, small_panel, run / "elasticities", UNTRACKED)
-    nf.target([model, nested], small_panel, run / "target", UNTRACKED)
+    nf.evaluate([model, counting, nested], prepared_panel, run / "comparison", UNTRACKED)
+    nf.placebo(prepared_panel, run / "placebo", UNTRACKED)
+    nf.elasticities(model, prepared_panel, run / "elasticities", UNTRACKED)
+    nf.target([model, nested], prepared_panel, run / "target", UNTRACKED)
     return write_report(run, "A small shop")
 
 

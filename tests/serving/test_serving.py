@@ -193,6 +193,7 @@ print(sys.modules["nf_spark"].__file__)
 
 
 @pytest.mark.parametrize("name", ["model", "nested-hpf"])
+@pytest.mark.slow
 def test_a_fresh_process_needs_only_the_packaged_code_and_its_requirements(name, tmp_path, monkeypatch):
     from mlflow.artifacts import download_artifacts
 
@@ -245,6 +246,7 @@ def post(uri, tmp_path):
         process.wait()
 
 
+@pytest.mark.slow
 def test_the_server_scores_json_and_csv_and_refuses_a_bad_row(post, model):
     rows, expected = cases(model)
     sparse = [row.dropna().to_dict() for _, row in rows.iterrows()]

@@ -18,7 +18,7 @@ def server(tmp_path):
         yield address
 
 
-@pytest.mark.parametrize("store", ["embedded", "server"])
+@pytest.mark.parametrize("store", ["embedded", pytest.param("server", marks=pytest.mark.slow)])
 def test_one_run_holds_the_settings_curves_scores_and_tables(small_panel, tmp_path, monkeypatch, request, store):
     from mlflow import MlflowClient
 
