@@ -26,9 +26,9 @@ both_backends = pytest.mark.parametrize("backend", ["horovod", "torch"])
 
 
 @pytest.fixture(scope="module", params=["horovod", "torch"])
-def saved(request, spark, small_panel, tmp_path_factory):
+def saved(request, spark, prepared_panel, tmp_path_factory):
     folder = tmp_path_factory.mktemp("saved")
-    work = partial(save_gradients, small_panel, [np.arange(19, 24), np.arange(19)], folder, os.getpid())
+    work = partial(save_gradients, prepared_panel, [np.arange(19, 24), np.arange(19)], folder, os.getpid())
     with ThreadPoolExecutor(1) as bystander:
         bystander.submit(spark.sparkContext.setLocalProperty, "pool", "nightly").result()
         launch(work, TrainSettings(workers=2, backend=request.param), SparkSettings(), folder)
@@ -51,8 +51,8 @@ def test_an_interface_that_the_driver_lacks_is_refused(tmp_path):
         launch(print, TrainSettings(workers=2, interface="nowhere0"), SparkSettings(), tmp_path)
 
 
-def test_the_gradient_summed_over_uneven_shards_is_the_single_process_gradient(small_panel, saved):
-    expected = shared_gradients(small_panel, np.arange(24), Group())
+def test_the_gradient_summed_over_uneven_shards_is_the_single_process_gradient(prepared_panel, saved):
+    expected = shared_gradients(prepared_panel, np.arange(24), Group())
     for rank in (0, 1):
         torch.testing.assert_close(torch.load(saved / f"{rank}.pt"), expected)
 
