@@ -23,7 +23,7 @@ _TIME = r"(\d\d|\d(?=:|\s*[AP]\.?M))(?::?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?)?\s*(?:
 _OFFSET = r"(Z|UTC|GMT)|(?:UTC|GMT)?([+-])(\d{2}):?(\d{2})?"
 _STAMP = rf"^{_DATE}(?:{BEFORE_TIME}{_TIME}\s*(?:{_OFFSET})?)?$"
 # The start of a year. In "MAR 31 10:00" there is none.
-_YEAR = r"(?=\d)(?!(?<=\s)\d\d?:)"
+_YEAR = r"(?=\d)(?!(?<=\s)\d\d?:(?!\d\d:\d\d:\d\d))"
 _MONTH_FIRST = rf"^{_MONTH}{SEPARATOR}{_DAY}{SEPARATOR}{_YEAR}"
 # These rewrite a date with words in it to the form of `_DATE`, with a four-digit year first wherever it is known.
 _IN_WORDS = (

@@ -15,8 +15,8 @@ MONTHS = "january february march april may june july august september october no
 # These patterns match upper-case text, and are also valid in Java.
 WEEKDAY = r"(?:MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*\.?"
 SEPARATOR = r"[-/.,\s]+"
-# In "31 MAR 10:00:00" the 10 is an hour and not a year, so its colon does not start the time.
-BEFORE_TIME = r"(?:[T_]|(?<!\s\d)(?<!\s\d\d):|,?\s+(?:AT\s+)?)"
+# In "31 MAR 10:00:00" the 10 is an hour and not a year, unlike the 24 in "31 MAR 24:10:00:00".
+BEFORE_TIME = r"(?:[T_]|(?<!\s\d)(?<!\s\d\d):|:(?=\d\d:\d\d:\d\d)|,?\s+(?:AT\s+)?)"
 
 _FIELD = r"(\d{1,4}|[A-Z]{3,9})(?:ST|ND|RD|TH)?"
 _DATE = rf"{_FIELD}{SEPARATOR}{_FIELD}{SEPARATOR}{_FIELD}\.?"
