@@ -5,14 +5,13 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-import torch
-
 import nf_spark
 from benchmarks.passes import command, one_worker, pass_seconds, use_one_core
 from nf_spark.estimators.design import design_for
 from nf_spark.model.item_stage import ItemStage
-from nf_spark.training.cpu.trainer import FastTrainer
+from nf_spark.training.loop import fit_stage
 from nf_spark.training.plan import plan_for
+from nf_spark.training.trainer import Trainer
 
 
 def panel_of(folder: Path, items: int) -> nf_spark.Panel:
@@ -23,11 +22,14 @@ def panel_of(folder: Path, items: int) -> nf_spark.Panel:
     return nf_spark.Panel(folder / "panel")
 
 
-def trainers(panel: nf_spark.Panel) -> list[FastTrainer]:
+def trainers(panel: nf_spark.Panel) -> list[Trainer]:
     settings = nf_spark.load_settings(None, ["train.max_passes=1"])
     fit = one_worker(panel, settings, plan_for(panel, settings.model, settings.train))
-    fitted, fresh = (ItemStage(design_for(panel, settings.model), torch.device("cpu")) for _ in range(2))
-    return [fit.item_trainer(fresh), fit.category_trainer(fitted, fit.item_trainer(fitted).fit(lambda record: None))]
+    fitted, fresh = (ItemStage(design_for(panel, settings.model)) for _ in range(2))
+    return [
+        fit.item_trainer(fresh),
+        fit.category_trainer(fitted, fit_stage(fit.item_trainer(fitted), lambda record: None)),
+    ]
 
 
 def main() -> None:

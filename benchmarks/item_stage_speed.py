@@ -16,7 +16,6 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-import torch
 
 import nf_spark
 from benchmarks.passes import command, one_worker, pass_seconds, use_one_core
@@ -52,7 +51,7 @@ def write_purchases(panel: nf_spark.Panel, path: Path) -> None:
 def our_passes(panel: nf_spark.Panel, overrides: list[str], steps: int, passes: int) -> list[float]:
     sizes = [f"model.item.factors={FACTORS}", f"model.item.slope_factors={PRICE_FACTORS}"]
     settings = nf_spark.load_settings(None, [*overrides, *sizes])
-    stage = ItemStage(design_for(panel, settings.model), torch.device("cpu"))
+    stage = ItemStage(design_for(panel, settings.model))
     return pass_seconds(one_worker(panel, settings, Plan([], steps)).item_trainer(stage), passes)
 
 

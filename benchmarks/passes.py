@@ -13,11 +13,12 @@ import torch
 import nf_spark
 from nf_spark.distributed.group import Group
 from nf_spark.settings.schema import Settings
-from nf_spark.training.cpu.fit import FastFit
-from nf_spark.training.cpu.trainer import FastTrainer
+from nf_spark.training.arrays import ArrayStore
 from nf_spark.training.plan import Plan, read_blocks
-from nf_spark.training.storage import Storage
+from nf_spark.training.resources import Resources
+from nf_spark.training.setup import Setup
 from nf_spark.training.threads import Threads
+from nf_spark.training.trainer import Trainer
 
 
 def use_one_core() -> None:
@@ -28,12 +29,12 @@ def use_one_core() -> None:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
-def one_worker(panel: nf_spark.Panel, settings: Settings, plan: Plan) -> FastFit:
+def one_worker(panel: nf_spark.Panel, settings: Settings, plan: Plan) -> Setup:
     blocks = [block for _, dealt in read_blocks(panel, list(panel.shards), plan.steps) for block in dealt]
-    return FastFit(panel, blocks, plan, Group(), settings.train, Storage(math.inf), Threads(1))
+    return Setup(panel, blocks, plan, Resources(Group(), settings.train, ArrayStore(math.inf), Threads(1)))
 
 
-def pass_seconds(trainer: FastTrainer, passes: int) -> list[float]:
+def pass_seconds(trainer: Trainer, passes: int) -> list[float]:
     """After one more that warms the caches."""
     seconds = []
     for _ in range(passes + 1):

@@ -1,4 +1,4 @@
-"""Sampled against exact training, both scored exactly, on a panel that is small enough for either."""
+"""Sampled training in each engine against exact training, all scored exactly, on a panel small enough for that."""
 
 import argparse
 import tempfile
@@ -22,15 +22,20 @@ def main() -> None:
             command("simulate", *sizes, "--out", folder / "shop")
             command("prepare", "--conf", folder / "shop/conf.yaml", "--out", folder / "panel")
         panel, untracked = nf_spark.Panel(arguments.panel or folder / "panel"), {"tracking": {"enabled": False}}
-        samples = {"exact": ("all", "all"), "sampled": (arguments.items, arguments.categories)}
-        for name, (items, categories) in samples.items():
-            train = {"sampled_items": items, "sampled_categories": categories}
+        sample = {"sampled_items": arguments.items, "sampled_categories": arguments.categories}
+        fits = {
+            "exact": {"sampled_items": "all", "sampled_categories": "all"},
+            "sampled": sample,
+            "sampled in PyTorch": sample | {"kernels": "reference"},
+        }
+        for name, train in fits.items():
             nf_spark.train(panel, folder / name, {**untracked, "train": train})
-        models, settings = [folder / name for name in samples], {**untracked, "evaluate": {"sample": 1}}
+        models, settings = [folder / name for name in fits], {**untracked, "evaluate": {"sample": 1}}
         fit = nf_spark.evaluate(models, panel, folder / "scores", settings, split=arguments.split)["fit"]
         print(f"{panel.sizes}, and the widest category has {panel.catalogue.widths.max():,} items")
     scores = fit[fit.split == arguments.split].set_index("model")[["item_ll", "category_ll", "total_ll"]]
-    scores.loc["difference"] = scores.loc["sampled"] - scores.loc["exact"]
+    scores.loc["sampled less exact"] = scores.loc["sampled"] - scores.loc["exact"]
+    scores.loc["PyTorch less CPU"] = scores.loc["sampled in PyTorch"] - scores.loc["sampled"]
     print(scores.round(4))
 
 

@@ -18,8 +18,8 @@ from nf_spark.distributed.group import Group, Pending
 from nf_spark.distributed.launch import launch
 from nf_spark.estimators.design import design_for
 from nf_spark.training.curves import read_records
-from nf_spark.training.memory import memory_for
 from nf_spark.training.plan import plan_for
+from nf_spark.training.ram import ram_for
 from nf_spark.training.worker import Job
 
 # Seconds, by the number of workers. At the target ratio both fits end together.
@@ -54,7 +54,7 @@ def fit(panel: nf_spark.Panel, folder: Path, workers: int, passes: int, trips: i
     design, plan = design_for(panel, settings.model), plan_for(panel, settings.model, settings.train)
     plan = replace(plan, shards=[own[::one_in] for own in plan.shards], steps=plan.steps // one_in)
     folder.mkdir()
-    job = Job(panel, design, plan, memory_for(panel, design, plan, settings), settings.train, folder)
+    job = Job(panel, design, plan, ram_for(panel, design, plan, settings), settings.train, folder)
     launch(Measured(job), settings.train, settings.spark, folder, step_purchases=job.step_purchases)
 
 

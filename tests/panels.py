@@ -34,7 +34,8 @@ def plain_panel(tables, out, change_day="wednesday", shards=3):
     for name in ("trips", "households"):
         (out / name).mkdir(parents=True)
     for name, table in files.items():
-        table.to_parquet(out / f"{name}.parquet", index=False)
+        # An empty column of text would otherwise have no type.
+        table.astype({"item_id": "string"} if table.empty else {}).to_parquet(out / f"{name}.parquet", index=False)
     sizes, schema = [], pa.Schema.from_pandas(households, preserve_index=False)
     for shard in range(shards):
         members = households[shard::shards]

@@ -150,7 +150,9 @@ def _torch_worker(task: Task) -> int:
         return Pending(work.is_completed, work.wait)
 
     store = torch_store(rank, task.workers, task.start_seconds)
-    collectives.init_process_group("nccl" if task.use_gpu else "gloo", store=store, rank=rank, world_size=task.workers)
+    collectives.init_process_group(
+        "cpu:gloo,cuda:nccl" if task.use_gpu else "gloo", store=store, rank=rank, world_size=task.workers
+    )
     # The distributor shows a task only the GPU that Spark assigned to it.
     finished = task.run(rank, ["0"] if task.use_gpu else [], start_sum)
     collectives.destroy_process_group()

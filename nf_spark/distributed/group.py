@@ -40,8 +40,8 @@ class Group:
         return tensor
 
     def sum_array(self, values: np.ndarray, chores: Iterable[Chore] = ()) -> np.ndarray:
-        """The same for an array, which it may overwrite."""
-        return values if self.size == 1 else self.sum(torch.from_numpy(values).to(self.device), chores).cpu().numpy()
+        """The same for an array. It travels between the hosts, so no GPU is waited for."""
+        return values if self.size == 1 else self.sum(torch.from_numpy(values), chores).numpy()
 
     def union(self, rows: np.ndarray, limit: int, chores: Iterable[Chore] = ()) -> np.ndarray:
         """All workers' `rows`, which are below `limit`, in rising order. They travel as lists or as flags."""

@@ -4,6 +4,7 @@ import importlib.util
 import io
 import logging
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import torch
 from pyspark import SparkContext, TaskContext
@@ -58,7 +59,9 @@ def launch(
     """
     backend = choose_backend(settings)
     if backend == "process":
-        work(Group(device=choose_device(settings.device, _own_gpus())))
+        device = choose_device(settings.device, _own_gpus())
+        with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+            work(Group(device=device))
         return
     address_of(settings.interface)
     with spark_session(spark_settings, settings.workers) as spark:

@@ -46,6 +46,7 @@ class Design:
     """`encodings` has an entry for each setting in use that chooses features, such as item.features.
 
     `price_unit` is the median reference price of the items that were fitted, whichever the catalogue now holds.
+    `extra_terms` names the terms that were declared outside the package.
     """
 
     settings: ModelSettings
@@ -55,6 +56,7 @@ class Design:
     reference: Reference
     encodings: dict[str, Encoding]
     price_unit: float
+    extra_terms: tuple[str, ...] = ()
 
     def week_of(self, day: np.ndarray) -> np.ndarray:
         """Each day's place in the reference's weeks. A week without training trips gets the number after the last."""

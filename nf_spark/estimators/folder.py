@@ -93,6 +93,7 @@ def write_shared(folder: Place, design: Design, tensors: Tensors) -> None:
         "zones": design.zones,
         "encodings": design.encodings,
         "price_unit": design.price_unit,
+        **({"extra_terms": design.extra_terms} if design.extra_terms else {}),
     }
     (folder / "design.json").write_bytes(json.dumps(facts, indent=2).encode() + b"\n")
 
@@ -115,6 +116,7 @@ def _read_shared(folder: Place) -> tuple[Design, Tensors]:
         reference=Reference(**under("reference", tensors)),
         encodings=facts["encodings"],
         price_unit=facts.get("price_unit") or float(np.median(tensors["reference.price"])),
+        extra_terms=tuple(facts.get("extra_terms", ())),
     )
     return design, tensors
 

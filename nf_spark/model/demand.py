@@ -15,10 +15,12 @@ from nf_spark.estimators.folder import Tensors
 from nf_spark.estimators.situation import Shelves, distinct
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.expectations import gaussian_nodes
-from nf_spark.model.item_stage import ItemStage, appeal
-from nf_spark.model.restriction import COMMON, stage_within
+from nf_spark.model.item_stage import OFF_SALE, ItemStage
+from nf_spark.model.restriction import stage_within
 from nf_spark.model.stage import Households, Stage, Tastes
 from nf_spark.model.store import read_households
+from nf_spark.model.term import Axis, Role
+from nf_spark.model.utility import utility
 
 
 def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: int) -> Demand:
@@ -41,36 +43,34 @@ class _NestedDemand(Demand):
     category: int
     block: str
 
-    def curve(self, visits: WeightedTrips) -> Curve:
-        return _Trips(self, visits).units
+    def curve(self, trips: WeightedTrips) -> Curve:
+        return _TripTastes(self, trips).units
 
-    def response(self, visits: WeightedTrips) -> Response:
-        trips = _Trips(self, visits)
-        weight, total, chance = trips.choose(visits.shelves)
-        buys, pull = trips.weights @ chance, trips.weights @ (chance * (1 - chance)) * trips.nesting
-        slope = (
-            -trips.sensitivity
-            * self.items.price_term_slope(visits.shelves.price, visits.shelves.available)[trips.shelf]
-        )
-        share = weight.div_(total[:, None])
-        return nested_response(share.numpy(), buys.numpy(), pull.numpy(), slope.numpy(), visits.weight)
+    def response(self, trips: WeightedTrips) -> Response:
+        own = _TripTastes(self, trips)
+        share, chance = own.choose(trips.shelves)
+        buys, pull = own.weights @ chance, own.weights @ (chance * (1 - chance)) * own.nesting
+        slope = self.items.price_derivative(own.for_items, trips)
+        return nested_response(share.numpy(), buys.numpy(), pull.numpy(), slope.numpy(), trips.weight)
 
     def draws(self, count: int) -> Iterator[Demand]:
         by_stage = map(self._drawn, (self.items, self.categories), self.households, (count, count))
         return (replace(self, tastes=tastes) for tastes in zip(*by_stage, strict=True))
 
     def _drawn(self, stage: Stage, households: Households, count: int) -> Iterator[Tastes]:
-        posterior, shape = households.posterior, (len(households), stage.options)
+        history, shape = households.history, (len(households), stage.options)
         mean, std = torch.zeros(shape, dtype=stage.dtype), torch.zeros(shape, dtype=stage.dtype)
         if stage.settings.residuals:
-            exposed = stage.exposed(households.history)
+            exposed = stage.exposed(history)
             means, variances = stage.residuals(households, exposed)
             mean.view(-1).index_copy_(0, exposed.cell, means)
             std.add_(stage.residual_prior).view(-1).index_copy_(0, exposed.cell, variances).sqrt_()
-        terms = [
+        latents = [
             {name: (part.means[name], log_std.exp()) for name, log_std in part.log_stds.items() if name != "residual"}
-            for part in (stage.shared, posterior)
+            for part in (stage.shared, households.posterior)
         ]
+        # A latent that belongs to no item or category has the same draw in all of them.
+        common = {name for name, one in stage.formula.shared.items() if one.axis in (Axis.OVERALL, Axis.WEEK)}
         generator = torch.Generator()
 
         def draw(mean: Tensor, std: Tensor, *stream: object) -> Tensor:
@@ -78,43 +78,32 @@ class _NestedDemand(Demand):
             return mean.addcmul(std, torch.randn(mean.shape, generator=generator))
 
         for n in range(count):
-            shared = {name: draw(*one, n, name, name in COMMON or self.category) for name, one in terms[0].items()}
-            own = {name: draw(*one, n, name, self.block) for name, one in terms[1].items()}
-            level = stage.level(shared, own, households) + draw(mean, std, n, self.category, self.block)
-            yield Tastes(level, torch.zeros_like(level), stage.link(stage.summed_slope(shared, own, households)))
+            shared = {name: draw(*one, n, name, name in common or self.category) for name, one in latents[0].items()}
+            own = {name: draw(*one, n, name, self.block) for name, one in latents[1].items()}
+            level, summed = (stage.product(role, shared, own, history) for role in (Role.LEVEL, Role.SLOPE))
+            level += draw(mean, std, n, self.category, self.block)
+            yield Tastes(level, torch.zeros_like(level), stage.link(summed), shared)
 
 
-class _Trips:
-    """The tastes behind each of some trips."""
+class _TripTastes:
+    """All of some trips' demand that does not depend on their shelves. `weights` are of the quadrature's nodes."""
 
-    def __init__(self, demand: _NestedDemand, visits: WeightedTrips) -> None:
-        self._items, categories, (for_items, for_category) = demand.items, demand.categories, demand.tastes
-        present, household = distinct(visits.row)
-        rows, everyone = self._items.index(household), self._items.index(visits.row)
-        own = Tastes(*(part.index_select(0, self._items.index(present)) for part in vars(for_items).values()))
-        self.shelf = self._items.index(visits.shelf)
-        self._appeal, self.sensitivity = appeal(own).index_select(0, rows), own.slope.index_select(0, rows)
-        self.nesting = for_category.slope[:, 0].index_select(0, everyone)
-        value = -categories.baseline_value(self._items, own).index_select(0, rows)
-        occasions = categories.occasions(visits.row, visits.day, value, np.ones(value.shape))
-        utility, variance = categories.predictive_utility(for_category, occasions)
-        offsets, self.weights = gaussian_nodes(None if variance is None else variance[:, 0], utility[:, 0])
-        self._utility = offsets.add_(utility[:, 0])
+    def __init__(self, demand: _NestedDemand, trips: WeightedTrips) -> None:
+        self._items, self._trips, categories = demand.items, trips, demand.categories
+        present, household = map(self._items.index, distinct(trips.row))
+        own, for_category = demand.tastes[0].take(present), demand.tastes[1].take(self._items.index(trips.row))
+        self.for_items, self.nesting = own.take(household), for_category.slope[:, 0]
+        value = -categories.baseline_value(self._items, own).index_select(0, household)
+        mean, variance = categories.utilities(for_category, value, categories.shift(trips, for_category.draw))
+        offsets, self.weights = gaussian_nodes(None if variance is None else variance[:, 0], mean[:, 0])
+        self._level = offsets.add_(mean[:, 0])
 
-    def choose(self, shelves: Shelves) -> tuple[Tensor, Tensor, Tensor]:
-        """The softmax's weights [trips, items], their sum, and the chance [nodes, trips] of buying in the category."""
-        price, available = shelves.price, shelves.available
-        weight = self._items.price_term(price, available).index_select(0, self.shelf)
-        torch.addcmul(self._appeal, self.sensitivity, weight, value=-1, out=weight)
-        off_sale = None if available.all() else torch.from_numpy(~available).index_select(0, self.shelf)
-        peak = (weight if off_sale is None else weight.masked_fill_(off_sale, -1e30)).amax(1)
-        # The exponential is slow where it underflows.
-        weight.sub_(peak[:, None]).clamp_(min=-600).exp_()
-        total = (weight if off_sale is None else weight.masked_fill_(off_sale, 0)) @ weight.new_ones(weight.shape[1])
-        on_offer = total > 0
-        value = peak.add_(total.clamp_(min=1).log()).mul_(on_offer)
-        return weight, total, self._utility.addcmul(self.nesting, value).sigmoid_().mul_(on_offer)
+    def choose(self, shelves: Shelves) -> tuple[Tensor, Tensor]:
+        """The shares [trips, items], and the chance [nodes, trips] of buying in the category."""
+        share, value = self._items.softmax(self._items.utilities(self.for_items, self._trips.facing(shelves)))
+        on_offer = value[:, 0] > OFF_SALE / 2
+        return share, utility(self._level, self.nesting, value[:, 0] * on_offer).sigmoid_().mul_(on_offer)
 
     def units(self, shelves: Shelves) -> np.ndarray:
-        weight, total, buys = self.choose(shelves)
-        return weight.mul_((self.weights @ buys / total)[:, None]).numpy()
+        share, buys = self.choose(shelves)
+        return share.mul_((self.weights @ buys)[:, None]).numpy()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -15,23 +16,39 @@ from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.restriction import stage_within
 from nf_spark.model.stage import Tastes
 from nf_spark.model.store import read_households
+from nf_spark.model.terms import TermNames, extra_terms
+from nf_spark.storage import PathLike
+
+# In the order in which they are fitted.
+STAGES = (ItemStage, CategoryStage)
 
 
 class ItemChoice(StoredEstimator):
     """The item stage alone, as a search stores it. It predicts as if every trip bought in every category."""
+
+    def __init__(self, path: PathLike) -> None:
+        super().__init__(path)
+        extra_terms(self.design.extra_terms)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Terms from outside the package travel along, and are declared before the model is opened."""
+        reopen, arguments, *state = super().__reduce__()
+        return _with_terms, (TermNames(self.design.extra_terms), reopen, arguments), *state
 
     @cached_property
     def item_stage(self) -> ItemStage:
         return stage_within(ItemStage, self.design, self.tensors, self.catalogue.everything)
 
     def probabilities(self, situation: Situation) -> Probabilities:
-        items, price, available = self.item_stage, situation.price, situation.available
+        items, available = self.item_stage, situation.available
         ids, household = np.unique(situation.household_id, return_inverse=True)
-        tastes = items.tastes(read_households(items, self.households.take(ids)))
-        share, _ = items.choose(
-            tastes, items.index(household), items.price_term(price, available), items.penalty(available)
-        )
+        tastes = items.tastes(read_households(items, self.households.take(ids))).take(items.index(household))
+        share, _ = items.softmax(items.utilities(tastes, situation))
         return Probabilities(self.catalogue.any_in_category(available).astype(float), share.numpy() * available)
+
+
+def _with_terms(_: TermNames, reopen: Callable[..., ItemChoice], arguments: tuple[object, ...]) -> ItemChoice:
+    return reopen(*arguments)
 
 
 class NestedFactorization(ItemChoice):
@@ -72,12 +89,10 @@ class NestedFactorization(ItemChoice):
 
     def _predict(self, items: ItemStage, categories: CategoryStage, own: slice, situation: Situation) -> Probabilities:
         """The two stages hold the categories `own`."""
-        day, price, available = situation.day, situation.price, situation.available
         ids, household = np.unique(situation.household_id, return_inverse=True)
-        for_items, for_categories = self._tastes(items, categories, own, ids)
-        rows = items.index(household)
-        share, value = items.choose(for_items, rows, items.price_term(price, available), items.penalty(available))
+        (for_items, for_categories), rows = self._tastes(items, categories, own, ids), items.index(household)
+        share, value = items.softmax(items.utilities(for_items.take(rows), situation))
         value -= categories.baseline_value(items, for_items)[rows]
-        occasions = categories.occasions(household, day, value, items.design.catalogue.any_in_category(available))
-        buys = categories.probability(for_categories, occasions)
+        on_offer = items.design.catalogue.any_in_category(situation.shelves.available)[situation.shelf]
+        buys = categories.probability(for_categories.take(rows), value, categories.shift(situation), on_offer)
         return Probabilities(buys.numpy(), share.mul_(items.by_item(buys)).numpy())

@@ -2,30 +2,21 @@
 
 from typing import TypeVar
 
-import numpy as np
 import torch
 
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.folder import Tensors
 from nf_spark.model.stage import Stage
 from nf_spark.model.store import fill_stage
+from nf_spark.model.term import Axis
 
-Kind = TypeVar("Kind", bound=Stage)
-
-# The shared terms that belong to no item or category.
-COMMON = ("slope_overall", "intercept_overall", "week_factor", "household_prior")
+SomeStage = TypeVar("SomeStage", bound=Stage)
 
 
-def stage_within(kind: type[Kind], design: Design, tensors: Tensors, categories: slice) -> Kind:
+def stage_within(kind: type[SomeStage], design: Design, tensors: Tensors, categories: slice) -> SomeStage:
     """In double precision, and as if the shop had only these adjacent categories."""
-    items = design.catalogue.items_in(categories)
-
-    def cut(name: str, values: np.ndarray) -> np.ndarray:
-        term = name.split(".")[1]
-        if term in COMMON:
-            return values
-        return values[items if kind.name == "item" and term != "slope_category" else categories]
-
-    stage = kind(design.within(categories), torch.device("cpu"), torch.float64)
-    fill_stage(stage, {name: cut(name, values) for name, values in tensors.items() if name.startswith(f"{kind.name}.")})
+    stage = kind(design.within(categories), torch.float64)
+    options = design.catalogue.items_in(categories) if kind.name == "item" else categories
+    rows = {Axis.OPTION: options, Axis.CATEGORY: categories}
+    fill_stage(stage, tensors, {name: rows[one.axis] for name, one in stage.formula.shared.items() if one.axis in rows})
     return stage

@@ -1,4 +1,4 @@
-"""The two stages' state, as the tensors and household columns of a model folder."""
+"""The stages' state, as the tensors and household columns of a model folder."""
 
 import numpy as np
 import pyarrow as pa
@@ -19,12 +19,13 @@ def _shared_views(stage: Stage) -> dict[str, torch.Tensor]:
 
 
 def shared_tensors(stages: list[Stage]) -> Tensors:
-    return {name: view.cpu().numpy() for stage in stages for name, view in _shared_views(stage).items()}
+    return {name: view.numpy() for stage in stages for name, view in _shared_views(stage).items()}
 
 
-def fill_stage(stage: Stage, tensors: Tensors) -> None:
+def fill_stage(stage: Stage, tensors: Tensors, rows: dict[str, slice] | None = None) -> None:
+    """Where the stage has only some `rows` of a latent, say which."""
     for name, view in _shared_views(stage).items():
-        view.copy_(stage.tensor(tensors[name]))
+        view.copy_(stage.tensor(tensors[name][(rows or {}).get(name.split(".")[1], slice(None))]))
 
 
 def household_columns(stage: Stage, households: Households) -> dict[str, pa.Array]:
@@ -43,7 +44,7 @@ def household_columns(stage: Stage, households: Households) -> dict[str, pa.Arra
         "count": lists(history.count, True),
     }
     for part, terms in (("mean", households.posterior.means), ("log_std", households.posterior.log_stds)):
-        columns |= {f"{term}.{part}": lists(values.cpu().numpy(), term == "residual") for term, values in terms.items()}
+        columns |= {f"{term}.{part}": lists(values.numpy(), term == "residual") for term, values in terms.items()}
     return {f"{stage.name}.{name}": values for name, values in columns.items()}
 
 

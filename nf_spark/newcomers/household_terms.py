@@ -1,124 +1,108 @@
-"""New households' posteriors in Nested Factorization: the ELBO's ascent, with the shared terms held still."""
+"""New households' posteriors in Nested Factorization: the trainer's steps, with the shared latents held fixed."""
 
-from collections.abc import Iterator
-from functools import partial
-from typing import Any
+import math
+from collections.abc import Callable
 
+import numpy as np
 import pyarrow as pa
 import torch
-from torch import Tensor
 
+from nf_spark.distributed.group import Group
 from nf_spark.errors import DivergedError
 from nf_spark.model.category_stage import CategoryStage
-from nf_spark.model.elbo import block_gradient
 from nf_spark.model.fitted import NestedFactorization
 from nf_spark.model.item_stage import ItemStage
-from nf_spark.model.stage import Exposed, Households, Stage
+from nf_spark.model.stage import Households, Stage
 from nf_spark.model.store import fill_stage, household_columns, read_households
-from nf_spark.model.variational import Gaussians, Terms
+from nf_spark.newcomers.peers import Peers, trained_rows
 from nf_spark.newcomers.receipts import Newcomers
-from nf_spark.training.loop import HOUSEHOLD_MOMENTUM
-from nf_spark.training.torch.adam import Adam
+from nf_spark.settings.model import TrainSettings
+from nf_spark.training.arrays import ArrayStore
+from nf_spark.training.engine import Noise, Step, WorkingTable
+from nf_spark.training.resources import Resources
+from nf_spark.training.sampling.batches import Batch, Sampler
+from nf_spark.training.sampling.categories import CategorySampler
+from nf_spark.training.sampling.exact_values import ExactValues
+from nf_spark.training.sampling.items import ItemSampler
+from nf_spark.training.tables import AdamStep
+from nf_spark.training.threads import Threads
+from nf_spark.training.trainer import HOUSEHOLD_BETA1, Trainer
 
 # Chosen on validation trips.
 _STEPS, _STEP_SIZE = 160, 0.1
-_PEERS = 2000
-# Trained means are shrunk, so they spread less than tastes do. Their covariance is widened by this.
-_WIDENING = 3.0
 
 
 class HouseholdFit:
-    """Gives new households' rows of the model."""
+    """Gives new households' rows of the model. It runs on the CPU, in the engine that the settings name."""
 
-    def __init__(self, model: NestedFactorization) -> None:
-        cpu, rows = torch.device("cpu"), _trained_rows(model)
-        self._items, self._categories = ItemStage(model.design, cpu), CategoryStage(model.design, cpu)
-        self._peers: dict[Stage, _Peers] = {}
+    def __init__(self, model: NestedFactorization, settings: TrainSettings) -> None:
+        own = TrainSettings(kernels=settings.kernels, cache_mb=settings.cache_mb)
+        self._resources = Resources(Group(), own, ArrayStore(math.inf), Threads(torch.get_num_threads()))
+        self._items, self._categories, rows = ItemStage(model.design), CategoryStage(model.design), trained_rows(model)
+        self._trained: dict[Stage, Households] = {}
         for stage in (self._items, self._categories):
             fill_stage(stage, model.tensors)
-            self._peers[stage] = _Peers(read_households(stage, rows).posterior)
+            self._trained[stage] = read_households(stage, rows)
 
     def __call__(self, new: Newcomers) -> pa.Table:
-        items, categories, trips = self._items, self._categories, new.shard.trips
-        for_items = self._fit(items, new, items.batch(trips, new.market))
-        for_categories = self._fit(categories, new, categories.batch(trips, new.market, items, items.tastes(for_items)))
-        columns = household_columns(items, for_items) | household_columns(categories, for_categories)
-        return pa.table({"household_id": pa.array(new.shard.households.household_id, pa.string()), **columns})
+        items, categories, ids = self._items, self._categories, [new.shard.households.household_id.to_numpy()]
+        for_items = self._fit(ItemSampler(items, new.market, ids, np.zeros(items.options), None), new)
+        values = ExactValues(items, [for_items], new.market, ids)
+        sampler = CategorySampler(categories, new.market, ids, np.zeros(categories.options), None, values)
+        columns = household_columns(items, for_items) | household_columns(categories, self._fit(sampler, new))
+        return pa.table({"household_id": pa.array(ids[0], pa.string()), **columns})
 
-    def _fit(self, stage: Stage, new: Newcomers, batch: Any) -> Households:
+    def _fit(self, sampler: Sampler, new: Newcomers) -> Households:
         """The step shrinks through the second half of the ascent, whose average is the result."""
-        households, peers = stage.households_of(new.at_home, torch.Generator()), self._peers[stage]
-        posterior, place = households.posterior, torch.zeros(len(households), len(peers.mean))
-        exposed = stage.exposed(households.history) if stage.settings.residuals else None
-        peers.put(posterior, place)
-        optimiser, of_place = Adam(posterior.parameters, HOUSEHOLD_MOMENTUM), Adam(place, HOUSEHOLD_MOMENTUM)
-        average = posterior.parameters.clone()
-        for step, draw in zip(range(_STEPS), _draws(stage, households, exposed), strict=False):
-            posterior.parameters.grad = gradient = block_gradient(stage, households, batch, exposed, *draw).households
-            if not stage.settings.learn_priors:
-                place.grad = peers.gradient(posterior, gradient, place)
-            optimiser.step(size := _STEP_SIZE * min(1, 2.2 - 2 * step / _STEPS))
-            if not stage.settings.learn_priors:
-                of_place.step(size)
-                peers.put(posterior, place)
-            average.lerp_(posterior.parameters, 1 / max(1, step + 1 - _STEPS // 2))
-        if not average.isfinite().all():
-            raise DivergedError(f"The {stage.name} stage diverged. Check that the panel's prices are like the model's.")
-        posterior.parameters.copy_(average)
-        return households
+        trainer = _FoldInTrainer(sampler, new, self._trained[sampler.stage], self._resources)
+        state = [torch.from_numpy(table.parameters) for table in trainer.blocks[0].tables]
+        average = [tensor.clone() for tensor in state]
+        for step in range(_STEPS):
+            trainer.scale = min(1, 2.2 - 2 * step / _STEPS)
+            trainer.run_steps([0])
+            for mean, tensor in zip(average, state, strict=True):
+                mean.lerp_(tensor, 1 / max(1, step + 1 - _STEPS // 2))
+        for mean, tensor in zip(average, state, strict=True):
+            if not tensor.copy_(mean).isfinite().all():
+                raise DivergedError(
+                    f"The {sampler.stage.name} stage diverged. Check that the panel's prices are like the model's."
+                )
+        return trainer.finish()[0]
 
 
-class _Peers:
-    """The Gaussian that trained households' means follow, in all terms but the residuals.
+class _FoldInTrainer(Trainer):
+    """One block. Households share noise, in antithetic pairs, so results do not depend on batching."""
 
-    New households start at its centre. Where priors are not learned it is also their prior, since there it is early
-    stopping, and not N(0, 1), that kept the trained ones from overfitting. `place` [households, columns] is standard.
-    """
+    def __init__(self, sampler: Sampler, new: Newcomers, trained: Households, resources: Resources) -> None:
+        households = sampler.stage.households_of(new.at_home, torch.Generator())
+        super().__init__(sampler, [new.shard], [households], resources, torch.Generator())
+        self._peers = Peers(self.shared.own(trained)[0], self.blocks[0].tables[0])
 
-    def __init__(self, trained: Gaussians) -> None:
-        self._widths = {name: term.columns for name, term in trained.terms.items() if name != "residual"}
-        means = self._joined(trained.means)
-        self.mean, self._log_std = means.mean(0), self._joined(trained.log_stds).mean(0)
-        variances, axes = torch.linalg.eigh((means - self.mean).T @ (means - self.mean) / len(means))
-        self._root = axes * (_WIDENING * variances.clamp(min=0)).sqrt()
+    def _common(self, step: Step, purpose: str, size: int) -> np.ndarray:
+        random = np.random.default_rng(self.key(purpose, (step.number + 1) // 2) % 2**64)
+        return random.standard_normal(size, np.float32) * (1 if step.number % 2 else -1)
 
-    def _joined(self, terms: Terms) -> Tensor:
-        return torch.cat([terms[name] for name in self._widths], 1)
+    def household_noise(self, step: Step, table: int) -> Noise:
+        noise = np.zeros_like(step.tables[table].draw)
+        if table:
+            bought = self.blocks[0].history.bought % self.stage.options
+            noise.ravel()[: len(bought)] = self._common(step, "residual", self.stage.options)[bought]
+        else:
+            noise[:] = self._common(step, "own", noise.shape[1])
+        return noise
 
-    def put(self, posterior: Gaussians, place: Tensor) -> None:
-        for terms, values in ((posterior.means, self.mean + place @ self._root.T), (posterior.log_stds, self._log_std)):
-            for name, part in zip(self._widths, values.split(list(self._widths.values()), -1), strict=True):
-                terms[name].copy_(part)
+    def residual_noise(self, step: Step, batch: Batch, run: int) -> Noise:
+        return self._common(step, "residual", self.stage.options)[batch.cells.option]
 
-    def gradient(self, posterior: Gaussians, of_elbo: Tensor, place: Tensor) -> Tensor:
-        """The ELBO's gradient in `place`, with this prior for the model's."""
-        of_likelihood = of_elbo[0] + posterior.parameters[0] / posterior.prior_variance
-        return self._joined(posterior.unpack(of_likelihood)) @ self._root - place
+    def update(self, step: Step, own: list[WorkingTable], draw_options: Callable[[np.ndarray], None]) -> None:
+        adam, as_prior = (
+            AdamStep(step.number, 1, _STEP_SIZE * self.scale, HOUSEHOLD_BETA1),
+            not self.stage.settings.learn_priors,
+        )
+        if as_prior:
+            self._peers.update(adam)
+        for table in own[as_prior:]:
+            table.update(adam)
 
-
-def _trained_rows(model: NestedFactorization) -> pa.Table:
-    """The first files hold a random sample of the households that were there from the start."""
-    tables: list[pa.Table] = []
-    for shard in model.manifest["shards"]:
-        size = sum(map(len, tables))
-        if size >= _PEERS or (size and shard in model.manifest.get("folded_shards", [])):
-            break
-        table = model.households.read(shard)
-        tables.append(table.filter(table["item.trips"].to_numpy() > 0))
-    return pa.concat_tables(tables).slice(0, _PEERS)
-
-
-def _draws(stage: Stage, households: Households, exposed: Exposed | None) -> Iterator[tuple[Tensor, Tensor]]:
-    """Shared draws and households' noise, in mirrored pairs. All households get the same, so company is no matter."""
-    normal, shared = partial(torch.randn, generator=torch.Generator().manual_seed(0)), stage.shared
-    bought = stage.index(households.history.bought) % stage.options
-    exposed_options = bought[:0] if exposed is None else exposed.cell % stage.options
-    while True:
-        deviation, by_option = shared.deviation(normal(shared.size)), normal(stage.options)
-        own = [
-            by_option[bought] if name == "residual" else normal(term.columns).repeat(term.rows)
-            for name, term in households.posterior.terms.items()
-        ]
-        noise = torch.cat([*own, by_option[exposed_options]])
-        yield shared.parameters[0] + deviation, noise
-        yield shared.parameters[0] - deviation, -noise
+    def update_idle_rows(self) -> None:
+        """No shared row is ever updated."""

@@ -21,6 +21,7 @@ from nf_spark.newcomers.receipts import Newcomers, TripBuilder, leading_zero_mat
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import BLOCK_CELLS
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.model import TrainSettings
 from nf_spark.storage import PathLike, Place, details_of, require_unchanged, staged_folder, write_manifest
 from nf_spark.storage.files import copy_file
 from nf_spark.tables import TableLike
@@ -52,7 +53,7 @@ def fold_in(
     With None, the panel's households that the model does not know are fitted to their training trips. `households`
     has household_id and features. With `refit`, known households are fitted again, to the given trips alone.
     """
-    files, data = load_settings(settings).files, Panel(panel)
+    resolved, data = load_settings(settings), Panel(panel)
     opened = model if isinstance(model, Estimator) else load_model(model)
     if not isinstance(opened, StoredEstimator):
         raise NFSparkError(f"{type(opened).__name__} has no stored households, so it cannot take new ones.")
@@ -63,10 +64,10 @@ def fold_in(
         ids = ids if refit else ids[~opened.knows(ids.to_numpy())]
         batches = _panel_lines(data, ids)
     else:
-        batches = [lines := read_receipts(receipts, data, opened.items.item_id, files)]
+        batches = [lines := read_receipts(receipts, data, opened.items.item_id, resolved.files)]
         ids = pd.Index(lines.household_id.unique())
     _check_ids(opened, ids, refit)
-    features, fit = features_of(ids, opened.design, data, households, files), _fitter(opened)
+    features, fit = features_of(ids, opened.design, data, households, resolved.files), _fitter(opened, resolved.train)
 
     with staged_folder(out, "model") as folder:
         shards: list[int] = []
@@ -108,13 +109,13 @@ def _panel_lines(panel: Panel, ids: pd.Index) -> Iterator[pd.DataFrame]:
             waiting = []
 
 
-def _fitter(model: Any) -> Callable[[Newcomers], pa.Table]:
+def _fitter(model: Any, settings: TrainSettings) -> Callable[[Newcomers], pa.Table]:
     """PyTorch is imported lazily, since the baselines do not need it."""
     if model.manifest["estimator"] in _BASELINES:
         return partial(_BASELINES[model.manifest["estimator"]], model)
     from nf_spark.newcomers.household_terms import HouseholdFit
 
-    return HouseholdFit(model)
+    return HouseholdFit(model, settings)
 
 
 def _blocks(new: Newcomers, model: Estimator) -> Iterator[Newcomers]:

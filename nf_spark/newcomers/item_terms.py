@@ -5,12 +5,13 @@ import pyarrow as pa
 import torch
 
 from nf_spark.estimators.folder import Tensors, as_lists, flattened, owners, under
-from nf_spark.model.item_stage import ItemStage, appeal
+from nf_spark.model.formula import Formula
+from nf_spark.model.item_stage import OFF_SALE, ItemStage
 from nf_spark.model.store import fill_stage, read_households
+from nf_spark.model.term import Axis
+from nf_spark.model.utility import log_mean_exp, utility
 from nf_spark.newcomers.launch import Launch, fitted_items, intercepts_for
 from nf_spark.panel.shard import spans
-
-_ITEM_TERMS = ("intercept", "attributes", "demographic_effect", "slope_loading", "slope_own")
 
 
 def with_item_terms(launch: Launch) -> Tensors:
@@ -21,7 +22,7 @@ def with_item_terms(launch: Launch) -> Tensors:
     """
     tensors, fitted = dict(launch.model.tensors), fitted_items(launch.model)
     odds, spread = launch.popularity
-    for term in (term for term in _ITEM_TERMS if f"item.{term}.mean" in tensors):
+    for term in (name for name, one in Formula(launch.design, "item").shared.items() if one.axis is Axis.OPTION):
         old = under(term, under("item", tensors))
         if term == "intercept" or not old["mean"].size:
             mean, variance = np.zeros(1), np.array([spread])
@@ -46,14 +47,14 @@ def renumbered(launch: Launch, households: pa.Table) -> pa.Table:
 
 def _lead(launch: Launch, tensors: Tensors) -> np.ndarray:
     """[households, new] Each new item's utility less the inclusive value of the fitted items, at usual prices."""
-    stage, ids = ItemStage(launch.design, torch.device("cpu"), torch.float64), launch.sample[0]
+    stage, ids = ItemStage(launch.design, torch.float64), launch.sample[0]
     fill_stage(stage, tensors)
-    price, new = launch.design.reference.price, launch.new_places
-    term, penalty = stage.price_term(price, price > 0), stage.penalty(launch.merged(fitted_items(launch.model), False))
-    lead = np.empty((len(ids), len(new)))
+    new, unfitted = launch.new_places, torch.from_numpy(~launch.merged(fitted_items(launch.model), False))
+    price = launch.design.reference.price
+    lead, x = np.empty((len(ids), len(new))), stage.x(price, price > 0)
     for rows in spans(len(ids), len(price)):
         tastes = stage.tastes(read_households(stage, renumbered(launch, launch.model.households.take(ids[rows]))))
-        _, value = stage.choose(tastes, torch.arange(len(tastes.level)), term, penalty)
-        utility = appeal(tastes) - tastes.slope * term
-        lead[rows] = utility.numpy()[:, new] - value.numpy()[:, launch.category]
+        utilities = utility(log_mean_exp(tastes.level, tastes.variance), tastes.slope, x)
+        _, value = stage.softmax(utilities.masked_fill(unfitted, OFF_SALE))
+        lead[rows] = utilities.numpy()[:, new] - value.numpy()[:, launch.category]
     return lead

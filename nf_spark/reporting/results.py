@@ -1,15 +1,17 @@
 """A run's parts, with the queries that the findings and the sections share."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
 
 import pandas as pd
 
 from nf_spark.reporting.blocks import Cell, Note
 from nf_spark.reporting.models import ModelStyles
-from nf_spark.reporting.parts import Parts
+from nf_spark.reporting.parts import UNREADABLE, Parts
 from nf_spark.reporting.wording import printable
 from nf_spark.storage import Place
+from nf_spark.training.curves import convergence_warning, read_records
 
 FAILS_PLACEBO = "fails placebo"
 
@@ -30,6 +32,13 @@ class Results(Parts):
         """Empty unless the scores are estimates from a sample."""
         manifest = self.evaluation.manifest if self.evaluation else {}
         return str(manifest["notes"][0]) if manifest.get("scored") == "sample" else ""
+
+    @cached_property
+    def convergence_warnings(self) -> list[str]:
+        """A sentence for each stage of the main model that has not converged. The curves' section reports damage."""
+        with suppress(*UNREADABLE):
+            return list(filter(None, map(convergence_warning, read_records(self.model.path) if self.model else ())))
+        return []
 
     def leads(self, table: str, **where: str) -> pd.DataFrame:
         """By rival: the main model's score minus theirs, as `difference` and `standard_error`. Closest first."""

@@ -148,6 +148,8 @@ def _elasticities(results: Results) -> Finding:
     source = results.elasticities[0].manifest
     if results.model is None or source["model_id"] != results.model.manifest["id"]:
         points.append(("", f"The figures are those of {results.models[source['model']].label}."))
+    elif results.convergence_warnings:
+        return Finding("unclear", answer, [*(("", text) for text in results.convergence_warnings), *points], ranking)
     return Finding("plain", answer, points, ranking)
 
 

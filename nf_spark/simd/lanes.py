@@ -1,4 +1,4 @@
-"""A Numba type for 16 single-precision numbers that are worked on at once.
+"""A Numba type for a SIMD vector of 16 float32 values.
 
 A category or a row of factors is too short for the compiler's own vectoriser, which spends most of such a loop on its
 remainder. LLVM maps this type to whatever registers the processor has. The functions here exist only inside kernels.
@@ -73,8 +73,10 @@ def _ints(value: int) -> Any:
     return ir.Constant(_INTS, [value] * WIDTH)
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    return value if kind == _LANES else repeated(builder, context.cast(builder, value, kind, types.float32))
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, size: int = WIDTH) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    return repeated(builder, context.cast(builder, value, kind, types.float32), size)
 
 
 def builtin(result: Any = _LANES, raw: bool = False) -> Callable[[Any], Any]:
@@ -109,11 +111,15 @@ def _as_raw(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 
 def _register_arithmetic(function: Any, instruction: str) -> None:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sides = (_as_lanes(context, builder, *one) for one in zip(values, signature.args, strict=True))
+        size = signature.return_type.llvm.count
+        sides = (_as_lanes(context, builder, *one, size) for one in zip(values, signature.args, strict=True))
         return getattr(builder, instruction)(*sides, flags=["contract"])
 
-    type_callable(function)(lambda context: lambda left, right: _LANES if _LANES in (left, right) else None)
-    for sides in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+    def result(left: Any, right: Any) -> Any:
+        return next((side for side in (left, right) if isinstance(side, Vector)), None)
+
+    type_callable(function)(lambda context: result)
+    for sides in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
         lower_builtin(function, *sides)(lower)
 
 
@@ -146,7 +152,7 @@ def filled(builder: Any, number: Any) -> Any:
 
 @builtin(types.none, raw=True)
 def prefetch(builder: Any, array: Any, index: Any) -> None:
-    """Ask for these lanes ahead of their use. An index out of range does no harm."""
+    """An index out of range does no harm."""
     address = builder.bitcast(builder.gep(array, [index]), cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
     for_reading, to_keep, as_data = _INT(0), _INT(3), _INT(1)
@@ -188,5 +194,5 @@ def two_to_the(builder: Any, whole: Any) -> Any:
 
 @builtin()
 def exponent(builder: Any, positive: Any) -> Any:
-    """The whole part of the logarithm to base 2."""
+    """floor(log2(x))"""
     return builder.sitofp(builder.sub(builder.lshr(builder.bitcast(positive, _INTS), _ints(23)), _ints(127)), _FLOATS)

@@ -1,4 +1,4 @@
-"""Vectors of the size of this processor's registers, for kernels that keep many sums in them.
+"""SIMD vectors of this processor's native width, for kernels that keep many accumulators in registers.
 
 Without AVX-512, a set of `lanes` takes two of only sixteen registers, and the sums would spill to memory.
 """
@@ -39,7 +39,7 @@ def add_to(builder: Any, array: Any, index: Any, register: Any) -> None:
 
 @builtin(_REGISTER, raw=True)
 def copies(builder: Any, single: Any) -> Any:
-    """Of a float32."""
+    """Broadcast a float32."""
     return repeated(builder, single, SIZE)
 
 

@@ -7,7 +7,7 @@ import numba
 from nf_spark.simd.caching import named_by_source
 
 # The range in which `fast_exp` holds. Kernels cut utilities off here.
-MAX_UTILITY = 60.0
+MAX_EXPONENT = 60.0
 
 # Sums may be reordered, or they would not vectorise. NaN keeps its meaning, so that a diverging fit is noticed.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
@@ -20,7 +20,7 @@ def compiled(function: Any) -> Any:
 @compiled
 def fast_exp(x: float) -> float:
     """exp(x / 256) by its series, squared eight times. It is good to 1e-11 and, unlike the library's, vectorises."""
-    y = (-MAX_UTILITY if x < -MAX_UTILITY else MAX_UTILITY if x > MAX_UTILITY else x) / 256
+    y = (-MAX_EXPONENT if x < -MAX_EXPONENT else MAX_EXPONENT if x > MAX_EXPONENT else x) / 256
     high = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880 + y / 3628800)))
     result = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * high)))))
     for _ in range(8):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from nf_spark.simulation.category_sampler import CandidateTrips, CategorySampler
+from nf_spark.simulation.category_simulator import CandidateTrips, CategorySimulator
 from nf_spark.simulation.schedule import draw_schedule
 from nf_spark.simulation.shop import DISCOUNTS, FACTORS, Habits, Shop, ShopTrips
 
@@ -122,7 +122,7 @@ class LargeShop(Shop):
         max_sensitivity, has_habit = self.household_sensitivity.max(), np.zeros(len(self.zone_of), bool)
         for category, attributes in enumerate(self._style_attributes):
             items = slice(*self._starts[category : category + 2])
-            sampler = CategorySampler(items, self._popularity, self._style, attributes, self._schedule)
+            sampler = CategorySimulator(items, self._popularity, self._style, attributes, self._schedule)
             habit = np.arange(*habits_from[category : category + 2])
             regulars = self.habits.household[habit]
 
@@ -157,7 +157,7 @@ class LargeShop(Shop):
         self,
         visits: ShopTrips,
         category: int,
-        sampler: CategorySampler,
+        sampler: CategorySimulator,
         trips: np.ndarray,
         draw: np.ndarray,
         habit: np.ndarray | None,

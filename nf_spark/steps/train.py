@@ -12,6 +12,7 @@ from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.estimators.design import Design, design_for
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.loading import load_model
+from nf_spark.model.terms import declared_names, with_declared_terms
 from nf_spark.panel.read import Panel
 from nf_spark.serving.logged import log_pyfunc
 from nf_spark.settings.load import SettingsLike, load_settings
@@ -23,8 +24,7 @@ from nf_spark.storage.staging import remove_unfinished
 from nf_spark.tracking.runs import Run, tracked
 from nf_spark.training.checkpoints import Checkpoints
 from nf_spark.training.curves import CURVES, following
-from nf_spark.training.memory import memory_for
-from nf_spark.training.plan import deal_shards, plan_for
+from nf_spark.training.plan import deal_shards
 from nf_spark.training.records import mark_model, report_progress, run_settings
 from nf_spark.training.worker import Job
 
@@ -66,7 +66,12 @@ def train(panel: PathLike, out: PathLike, settings: SettingsLike = None, *, resu
 def checkpoints_for(panel: Panel, settings: Settings, out: PathLike, resume: bool) -> Checkpoints:
     added = {key.removeprefix("train.") for key in ADDED if key.startswith("train.")}
     deciding = settings.train.model_dump(include={"seed", "sampled_items", "sampled_categories", *added})
-    inputs = {"panel": panel.fingerprint, "model": settings.model.in_use(), "train": deciding}
+    inputs = {
+        "panel": panel.fingerprint,
+        "model": settings.model.in_use(),
+        "train": deciding,
+        "terms": list(declared_names()),
+    }
     return Checkpoints.beside(out, inputs, settings.train.checkpoint_seconds, resume)
 
 
@@ -75,6 +80,8 @@ def fit_model(panel: Panel, out: PathLike, settings: Settings, checkpoints: Chec
     model, facts = settings.model, run_settings(panel, settings)
     if ignored := sorted(model.departures().keys() - model.in_use().keys()):
         log.warning("The %s preset does not use model.%s.", model.preset, " or model.".join(ignored))
+    if settings.train.device == "cuda" and model.estimator != "nested-factorization":
+        log.warning("The %s preset is fitted on the CPU: train.device is for Nested Factorization.", model.preset)
     design = design_for(panel, model)
     with staged_folder(out, "model") as folder, tracked(settings.tracking, model.preset) as run:
         run.log_settings(facts)
@@ -111,14 +118,13 @@ def _resumed(job: Job) -> Job:
 
 def _nested_factorization(fit: _Fit) -> None:
     panel, settings = fit.panel, fit.settings
-    plan = plan_for(panel, settings.model, settings.train)
-    memory = memory_for(panel, fit.design, plan, settings)
-    log.info(memory.summary)
+    job = replace(Job.of(panel, with_declared_terms(fit.design), settings, fit.folder), checkpoints=fit.checkpoints)
+    plan = job.plan
+    log.info(job.ram.summary)
     if plan.sampled_items:
         log.info("Wide categories train on %d sampled items, and on those that were bought", plan.sampled_items)
     if plan.sampled_categories:
         log.info("A household trains on %d sampled categories, and on those that it bought", plan.sampled_categories)
-    job = Job(panel, fit.design, plan, memory, settings.train, fit.folder, checkpoints=fit.checkpoints)
     _launch(_resumed(job), f"the {settings.model.preset} preset, in {plan.steps} steps per pass,", fit)
 
 

@@ -13,7 +13,7 @@ FORMAT_VERSIONS = {
     "panel": 1,
     "tables": 1,
     "model": 1,
-    "checkpoint": 1,
+    "checkpoint": 2,
     "predictions": 1,
     "evaluation": 1,
     "placebo": 1,

@@ -1,17 +1,16 @@
-"""What a worker derives from its blocks, kept between passes for as long as it fits a memory budget."""
+"""What a worker derives from its blocks, kept between passes for as long as it fits a RAM budget."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from torch import Tensor
 
 Value = TypeVar("Value")
 
 
 class Cache:
-    """Keeps arrays and tensors, or lists and dataclasses of them. What does not fit is built again each time."""
+    """Keeps arrays, or tuples and dataclasses of them. What does not fit is built again each time."""
 
     def __init__(self, budget_mb: int) -> None:
         self._room = budget_mb * 2**20
@@ -27,11 +26,11 @@ class Cache:
         return value
 
     def clear(self) -> None:
-        self._room += _bytes(self._kept.values())
+        self._room += _bytes(tuple(self._kept.values()))
         self._kept.clear()
 
 
 def _bytes(value: Any) -> int:
-    if isinstance(value, Tensor | np.ndarray):
+    if isinstance(value, np.ndarray):
         return value.nbytes
-    return sum(map(_bytes, vars(value).values() if is_dataclass(value) else value))
+    return sum(map(_bytes, vars(value).values() if is_dataclass(value) else value if isinstance(value, tuple) else ()))

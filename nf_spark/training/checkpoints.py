@@ -12,6 +12,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,12 @@ import numpy as np
 from nf_spark.distributed.group import Group
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.base import flattened
+from nf_spark.settings.stored import stored_inputs
 from nf_spark.storage import MANIFEST, PathLike, Place, place_of, read_manifest
 from nf_spark.storage.files import files_under, flush, remove_folder
 from nf_spark.storage.manifests import any_manifest, put_manifest
-from nf_spark.training.snapshot import Arrays, Snapshot
+from nf_spark.training.snapshot import NamedArrays, Snapshot
+from nf_spark.training.snapshot_v1 import Version1
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +76,7 @@ class Checkpoints:
         manifest = read_manifest(self.folder, "checkpoint")
         for key, value in self.inputs.items():
             # A setting that the checkpoint does not name came with a later release.
-            if (before := manifest["inputs"].get(key, value)) != value:
+            if (before := ({"terms": "[]"} | stored_inputs(manifest["inputs"])).get(key, value)) != value:
                 raise NFSparkError(
                     f"The checkpoint in {self.folder} is of another fit: its {key} is {before}, not {value}. {_AFRESH}"
                 )
@@ -110,26 +113,27 @@ class Checkpoints:
             self._remove_all_but([MANIFEST, *kept])
 
     def restore(self, stage: str, snapshot: Snapshot, group: Group) -> None:
-        """Other workers than those that saved it keep their own random state."""
-        names = self.stages[stage]["files"]
-        with self._open(names[0]) as arrays:
+        """Other workers than those that saved it keep their own order of blocks."""
+        names, open_file = self.stages[stage]["files"], partial(self._open, self.stages[stage], snapshot)
+        with open_file(names[0]) as arrays:
             snapshot.read_shared(arrays)
         if len(names) == group.size:
-            with self._open(names[group.rank]) as arrays:
-                snapshot.read_generators(arrays)
-        missing = sum(len(block.ids) for block in snapshot.blocks)
+            with open_file(names[group.rank]) as arrays:
+                snapshot.read_order(arrays)
+        missing = sum(len(block.ids) for block in snapshot.trainer.blocks)
         for name in (*names[group.rank :], *names[: group.rank]):
             if missing:
-                with self._open(name) as arrays:
+                with open_file(name) as arrays:
                     missing -= snapshot.read_households(arrays)
         if missing:
             raise NFSparkError(f"The checkpoint in {self.folder} lacks {missing:,} of the households. {_AFRESH}")
 
     @contextmanager
-    def _open(self, name: str) -> Iterator[Arrays]:
+    def _open(self, notes: dict[str, Any], snapshot: Snapshot, name: str) -> Iterator[NamedArrays]:
+        """The notes of a stage that was saved in version 1 name the kernels in whose layout it is."""
         try:
             with (self.folder / name).open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
-                yield arrays
+                yield Version1(arrays, notes["kernels"], snapshot.trainer.stage) if "kernels" in notes else arrays
         except (OSError, EOFError, ValueError, KeyError, IndexError, RuntimeError, zipfile.BadZipFile) as error:
             raise NFSparkError(
                 f"The checkpoint {self.folder / name} is missing or damaged: {error}. {_AFRESH}"

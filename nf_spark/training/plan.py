@@ -80,12 +80,10 @@ def plan_for(panel: Panel, model: ModelSettings, train: TrainSettings) -> Plan:
 
 
 def _samples(panel: Panel, model: ModelSettings, train: TrainSettings) -> tuple[int | None, int | None]:
-    if train.kernels == "reference" and int in map(type, (train.sampled_items, train.sampled_categories)):
-        raise NFSparkError("The reference kernels do not sample. Leave out train.kernels, or the sizes of the samples.")
     if isinstance(train.sampled_categories, int) and not model.category.centre:
         raise NFSparkError("train.sampled_categories needs model.category.centre, which the default preset has.")
     trips, widths = panel.total("train_trips"), panel.catalogue.widths
-    large = trips * len(panel.items) > _EXACT_CELLS and train.kernels != "reference"
+    large = trips * len(panel.items) > _EXACT_CELLS
 
     def size(setting: SampleSize, usual: int, options: int) -> int | None:
         if setting == "auto" and large:

@@ -10,6 +10,7 @@ from nf_spark.settings.model import TrainSettings
 from nf_spark.settings.schema import Settings
 from nf_spark.storage import Place, write_manifest
 from nf_spark.tracking.runs import Run
+from nf_spark.training.curves import convergence_warning
 
 log = logging.getLogger(__name__)
 
@@ -48,3 +49,5 @@ def report_progress(run: Run, settings: TrainSettings, record: dict[str, Any]) -
         parts += [f"keeping pass {record['best_pass']}"] if record["last"] else []
         parts += ["stopped by train.max_passes"] if done == settings.max_passes else []
         log.info("%s, %s", _TITLES[record["stage"]], ", ".join([f"pass {done}", *parts]))
+    if warning := convergence_warning(record):
+        log.warning(warning)

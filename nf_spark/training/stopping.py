@@ -1,6 +1,5 @@
 """When to take smaller steps, and when to stop."""
 
-import math
 import sys
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ _WORST = -sys.float_info.max
 
 def patience_for(purchases: float) -> int:
     """A small panel's score is noisy and its passes are cheap, so it waits longer before it calls a plateau."""
-    return min(max(math.ceil(400_000 / purchases), 2), 5)
+    return min(max(round((400_000 / purchases) ** 1.75), 2), 10)
 
 
 @dataclass
@@ -36,6 +35,13 @@ class Plateaus:
             self.count, self.stalled = self.count + 1, 0
         improved, self.best = score > self.best, max(score, self.best)
         return improved
+
+    def in_dip(self, score: float) -> bool:
+        return score < self.best - _TOLERANCE
+
+    @property
+    def levelled_off(self) -> bool:
+        return self.count >= _PLATEAUS / 2
 
     @property
     def step_scale(self) -> float:

@@ -1,30 +1,32 @@
 """What one worker does: read its shards, fit the stages, and write its part of the model."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 
 from nf_spark.distributed.group import Group
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.folder import write_shared
-from nf_spark.model.fitted import ItemChoice
+from nf_spark.model.fitted import STAGES, ItemChoice
+from nf_spark.model.formula import Formula
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Households, Stage
 from nf_spark.model.store import fill_stage, read_households, shared_tensors, write_households
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard
 from nf_spark.settings.model import TrainSettings
+from nf_spark.settings.schema import Settings
 from nf_spark.storage import Place
+from nf_spark.training.arrays import ArrayStore
 from nf_spark.training.checkpoints import Checkpoints
-from nf_spark.training.cpu.fit import FastFit
 from nf_spark.training.curves import Curves
-from nf_spark.training.memory import Memory
-from nf_spark.training.plan import Plan, read_blocks
-from nf_spark.training.storage import Storage
+from nf_spark.training.loop import fit_stage
+from nf_spark.training.plan import Plan, plan_for, read_blocks
+from nf_spark.training.ram import RamEstimate, ram_for
+from nf_spark.training.resources import Resources, expected_engine
+from nf_spark.training.setup import Setup
 from nf_spark.training.threads import Threads
-from nf_spark.training.torch.trainer import ReferenceFit
-
-_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,20 @@ class Job:
     panel: Panel
     design: Design
     plan: Plan
-    memory: Memory
+    ram: RamEstimate
     settings: TrainSettings
     folder: Place
     items_only: bool = False
     fitted_items: ItemChoice | None = None
     checkpoints: Checkpoints | None = None
+
+    @classmethod
+    def of(cls, panel: Panel, design: Design, settings: Settings, folder: Place) -> "Job":
+        """Refuses now what the workers would refuse later."""
+        for stage in STAGES:
+            expected_engine(settings.train).require(Formula(design, stage.name))
+        plan = plan_for(panel, settings.model, settings.train)
+        return cls(panel, design, plan, ram_for(panel, design, plan, settings), settings.train, folder)
 
     @property
     def step_purchases(self) -> float:
@@ -52,27 +62,28 @@ class Job:
         return replace(self, checkpoints=self.checkpoints and self.checkpoints.latest())
 
     def __call__(self, group: Group) -> None:
-        storage, panel = Storage(self.memory.room), self.panel
-        settings = self.settings.model_copy(update={"cache_mb": self.memory.cache_mb})
+        arrays, panel = ArrayStore(self.ram.room), self.panel
+        settings = self.settings.model_copy(update={"cache_mb": self.ram.cache_mb})
+        resources, curves = (
+            Resources(group, settings, arrays, Threads(torch.get_num_threads())),
+            Curves(self.folder, group.rank),
+        )
+        curves.announce(resources.description)
         bundles = [
-            (shards, [replace(block, trips=storage.keep_fields(block.trips)) for block in dealt])
+            (shards, [replace(block, trips=arrays.keep_fields(block.trips)) for block in dealt])
             for shards, dealt in read_blocks(panel, self.plan.shards[group.rank], self.plan.steps)
         ]
-        blocks = [block for _, dealt in bundles for block in dealt]
-        fit: FastFit | ReferenceFit = ReferenceFit(panel, blocks, group, settings)
-        if settings.kernels == "fast" or (settings.kernels == "auto" and (group.device == _CPU or self.plan.sampled)):
-            fit = FastFit(panel, blocks, self.plan, group, settings, storage, Threads(torch.get_num_threads()))
-        report = Curves(self.folder, group.rank).add
-        items = ItemStage(self.design, _CPU if isinstance(fit, FastFit) else group.device)
+        setup = Setup(panel, [block for _, dealt in bundles for block in dealt], self.plan, resources)
+        items, fit = ItemStage(self.design), partial(fit_stage, report=curves.add, checkpoints=self.checkpoints)
         fitted: dict[Stage, list[Households]] = {}
         if self.fitted_items is None:
-            fitted[items] = fit.item_trainer(items).fit(report, self.checkpoints)
+            fitted[items] = fit(setup.item_trainer(items))
         else:
             fill_stage(items, self.fitted_items.tensors)
-            fitted[items] = [_read_block(items, self.fitted_items, block) for block in blocks]
+            fitted[items] = [_read_block(items, self.fitted_items, block) for block in setup.blocks]
         if not self.items_only:
-            categories = fit.category_trainer(items, fitted[items])
-            fitted[categories.stage] = categories.fit(report, self.checkpoints)
+            categories = setup.category_trainer(items, fitted[items])
+            fitted[categories.stage] = fit(categories)
         self._write(bundles, fitted)
         if group.rank == 0:
             write_shared(self.folder, self.design, shared_tensors(list(fitted)))

@@ -14,6 +14,7 @@ from nf_spark.distributed.tasks import as_they_finish
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.design import Design, design_for, encodings_for
 from nf_spark.loading import load_model
+from nf_spark.model.terms import with_declared_terms
 from nf_spark.panel.read import Panel
 from nf_spark.serving.logged import log_pyfunc
 from nf_spark.settings.base import merged
@@ -24,7 +25,7 @@ from nf_spark.storage import MANIFEST, PathLike, Place, read_manifest, staged_fo
 from nf_spark.storage.files import copy_file
 from nf_spark.tables.csv_files import csv_text
 from nf_spark.tracking.runs import Run, tracked
-from nf_spark.training.curves import CURVES
+from nf_spark.training.curves import CURVES, convergence_warning
 from nf_spark.training.records import log_curves, mark_model, run_settings
 from nf_spark.tuning.ledger import Ledger, open_ledger
 from nf_spark.tuning.trial import CRITERIA, Trial, has_events, run_trial
@@ -42,7 +43,7 @@ def search(panel: PathLike, out: PathLike, settings: SettingsLike) -> pd.DataFra
         raise NFSparkError("There is no grid to search. Give search.item or search.category, as conf/search.yaml does.")
     if resolved.model.estimator != "nested-factorization":
         raise NFSparkError(f"search tunes the presets default and paper, not {resolved.model.preset}.")
-    design = design_for(opened, resolved.model)
+    design = with_declared_terms(design_for(opened, resolved.model))
     # Both grids are checked now, and not hours from now.
     sizes = [len(_trials(stage, resolved, design, opened, Path())) for stage in CRITERIA]
     with session_if_useful(resolved.spark, resolved.train.workers, long_work=max(sizes) > 1):
@@ -130,7 +131,9 @@ class _TrialRunner:
             for trial, result in finished:
                 note(trial, result)
                 outcome = result.get("reason") or f"own-price {result['own_price_ll']:.5f}, fit {result['fit_ll']:.4f}"
-                log.info("%s: %s", trial.name, outcome)
+                log.info("%s: %s%s", trial.name, outcome, f", in {result['engine']}" if "engine" in result else "")
+                for warning in filter(None, map(convergence_warning, result["curves"])):
+                    log.warning("%s: %s", trial.name, warning)
         if (winner := leader()) is None:
             raise NFSparkError(f"Every trial of the {stage} stage diverged. {results[trials[0]]['reason']}")
         if not (winner.model / MANIFEST).exists():

@@ -23,9 +23,7 @@ from nf_spark.panel.shard import Trips, spans
 from nf_spark.settings.schema import Settings
 from nf_spark.settings.stored import VERSION_1, later_choices
 from nf_spark.storage import Place, staged_folder
-from nf_spark.training.curves import read_records
-from nf_spark.training.memory import memory_for
-from nf_spark.training.plan import plan_for
+from nf_spark.training.curves import engine_in, read_records
 from nf_spark.training.records import mark_model
 from nf_spark.training.worker import Job
 
@@ -70,6 +68,7 @@ class Trial:
         chosen = {key: value for key, value in engine.items() if value != VERSION_1["train"][key]}
         unread = tuple(f"model.{name}." for name in (*CRITERIA, "logit", "hpf", "counting") if name != self.stage)
         chosen |= {key: value for key, value in later_choices(self.settings).items() if not key.startswith(unread)}
+        chosen |= {"extra_terms": self.design.extra_terms} if self.design.extra_terms else {}
         if chosen:
             facts.append(chosen)
         return f"{self.stage}-{hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:12]}"
@@ -88,10 +87,8 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     panel, settings, started, items_only = trial.panel, trial.settings, time.monotonic(), trial.after is None
     try:
         with staged_folder(trial.model, "model") as folder:
-            plan = plan_for(panel, settings.model, settings.train)
-            memory = memory_for(panel, trial.design, plan, settings)
             before = ItemChoice(trial.after.model) if trial.after else None
-            job = Job(panel, trial.design, plan, memory, settings.train, folder, items_only, before)
+            job = replace(Job.of(panel, trial.design, settings, folder), items_only=items_only, fitted_items=before)
             launch(job, settings.train, settings.spark, folder, step_purchases=job.step_purchases)
             mark_model(folder, panel, settings, "item-stage" if items_only else settings.model.estimator, None)
     except DivergedError as error:
@@ -102,7 +99,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     if not np.isfinite(own_price + fit):
         return {"status": "diverged", "reason": "Its validation score is NaN or infinite.", "curves": []}
     scores = {"own_price_ll": own_price / events, "fit_ll": fit / purchases, "seconds": time.monotonic() - started}
-    return {"status": "finished", **scores, "curves": read_records(trial.model)}
+    return {"status": "finished", **scores, "engine": engine_in(trial.model), "curves": read_records(trial.model)}
 
 
 def _validate(model: Estimator, panel: Panel, min_change: float, given_purchase: bool, number: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -93,3 +94,20 @@ def test_help_loads_no_heavy_library():
     assert "build-horovod" in done.stdout
     assert "typer" in loaded
     assert not loaded & {"torch", "pyspark", "pandas", "numpy", "pyarrow", "mlflow", "pydantic"}
+
+
+def test_check_gpu_compares_the_engines_and_fails_if_they_disagree(call, small_panel, monkeypatch):
+    arguments = "check-gpu", "--panel", str(small_panel.path), "--passes", "3"
+    agreed = call(*arguments, "--device", "cpu")
+    assert agreed.exit_code == 0
+    assert re.search(
+        r"s: the CPU engine.*s: the PyTorch engine.*scores agree: they differ by 0.000", agreed.output, re.S
+    )
+
+    monkeypatch.setattr("nf_spark.training.torch.likelihoods.weights", lambda batch: 2 * batch.by_line(batch.weight))
+    broken = call(*arguments, "--device", "cpu")
+    assert (broken.exit_code, "DISAGREE" in broken.output) == (1, True)
+
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    with pytest.raises(nf.NFSparkError, match="no GPU"):
+        call(*arguments)

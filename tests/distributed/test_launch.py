@@ -54,10 +54,12 @@ def test_an_interface_that_the_driver_lacks_is_refused(tmp_path):
 def test_the_gradient_summed_over_uneven_shards_is_the_single_process_gradient(prepared_panel, saved):
     expected = shared_gradients(prepared_panel, np.arange(24), Group())
     for rank in (0, 1):
-        torch.testing.assert_close(torch.load(saved / f"{rank}.pt"), expected)
+        torch.testing.assert_close(dict(np.load(saved / f"gradients-{rank}.npz")), expected, rtol=1e-4, atol=1e-4)
 
-    # On the fast path they send only the rows that either used, and stay the same.
-    first, second = (np.load(saved / f"{rank}.npz") for rank in (0, 1))
+
+@pytest.mark.parametrize("kernels", ["fast", "reference"])
+def test_workers_send_only_the_rows_that_either_used_and_stay_the_same(saved, kernels):
+    first, second = (np.load(saved / f"{kernels}-{rank}.npz") for rank in (0, 1))
     np.testing.assert_array_equal(first["parameters"], second["parameters"])
     assert set(first["used"]) != set(first["sent"]) == {*first["used"], *second["used"]}
     assert first["listed"].tolist() == second["listed"].tolist() == [3, 5, 7, 900]

@@ -9,9 +9,8 @@ import psutil
 import torch
 
 from nf_spark import NFSparkError
-from nf_spark.training.cpu import trainer
-from tests.fast.twins import fresh_item_trainer
-from tests.training.trainers import shared_gradients
+from nf_spark.training import trainer
+from tests.training.trainers import item_trainer, setup_of, shared_gradients
 
 
 def save_listeners(driver, path):
@@ -24,22 +23,23 @@ def save_listeners(driver, path):
 
 def save_gradients(panel, rows, folder, driver, group):
     save_listeners(driver, folder / f"{group.rank}.json")
-    torch.save(shared_gradients(panel, rows[group.rank], group), folder / f"{group.rank}.pt")
-    np.savez(folder / f"{group.rank}.npz", **lazy_step(panel, rows[group.rank], group))
+    np.savez(folder / f"gradients-{group.rank}.npz", **shared_gradients(panel, rows[group.rank], group))
+    for kernels in ("fast", "reference"):
+        np.savez(folder / f"{kernels}-{group.rank}.npz", **lazy_step(panel, rows[group.rank], group, kernels))
 
 
-def lazy_step(panel, rows, group):
+def lazy_step(panel, rows, group, kernels):
     """The items' parameters after a sampled step of one household, the rows that it used, and those that were sent."""
     block = panel.read_shards(list(panel.shards)).take(rows[:1])
     with patch.object(trainer, "LAZY_FROM", 0):
-        fast = fresh_item_trainer(panel, [block], group, sampled_items=2)
-    with patch.object(fast, "exchange", wraps=fast.exchange) as exchange:
-        fast.step(0)
-    cells = fast.batch(0, 0, 0).cells
+        lazy = item_trainer(setup_of(panel, [block], kernels, group, sampled_items=2))
+    with patch.object(lazy.engine, "exchange", wraps=lazy.engine.exchange) as exchange:
+        lazy.run_steps([0])
+    cells = lazy.batch(0, 0, 1, 0).cells
     return {
-        "parameters": fast.engine.options.parameters,
+        "parameters": lazy.shared.options.parameters,
         "used": cells.option[cells.weight > 0],
-        "sent": exchange.call_args.args[0],
+        "sent": exchange.call_args.args[1],
         "listed": group.union(np.array([[3, 900], [3, 5, 7]][group.rank]), 1000),
     }
 

@@ -4,8 +4,9 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from nf_spark.simd.functions import exp, fill_normal, log
+from nf_spark.simd.functions import exp, log
 from nf_spark.simd.lanes import WIDTH, load, store, zeros
+from nf_spark.simd.noise import fill_normal
 from nf_spark.simd.scalar import fast_exp
 from nf_spark.training.cpu.links import SIGMOID, SOFTPLUS, apply_link
 

@@ -52,13 +52,10 @@ def test_twenty_kills_at_random_moments_all_resume_to_the_same_model(small_panel
 
 
 @pytest.mark.parametrize("stage", ["item", "category"])
-@pytest.mark.parametrize(
-    "train",
-    [{}, {"kernels": "reference"}, {"sampled_items": 2, "sampled_categories": 2}],
-    ids=["fast", "reference", "sampled"],
-)
-def test_a_resumed_fit_goes_on_where_it_stopped(small_panel, tmp_path, caplog, monkeypatch, stage, train):
-    monkeypatch.setattr("nf_spark.training.cpu.trainer.LAZY_FROM", 0 if "sampled_items" in train else 2**19)
+@pytest.mark.parametrize("train", [{}, {"sampled_items": 2, "sampled_categories": 2}], ids=["exact", "sampled"])
+def test_a_resumed_fit_goes_on_where_it_stopped(small_panel, tmp_path, caplog, monkeypatch, stage, train, kernels):
+    train = train | {"kernels": kernels}
+    monkeypatch.setattr("nf_spark.training.trainer.LAZY_FROM", 0 if "sampled_items" in train else 2**19)
     nf.train(small_panel, tmp_path / "whole", settings(**train))
     interrupt(small_panel, tmp_path / "model", stage, 7, **train)
     with caplog.at_level("INFO", "nf_spark"):
@@ -66,6 +63,16 @@ def test_a_resumed_fit_goes_on_where_it_stopped(small_panel, tmp_path, caplog, m
     assert f"after pass 7 of the {stage} stage" in caplog.text
     assert "Item stage, pass 3" in caplog.text
     assert fitted_files(tmp_path / "model") == fitted_files(tmp_path / "whole")
+
+
+@pytest.mark.parametrize("stage", ["item", "category"])
+def test_a_fit_resumes_on_the_other_engine(small_panel, tmp_path, stage, kernels):
+    whole = nf.train(small_panel, tmp_path / "whole", settings(kernels=kernels))
+    interrupt(small_panel, tmp_path / "model", stage, 7, kernels=kernels)
+    other = settings(kernels="reference" if kernels == "fast" else "fast")
+    resumed = nf.train(small_panel, tmp_path / "model", other, resume=True)
+    for name, values in whole.tensors.items():
+        np.testing.assert_allclose(resumed.tensors[name], values, rtol=5e-3, atol=5e-3, err_msg=name)
 
 
 def test_other_workers_go_on_from_the_same_checkpoint(shop_panel, tmp_path):

@@ -3,40 +3,62 @@ import pytest
 import torch
 
 import nf_spark as nf
-from nf_spark.distributed.group import Group
-from nf_spark.estimators.design import design_for
-from nf_spark.model.category_stage import CategoryStage
-from nf_spark.model.elbo import block_gradient
-from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.store import read_households
 from nf_spark.panel.shard import Shard
+from nf_spark.settings.model import TrainSettings
+from nf_spark.training.cpu.engine import CpuEngine
 from nf_spark.training.curves import read_records
 from nf_spark.training.plan import deal_blocks, deal_shards
+from nf_spark.training.resources import choose_engine
 from nf_spark.training.stopping import Plateaus
-from nf_spark.training.torch.trainer import ReferenceFit
+from nf_spark.training.torch.engine import TorchEngine
 from tests.helpers import QUICK, TRIP, UNTRACKED, day, files_in, shelves
 from tests.panels import plain_panel
-from tests.training.trainers import EVERY_TERM
+from tests.training.trainers import differentiate, setup_of, trainers
 
 
-def test_the_steps_of_a_pass_add_up_to_the_full_gradient_with_the_prior_once(small_panel):
-    settings = nf.load_settings(None, ["model.preset=paper", "model.item.factors=0", "model.item.slope=household"])
+def test_the_steps_of_a_pass_add_up_to_the_full_gradient(small_panel, kernels):
     everyone = small_panel.read_shards(list(small_panel.shards))
 
     def summed(steps):
-        stage = ItemStage(design_for(small_panel, settings.model), torch.device("cpu"), torch.float64)
-        fit = ReferenceFit(small_panel, deal_blocks(everyone, steps), Group(), settings.train)
-        trainer, total = fit.item_trainer(stage), 0
-        for block, households in enumerate(trainer.households):
-            trainer.set_gradients(block, None, torch.ones(stage.shared.size), torch.ones(households.posterior.size))
-            total = total + stage.shared.parameters.grad
-        return total
+        for trainer in trainers(setup_of(small_panel, deal_blocks(everyone, steps), kernels)):
+            found = [differentiate(trainer, block).shared for block in range(steps)]
+            yield {name: sum(one[name] for one in found) for name in found[0]}
 
     # With 30 steps for 24 households, some blocks are empty.
-    torch.testing.assert_close(summed(30), summed(1))
+    torch.testing.assert_close(list(summed(30)), list(summed(1)), rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("kernels", ["fast", "reference"])
+@pytest.mark.parametrize(
+    ("overrides", "logged"),
+    [([], "the CPU engine, on the device cpu"), (["train.kernels=reference"], "the PyTorch engine, on the device cpu")],
+)
+def test_train_and_search_log_the_engine_and_the_device(small_panel, tmp_path, caplog, overrides, logged):
+    settings = nf.load_settings({**QUICK, "search": {"item": {"factors": [2]}}}, [*overrides, "train.sampled_items=3"])
+    for step in (nf.train, nf.search):
+        caplog.clear()
+        with caplog.at_level("INFO", "nf_spark"):
+            step(small_panel, tmp_path / step.__name__, settings)
+        assert logged in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("override", "message"), [("train.sampled_items=3", "no GPU"), ("train.kernels=fast", "fast is the CPU engine")]
+)
+def test_a_gpu_that_cannot_be_used_is_an_error(small_panel, tmp_path, monkeypatch, override, message):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    settings = nf.load_settings({**QUICK, "search": {"item": {"factors": [2]}}}, ["train.device=cuda", override])
+    for step in (nf.train, nf.search):
+        with pytest.raises(nf.NFSparkError, match=message):
+            step(small_panel, tmp_path / step.__name__, settings)
+
+
+def test_a_worker_with_a_gpu_takes_the_pytorch_engine_unless_told_otherwise():
+    gpu, cpu = torch.device("cuda:1"), torch.device("cpu")
+    assert choose_engine(TrainSettings(sampled_items=30), gpu) == (TorchEngine, gpu)
+    assert choose_engine(TrainSettings(kernels="fast"), gpu) == choose_engine(TrainSettings(), cpu) == (CpuEngine, cpu)
+
+
 def test_the_saved_model_is_the_one_with_the_best_validation_score(small_panel, tmp_path, kernels):
     # The choices are random, so a flexible model soon overfits.
     flexible = ["model.preset=paper", "model.item.household_learning_rate=0.1"]
@@ -77,27 +99,6 @@ def test_workers_share_out_the_shards_and_there_must_be_enough(small_panel):
     assert sorted(shard for shards in deal_shards(small_panel, 2) for shard in shards) == [0, 1, 2]
     with pytest.raises(nf.NFSparkError, match="3 shards, too few for 4 workers"):
         deal_shards(small_panel, 4)
-
-
-def test_every_tensor_follows_the_stage_to_its_device(small_panel):
-    """The meta device stands in for a GPU: like CUDA, it refuses to mix with tensors left on the CPU."""
-    meta, generator = torch.device("meta"), torch.Generator()
-    design = design_for(small_panel, nf.load_settings(None, EVERY_TERM).model)
-    block = small_panel.read_shards(list(small_panel.shards)).take(np.arange(5))
-    items, categories = ItemStage(design, meta), CategoryStage(design, meta)
-    tastes = items.tastes(items.households_of(block, generator))
-    batches = (
-        items.batch(block.trips, small_panel.market),
-        categories.batch(block.trips, small_panel.market, items, tastes),
-    )
-    for stage, batch in zip((items, categories), batches, strict=True):
-        households = stage.households_of(block, generator)
-        stage.start(generator, torch.ones(stage.options, device=meta), torch.ones(1, device=meta))
-        exposed = stage.exposed(households.history)
-        sizes = stage.shared.size, households.posterior.size + len(exposed.cell)
-        found = block_gradient(stage, households, batch, exposed, *(torch.zeros(size, device=meta) for size in sizes))
-        score = stage.predictive_log_likelihood(stage.tastes(households), batch)
-        assert {tensor.device for tensor in (found.elbo, found.shared_draw, found.households, score)} == {meta}
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nf_spark.simd.scalar import MAX_UTILITY, compiled, fast_exp
+from nf_spark.simd.scalar import MAX_EXPONENT, compiled, fast_exp
 
 # With utilities clipped, this many denominators can be multiplied without overflow before a logarithm is taken.
 _DENOMINATORS = 8
@@ -103,7 +103,7 @@ def simulate_households(
                 if chosen[t] == j:
                     log_offered = np.log(offered)
                     for r in range(draws):
-                        log_weight[r] += min(scratch[r], MAX_UTILITY) + log_offered
+                        log_weight[r] += min(scratch[r], MAX_EXPONENT) + log_offered
             for r in range(draws):
                 product[r] *= total[r]
                 total[r] = 1 / total[r]

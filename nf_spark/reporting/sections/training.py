@@ -28,6 +28,7 @@ def blocks(results: Results) -> Iterator[PageBlock]:
         ]
         header = ["Model", "Preset", "What it does"]
         yield Table("The models", "A model keeps its colour and mark throughout.", header, rows, labels=3)
+    yield from map(Note, results.convergence_warnings)
     if results.model is None:
         yield results.missing("train", "There is no model, and so no learning curve.")
     elif charts := list(_charts(results, results.model)):

@@ -1,210 +1,165 @@
-"""What the two stages share on the fast path: from the tables to a level and a slope for each cell, and back."""
+"""The CPU engine. It works on the host's tables in place, with a step's runs split among its threads."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from functools import partial
+from itertools import islice
 
 import numpy as np
+import torch
 
-from nf_spark.model.stage import History, Stage
-from nf_spark.panel.shard import Trips
-from nf_spark.simd.lanes import WIDTH, aligned, zeros
-from nf_spark.training.cpu import residuals
-from nf_spark.training.cpu.links import UNBOUNDED, apply_expected_link, apply_link
-from nf_spark.training.cpu.products import add_gradients, products
-from nf_spark.training.cpu.sides import Sides
-from nf_spark.training.cpu.tables import Table
-from nf_spark.training.sampling.groups import Cells, Groups, Run
-from nf_spark.training.sampling.strata import Strata, stratify
+from nf_spark.distributed.group import Chore, Group
+from nf_spark.model.term import TermKind
+from nf_spark.simd.lanes import aligned, zeros
+from nf_spark.simd.noise import fill_normal
+from nf_spark.training.cpu import sigmoid, softmax
+from nf_spark.training.cpu.cell_values import CellValues, ResidualValues
+from nf_spark.training.cpu.links import UNBOUNDED, apply_link, link_of
+from nf_spark.training.cpu.predictor import HostPredictor
+from nf_spark.training.cpu.shifts import HostValues, ShiftTables
+from nf_spark.training.cpu.tables import HostTable
+from nf_spark.training.engine import Engine, Noise, PassTotals, Step, WorkingTable
+from nf_spark.training.layout import SharedTables
+from nf_spark.training.sampling.batches import Batch
+from nf_spark.training.tables import ParameterTable
+from nf_spark.training.threads import Threads
 
-Terms = dict[str, np.ndarray]
-
-# A score from sampled options errs upward, by less the larger the sample.
-_SCORING_FACTOR = 2
-
-
-@dataclass(frozen=True)
-class Batch:
-    """`x` has, for each occasion, a value for each of its group's cells and their padding. It is NaN off sale.
-
-    The training purchases of the `pair`s in the history fall in the cells `stored`. `extra` is for the stage's own use.
-    """
-
-    groups: Groups
-    cells: Cells
-    x: np.ndarray
-    stored: np.ndarray
-    pair: np.ndarray
-    extra: np.ndarray
+# The most batches that a waiting worker prefetches. Each takes a few MB.
+_AHEAD = 32
 
 
 @dataclass
-class Sums:
-    """What one thread adds up: gradients, and the `elbo` and `evidence` of `BlockGradient` for the residuals."""
+class _ThreadSums:
+    """One thread's gradients, and its part of `PassTotals`."""
 
     households: np.ndarray
     options: np.ndarray
-    terms: Terms = field(default_factory=dict)
+    shift: ShiftTables
+    others: HostValues = field(default_factory=dict)
     elbo: float = 0.0
-    evidence: np.ndarray = field(default_factory=lambda: np.zeros(2))
-
-    def add(self, name: str, values: np.ndarray) -> None:
-        self.terms[name] = self.terms.get(name, 0) + values
-
-    def absorb(self, other: "Sums") -> None:
-        self.households += other.households
-        if other.options is not self.options:
-            self.options += other.options
-        for name, values in other.terms.items():
-            self.add(name, values)
-        self.elbo, self.evidence = self.elbo + other.elbo, self.evidence + other.evidence
+    residuals: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
 
-class Engine(ABC):
-    """Holds the shared posterior: the `options` table, and the `others` by term."""
+class CpuEngine(Engine):
+    title = "CPU"
+    kinds = frozenset({TermKind.BILINEAR, TermKind.RESIDUAL, TermKind.CALENDAR, TermKind.COVARIATE})
+    # A run's cells stay in the processor's cache.
+    run_cells = 2**16
 
-    # Whether a group's cells compete for its occasions, and a run of groups has options of its own.
-    competing: ClassVar[bool]
-    bound: ClassVar[int]
-    # The widths of the families of options.
-    widths: np.ndarray
+    def __init__(self, shared: SharedTables, device: torch.device, threads: Threads) -> None:
+        super().__init__(shared, device, threads)
+        self._link, self._likelihood = (
+            link_of(self.stage),
+            (softmax if self.stage.competing else sigmoid).log_likelihood,
+        )
+        self._gradients = _join_gradients(shared.tables)
+        self._working: list[WorkingTable] = [HostTable(table, threads) for table in shared.tables]
+        draws = {name: table.latent(table.draw, name) for name, table in shared.others.items()}
+        self._draws = CellValues(shared, shared.options.draw, draws)
 
-    def __init__(self, stage: Stage, purchases: np.ndarray, sampled: int | None) -> None:
-        self.stage, self.sides = stage, Sides(stage)
-        self.options, self.others = self.sides.shared()
-        self.link = self.bound if stage.settings.bounded_slope else UNBOUNDED
-        # The prior variance of the residuals, which their tables share.
-        self.residual_prior = zeros(WIDTH) + stage.residual_prior.item()
-        self.training = stratify(purchases, self.widths, sampled)
-        self.scoring = stratify(purchases, self.widths, sampled and _SCORING_FACTOR * sampled)
-        self.draws: Terms = {}
-        self.means: Terms = {}
-        self.variances: Terms = {}
-        # While scoring: the options' side of `product_variance`.
-        self._spread: tuple[np.ndarray, ...] = ()
+    def begin_pass(self, steps: Sequence[Step]) -> list[WorkingTable]:
+        self._steps = steps
+        self._ahead: dict[tuple[Step, int], Batch] = {}
+        self._totals = PassTotals(0.0, np.zeros(2), np.zeros((3, self.shared.layout.width)))
+        return self._working
 
-    @abstractmethod
-    def groups(self, trips: Trips, history: History) -> Groups:
-        """These trips of a block."""
+    def begin_step(self, step: Step) -> list[WorkingTable]:
+        return [HostTable(table, self.threads) for table in step.tables]
 
-    @abstractmethod
-    def _likelihood(self, batch: Batch, level: np.ndarray, slope: np.ndarray, by: np.ndarray, sums: Sums) -> float:
-        """The log-likelihood. Its gradients in the level and the slope are added to `by` [2, cells]."""
-
-    @abstractmethod
-    def _predictive(self, batch: Batch, level: np.ndarray, variance: np.ndarray, slope: np.ndarray) -> float:
-        """As `Stage.predictive_log_likelihood`."""
-
-    def _offered(self, cells: Cells) -> np.ndarray:
-        """[cells] What turns exp(level) into exposure."""
-        return cells.offered
-
-    def begin_step(self) -> None:
-        """Call once the `others` have been drawn."""
-        self.draws = {name: table.term(table.draw, name) for name, table in self.others.items()}
-        self.means = {name: table.term(table.parameters[0], name) for name, table in self.others.items()}
-
-    def end_step(self, found: Terms) -> None:
-        """Hand the sum of all threads' `Sums.terms` to the `others`."""
-        for name, values in found.items():
-            self.others[name].term(self.others[name].gradient, name)[:] = values
-
-    def begin_scoring(self) -> None:
-        self.means = {name: table.term(table.parameters[0], name) for name, table in self.others.items()}
-        if self.stage.settings.predictive:
-            self.variances = {name: table.term(table.variances(), name) for name, table in self.others.items()}
-            self._spread = self.options.variances(), np.square(self.options.parameters[0])
-
-    def end_scoring(self) -> None:
-        self._spread = ()
-
-    def _offsets(self, terms: Terms, groups: Groups) -> np.ndarray:
-        """[2, groups] The part of the level and of the slope that is in no product."""
-        offsets = np.zeros((2, len(groups.family)), np.float32)
-        for row, name in enumerate(("intercept_overall", "slope_overall")):
-            offsets[row] = terms[name][0, 0] if name in terms else 0
-        if "slope_category" in terms:
-            offsets[1] += terms["slope_category"][groups.family, 0]
-        return offsets
-
-    def _residuals(self, batch: Batch, table: Table, level: np.ndarray) -> np.ndarray:
-        """[2, cells] Their means and variances, given the `level` at the posterior's means, which is used up."""
-        found, (mean, log_std) = zeros(6, len(level)), table.parameters.reshape(2, -1).take(batch.pair, 1)
-        found[0] = np.nan
-        found[0, batch.stored] = found[1, batch.stored] = mean
-        found[2, batch.stored] = np.exp(2 * log_std)
-        cells, prior = batch.cells, self.residual_prior[0]
-        residuals.derive(cells, batch.groups.exposure, level, self._offered(cells), self.competing, prior, found)
-        return found[1:3]
-
-    def add_gradients(self, batch: Batch, own: list[Table], noise: np.ndarray, sums: Sums) -> None:
-        """At the tables' draws. `noise` [cells] is for the derived residuals, and is used up."""
-        cells, sides, draws = batch.cells, self.sides, (own[0].draw, self.options.draw)
-        offsets, by = self._offsets(self.draws, batch.groups), zeros(2, len(cells.option))
-        level, slope = products(cells, *draws, sides.spans, offsets)
-        for table in own[1:]:
-            means, offset = (own[0].parameters[0], self.options.parameters[0]), self._offsets(self.means, batch.groups)
-            mean, variance = self._residuals(batch, table, products(cells, *means, sides.spans[:1], offset)[0])
-            noise[batch.stored] = 0
-            level[batch.stored] += table.draw.ravel()[batch.pair] - mean[batch.stored]
-            kl, *evidence = residuals.add_draws(
-                cells, mean, variance, noise, self.competing, self.residual_prior[0], level
+    def add_gradients(self, step: Step, prepare: Callable[[Batch, int], Noise]) -> None:
+        shared, shift = self.shared, ShiftTables.of(self.stage, self._draws.others)
+        residuals = ResidualValues(shared) if len(step.tables) > 1 else None
+        first = _ThreadSums(step.tables[0].gradient, shared.options.gradient, shift.zeros())
+        # Where options compete, no two runs share one.
+        by_thread = [first] + [
+            _ThreadSums(
+                zeros(*first.households.shape),
+                first.options if self.stage.competing else zeros(*first.options.shape),
+                shift.zeros(),
             )
+            for _ in range(min(self.threads.count, step.runs) - 1)
+        ]
+
+        def add(run: int, thread: int) -> None:
+            batch = self._ahead.pop((step, run), None) or step.batch(run)
+            self._add_batch(batch, step.tables, prepare(batch, run), shift, residuals, by_thread[thread])
+
+        self.threads.each(add, range(step.runs))
+        for other in by_thread[1:]:
+            first.households += other.households
+            first.shift.calendar += other.shift.calendar
+            first.shift.coefficients += other.shift.coefficients
+            if other.options is not first.options:
+                first.options += other.options
+        for found in (first.shift.by_latent(self.stage, self._draws.others), *(sums.others for sums in by_thread)):
+            for name, values in found.items():
+                shared.others[name].latent(shared.others[name].gradient, name)[:] += values
+        for sums in by_thread:
+            self._totals.elbo += sums.elbo
+            self._totals.residuals += sums.residuals
+
+    def _add_batch(
+        self,
+        batch: Batch,
+        own: list[ParameterTable],
+        noise: Noise,
+        shifts: ShiftTables,
+        residuals: ResidualValues | None,
+        sums: _ThreadSums,
+    ) -> None:
+        level, slope = self._draws.products(batch, own[0].draw)
+        if residuals:
+            values = aligned(len(level))
+            np.copyto(values, noise) if isinstance(noise, np.ndarray) else fill_normal(noise, values)
+            kl, *evidence = residuals.add_draws(batch, own, values, level)
             sums.elbo -= kl
-            sums.evidence += evidence
-        if self.link != UNBOUNDED:
-            apply_link(slope, self.link, derivative := aligned(len(slope)))
-        sums.elbo += self._likelihood(batch, level, slope, by, sums)
-        if self.link != UNBOUNDED:
-            by[1] *= derivative
-        add_gradients(cells, by, *draws, sides.spans, sums.households, sums.options, offsets)
-        for table in own[1:]:
-            table.gradient.ravel()[batch.pair] = by[0, batch.stored]
-        for name, values in zip(("intercept_overall", "slope_overall"), offsets, strict=True):
-            if name in self.others:
-                sums.add(name, values.sum())
-        if "slope_category" in self.others:
-            sums.add("slope_category", np.bincount(batch.groups.family, offsets[1], len(self.widths))[:, None])
+            sums.residuals += evidence
+        if self._link != UNBOUNDED:
+            apply_link(slope, self._link, derivative := aligned(len(slope)))
+        by_cell, shift = zeros(2, len(level)), shifts.at(batch)
+        sums.elbo += self._likelihood(batch, level, slope, shift, by_cell)
+        sums.shift.add_gradient(batch, shift)
+        if self._link != UNBOUNDED:
+            by_cell[1] *= derivative
+        self._draws.add_gradients(batch, own[0].draw, by_cell, (sums.households, sums.options, sums.others))
+        if residuals:
+            own[1].gradient.ravel()[batch.pair] = by_cell[0, batch.stored]
 
-    def spread_of(self, households: Table) -> tuple[np.ndarray, np.ndarray]:
-        """The households' side of `product_variance`."""
-        variances = households.variances()
-        return np.square(households.parameters[0]) + variances, variances
+    def idle_work(self, step: Step) -> Iterator[Chore]:
+        """Batches depend on no parameter, so they need not wait for the exchange. A stock of them evens out delays."""
 
-    def tastes(
-        self, batch: Batch, own: list[Table], spread: tuple[np.ndarray, np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `Stage.tastes`, each [cells]. `spread` is from `spread_of`."""
-        cells, means = batch.cells, (own[0].parameters[0], self.options.parameters[0])
-        level, slope = products(cells, *means, self.sides.spans, self._offsets(self.means, batch.groups))
-        variance = zeros(2, len(level))
-        for table in own[1:]:
-            mean, variance[0] = self._residuals(batch, table, level.copy())
-            level += mean
-        if not self.stage.settings.predictive:
-            apply_link(slope, self.link, variance[1])
-            return level, np.zeros_like(level), slope
-        half_offsets = self._offsets(self.variances, batch.groups) / 2
-        for left, right in zip(spread, self._spread, strict=True):
-            variance += products(cells, left, right, self.sides.spans, half_offsets)
-        apply_expected_link(slope, variance[1], self.link)
-        return level, variance[0], slope
+        def build(place: tuple[Step, int], _: int) -> None:
+            self._ahead[place] = place[0].batch(place[1])
 
-    def score(self, batch: Batch, own: list[Table], spread: tuple[np.ndarray, np.ndarray]) -> float:
-        return self._predictive(batch, *self.tastes(batch, own, spread))
+        following = self._steps[step.number - self._steps[0].number + 1 :][:_AHEAD]
+        missing = islice(((later, run) for later in following for run in range(later.runs)), len(self._ahead), _AHEAD)
+        while some := list(islice(missing, self.threads.count)):
+            yield partial(self.threads.each, build, some)
 
-    @abstractmethod
-    def batch(self, groups: Groups, strata: Strata, key: int, run: Run) -> Batch:
-        """`key` decides the sample, and `run` names the groups."""
+    def exchange(self, group: Group, rows: np.ndarray | None, chores: Iterable[Chore]) -> None:
+        if rows is None:
+            group.sum_array(self._gradients, chores)
+            return
+        options = self.shared.options.gradient
+        others, end = self._gradients[options.size :], len(rows) * options.shape[1]
+        summed = group.sum_array(np.append(options[rows], others), chores)
+        options[rows], others[:] = summed[:end].reshape(-1, options.shape[1]), summed[end:]
+
+    def end_step(self, step: Step) -> None:
+        self._totals.households += step.tables[0].sums()
+
+    def end_pass(self) -> PassTotals:
+        self._steps = ()
+        return self._totals
+
+    def predictor(self) -> HostPredictor:
+        return HostPredictor(self.shared)
 
 
-def stored_cells(groups: Groups, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """`Batch.stored` and `Batch.pair`."""
-    trained = np.flatnonzero(groups.pair >= 0)
-    return cells.of_known[trained], groups.pair[trained].astype(np.intp)
-
-
-def empty_x(groups: Groups, cells: Cells) -> np.ndarray:
-    x = zeros(int(np.diff(cells.start) @ np.diff(groups.edges)))
-    x.fill(np.nan)
-    return x
+def _join_gradients(tables: list[ParameterTable]) -> np.ndarray:
+    """Move the gradients of tables that have taken no step into one vector, which can be sent as it is."""
+    joined, start = zeros(sum(table.gradient.size for table in tables)), 0
+    for table in tables:
+        table.gradient = joined[start : start + table.gradient.size].reshape(table.gradient.shape)
+        start += table.gradient.size
+    return joined

@@ -1,12 +1,22 @@
 """The link functions that bound a slope, with their derivatives and their Gaussian means."""
 
 import numpy as np
+import torch
 
 from nf_spark.model.expectations import NODES, WEIGHTS
+from nf_spark.model.stage import Stage
 from nf_spark.simd.functions import softplus_and_sigmoid
 from nf_spark.simd.lanes import WIDTH, Lanes, filled, inlined, kernel, load, sqrt, store
 
 UNBOUNDED, SOFTPLUS, SIGMOID = range(3)
+
+
+def link_of(stage: Stage) -> int:
+    return (
+        {torch.nn.functional.softplus: SOFTPLUS, torch.sigmoid: SIGMOID}[type(stage).bound]
+        if stage.settings.bounded_slope
+        else UNBOUNDED
+    )
 
 
 @inlined

@@ -39,7 +39,7 @@ def derive(
     """`found` [6, cells] has the stored means or NaN, the means, the variances, and scratch. The means and variances
     that are not stored go from 0 to their derived values.
 
-    `level` is at the posterior's means, and is used up. `competing` cells share their group's `occasions`.
+    `level` is at the posterior's means, and is overwritten. `competing` cells share their group's `occasions`.
     """
     stored, mean, variance, pull = found[0], found[1], found[2], found[3]
     for at in range(0, len(level), WIDTH):

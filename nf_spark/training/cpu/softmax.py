@@ -1,7 +1,7 @@
 """Each purchase's softmax over its group's cells, with the gradient.
 
-One purchase is a long chain of steps that wait for each other. So a few dozen at a time go through short sweeps, in
-which the processor overlaps them. A loop over a few cells costs more than its body, so the sweeps are compiled apart
+One purchase is a long dependency chain. So a few dozen at a time go through short sweeps, in which the processor
+pipelines them. A loop over a few cells costs more than its body, so the sweeps are compiled apart
 for groups that fill one, two or three `registers`. Wider groups have 0 there.
 """
 
@@ -9,25 +9,27 @@ import numpy as np
 
 from nf_spark.simd.functions import exp
 from nf_spark.simd.lanes import WIDTH, aligned, inlined, kernel, load, prefetch, store
-from nf_spark.simd.registers import SIZE, add_to, copies, fetch, plus_product, put, summed, times, zero_at_nan
+from nf_spark.simd.registers import SIZE, add_to, copies, fetch, put, summed, zero_at_nan
+from nf_spark.training.sampling.batches import Batch
 from nf_spark.training.sampling.groups import Cells, Groups
+from nf_spark.training.utility import utility
 
-Arrays = tuple[np.ndarray, ...]
+_Arrays = tuple[np.ndarray, ...]
 
-# A sweep covers about this many cells, which stay in the nearest cache.
+# A sweep covers about this many cells, which stay in the L1 cache.
 _SWEEP_CELLS = 1024
-_ONE = np.float32(1)
+# Adding minus zero compiles to nothing.
+_ONE, _NONE = np.float32(1), np.float32(-0.0)
 # A purchase's first `cell`, its `size` in cells, its first place in `x`, and how far on from these the `chosen` one is.
 _NOTE = np.dtype([(name, np.uint64) for name in ("cell", "size", "x", "chosen")])
 
 
-def log_likelihood(
-    groups: Groups, cells: Cells, x: np.ndarray, own: np.ndarray, level: np.ndarray, slope: np.ndarray, by: np.ndarray
-) -> float:
-    """`own` [purchases] is the chosen item's weight. The gradients in `level` and `slope` are added to `by`."""
+def log_likelihood(batch: Batch, level: np.ndarray, slope: np.ndarray, shift: np.ndarray, by: np.ndarray) -> float:
+    """The gradients in `level` and `slope` are added to `by`. That in `shift`, which may be empty, replaces it."""
     most = _SWEEP_CELLS // SIZE
     scratch = np.empty(most, _NOTE), aligned(_SWEEP_CELLS + len(level)), np.empty(most, np.float32)
-    return float(_softmax(groups, cells, (x, own, level, slope, by[0], by[1]), *scratch))
+    arrays = batch.x, batch.chosen_weight, level, slope, shift, by[0], by[1]
+    return float(_softmax(batch.groups, batch.cells, arrays, *scratch))
 
 
 @inlined
@@ -50,52 +52,61 @@ def _take_notes(groups: Groups, cells: Cells, registers: int, cursor: tuple, not
 
 
 @inlined
-def _find_odds(registers: int, notes: np.ndarray, arrays: Arrays, odds: np.ndarray) -> None:
-    """Against the chosen item, one purchase after the other."""
-    (x, _, level, slope, _, _), used = arrays, 0
+def _find_odds(registers: int, notes: np.ndarray, arrays: _Arrays, odds: np.ndarray) -> None:
+    """The odds against the chosen item, one purchase after the other."""
+    (x, _, level, slope, shift, _, _), used = arrays, 0
     for n in range(len(notes)):
         cell, row, chosen = np.int64(notes[n].cell), np.int64(notes[n].x), notes[n].cell + notes[n].chosen
-        base = copies(level[chosen] - slope[chosen] * x[notes[n].x + notes[n].chosen])
+        at = notes[n].x + notes[n].chosen
+        base = utility(level[chosen], slope[chosen], x[at], shift[at] if len(shift) else _NONE)
         for place in _places(registers, notes[n].size):
             prefetch(x, row + place + _SWEEP_CELLS)
-            cost = plus_product(base, fetch(slope, cell + place), fetch(x, row + place))
-            put(odds, used, plus_product(fetch(level, cell + place), copies(-_ONE), cost))
+            moved = fetch(shift, row + place) - base if len(shift) else copies(-base)
+            put(
+                odds,
+                used,
+                utility(fetch(level, cell + place), fetch(slope, cell + place), fetch(x, row + place), moved),
+            )
             used += SIZE
     for place in range(0, used, WIDTH):
         store(odds, place, exp(load(odds, place)))
 
 
 @inlined
-def _find_totals(registers: int, notes: np.ndarray, x: np.ndarray, weight: np.ndarray, scratch: Arrays) -> None:
+def _find_totals(registers: int, notes: np.ndarray, x: np.ndarray, weight: np.ndarray, scratch: _Arrays) -> None:
     """Weigh the odds, and add them up."""
     (odds, totals), used = scratch, 0
     for n in range(len(notes)):
-        cell, row, sums = np.int64(notes[n].cell), np.int64(notes[n].x), copies(np.float32(-0.0))
+        cell, row, sums = np.int64(notes[n].cell), np.int64(notes[n].x), copies(_NONE)
         for place in _places(registers, notes[n].size):
-            found = zero_at_nan(fetch(x, row + place), times(fetch(odds, used), fetch(weight, cell + place)))
+            found = zero_at_nan(fetch(x, row + place), fetch(odds, used) * fetch(weight, cell + place))
             put(odds, used, found)
-            sums, used = plus_product(sums, found, copies(_ONE)), used + SIZE
+            sums, used = sums + found, used + SIZE
         totals[n] = summed(sums)
 
 
 @inlined
-def _add_gradients(registers: int, notes: np.ndarray, first: int, arrays: Arrays, scratch: Arrays) -> float:
+def _add_gradients(registers: int, notes: np.ndarray, first: int, arrays: _Arrays, scratch: _Arrays) -> float:
     """Returns the log-likelihood. The notes begin at the purchase `first`."""
-    (x, own, _, _, by_level, by_slope), (odds, totals), used = arrays, scratch, 0
+    (x, own, _, _, shift, by_level, by_slope), (odds, totals), used = arrays, scratch, 0
     for n in range(len(notes)):
         cell, row = np.int64(notes[n].cell), np.int64(notes[n].x)
         totals[n] = share = _ONE / (totals[n] + (own[first + np.uint64(n)] - _ONE))
         for place in _places(registers, notes[n].size):
-            price, chance = fetch(x, row + place), times(fetch(odds, used), copies(share))
-            add_to(by_level, cell + place, times(chance, copies(-_ONE)))
-            add_to(by_slope, cell + place, times(chance, zero_at_nan(price, price)))
+            value, error = fetch(x, row + place), fetch(odds, used) * -share
+            add_to(by_level, cell + place, error)
+            add_to(by_slope, cell + place, error * zero_at_nan(value, value))
+            if len(shift):
+                put(shift, row + place, error)
             used += SIZE
     likelihood, logs = 1.0, 0.0
     for n in range(len(notes)):
         chosen, weight, share = notes[n].cell + notes[n].chosen, own[first + np.uint64(n)], totals[n]
-        surprise = _ONE - (weight - _ONE) * share
-        by_level[chosen] += surprise
-        by_slope[chosen] -= surprise * x[notes[n].x + notes[n].chosen]
+        excess, at = _ONE - (weight - _ONE) * share, notes[n].x + notes[n].chosen
+        by_level[chosen] += excess
+        by_slope[chosen] += excess * x[at]
+        if len(shift):
+            shift[at] += excess
         # A logarithm is slow, so it waits until the product is about to underflow.
         likelihood *= weight * share
         if likelihood < 1e-200:
@@ -105,7 +116,7 @@ def _add_gradients(registers: int, notes: np.ndarray, first: int, arrays: Arrays
 
 @inlined
 def _sweeps(
-    registers: int, notes: np.ndarray, first: int, weight: np.ndarray, arrays: Arrays, scratch: Arrays
+    registers: int, notes: np.ndarray, first: int, weight: np.ndarray, arrays: _Arrays, scratch: _Arrays
 ) -> float:
     _find_odds(registers, notes, arrays, scratch[0])
     _find_totals(registers, notes, arrays[0], weight, scratch)
@@ -114,7 +125,7 @@ def _sweeps(
 
 @kernel
 def _softmax(
-    groups: Groups, cells: Cells, arrays: Arrays, notes: np.ndarray, odds: np.ndarray, totals: np.ndarray
+    groups: Groups, cells: Cells, arrays: _Arrays, notes: np.ndarray, odds: np.ndarray, totals: np.ndarray
 ) -> float:
     cursor, found = (np.uint64(0), np.uint64(0), 0), 0.0
     while cursor[1] < np.uint64(len(cells.size)):

@@ -12,12 +12,9 @@ import numpy as np
 
 from nf_spark.model.stage import History
 from nf_spark.panel.shard import ranges
-from nf_spark.simd.functions import random_below
 from nf_spark.simd.lanes import inlined, kernel, padded, zeros
+from nf_spark.simd.noise import random_below
 from nf_spark.training.sampling.strata import Strata
-
-# Groups go through the kernels in runs of about this many cells, which stay in the processor's cache.
-RUN_CELLS = 2**16
 
 
 class Groups(NamedTuple):
@@ -60,15 +57,15 @@ class Groups(NamedTuple):
         )
 
 
-class Run(NamedTuple):
-    """Names some groups of a worker."""
+class RunId(NamedTuple):
+    """Names a run: consecutive groups of a block, which make one batch."""
 
     block: int
     split: int
     number: int
 
 
-class Occasions(NamedTuple):
+class SortedOccasions(NamedTuple):
     """In order of family and household. `option` lists what they bought, `basket_size` at a time."""
 
     household: np.ndarray
@@ -79,7 +76,7 @@ class Occasions(NamedTuple):
     option: np.ndarray
 
 
-def groups_of(occasions: Occasions, history: History, widths: np.ndarray, by_trips: bool) -> Groups:
+def groups_of(occasions: SortedOccasions, history: History, widths: np.ndarray, by_trips: bool) -> Groups:
     """`widths` are the families'. Exposure is the household's trips, or else its purchases in the family."""
     options, starts = int(widths.sum()), np.cumsum(widths) - widths
     opens = np.diff(occasions.family * len(history.trips) + occasions.household, prepend=-1) != 0
@@ -109,12 +106,12 @@ def groups_of(occasions: Occasions, history: History, widths: np.ndarray, by_tri
     return Groups(*(values.astype(np.int32) for values in parts))
 
 
-def runs_of(groups: Groups, strata: Strata, whole_families: bool) -> Iterator[Groups]:
-    """With `whole_families`, no two runs share an option."""
+def runs_of(groups: Groups, strata: Strata, run_cells: int, whole_families: bool) -> Iterator[Groups]:
+    """Cut the groups into runs of about `run_cells` cells. With `whole_families`, no two runs share an option."""
     work = np.diff(strata.first)[groups.family] * (1 + np.diff(groups.edges) / 8)
     may_open = np.flatnonzero(np.diff(groups.family, prepend=-1) | (not whole_families))
     # An even number of runs suits two threads.
-    count = 2 * -(-work.sum() // (2 * RUN_CELLS)) if work.sum() > RUN_CELLS / 2 else 1
+    count = 2 * -(-work.sum() // (2 * run_cells)) if work.sum() > run_cells / 2 else 1
     run = ((work.cumsum() - work) * count // max(work.sum(), 1))[may_open]
     for low, high in pairwise([*may_open[np.diff(run, prepend=-1) > 0], len(work)]):
         yield groups.cut(low, high)
@@ -159,6 +156,13 @@ def gather(cells: Cells, g: int, by_option: np.ndarray, out: np.ndarray) -> None
         out[place] = by_option[np.uint32(cells.option[start + place])]
 
 
+@inlined
+def mark_purchases(groups: Groups, cells: Cells, g: int, occasion: int, value: float, out: np.ndarray) -> None:
+    """Set the places among the group's cells in which this occasion bought."""
+    for purchase in range(groups.bought_edges[occasion], groups.bought_edges[occasion + 1]):
+        out[cells.of_known[groups.bought[purchase]] - cells.start[g]] = value
+
+
 @kernel
 def _draw(groups: Groups, strata: Strata, offered: np.ndarray, key: int, cells: Cells) -> None:
     for g in range(len(groups.family)):
@@ -182,7 +186,7 @@ def _draw(groups: Groups, strata: Strata, offered: np.ndarray, key: int, cells: 
 
 
 @kernel
-def mark_options(cells: Cells, flags: np.ndarray) -> None:
+def mark_options(cells: Cells, first: int, flags: np.ndarray) -> None:
     for g in range(len(cells.size)):
         for cell in range(cells.start[g], cells.start[g] + cells.size[g]):
-            flags[np.uint32(cells.option[cell])] = True
+            flags[np.uint32(cells.option[cell] - first)] = True

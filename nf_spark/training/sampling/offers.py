@@ -20,7 +20,7 @@ class Series(NamedTuple):
 
 
 class Offers(NamedTuple):
-    """`price` holds prices as they enter the utility. `stock` is 0 or, off sale, NaN."""
+    """`price` holds the item stage's x. `stock` is 0 or, off sale, NaN."""
 
     price: Series
     stock: Series
@@ -33,7 +33,7 @@ def offers_of(stage: ItemStage, market: Market) -> Offers:
         values = np.empty(len(value), np.float32)
         for rows in spans(len(value), 1):
             if not stock:
-                values[rows] = stage.price_term(value[rows], value[rows] > 0, series[rows] % stage.options).numpy()
+                values[rows] = stage.x(value[rows], value[rows] > 0, series[rows] % stage.options).numpy()
             else:
                 values[rows] = np.where(value[rows], 0, np.nan)
         count = zone_step * len(stage.design.zones) or stage.options
@@ -58,6 +58,6 @@ def _in_force(series: Series, zone: int, day: int, item: int, initial: float) ->
 
 
 @inlined
-def price_term(offers: Offers, zone: int, day: int, item: int) -> float:
+def x_at(offers: Offers, zone: int, day: int, item: int) -> float:
     """NaN if the item is not on offer."""
     return _in_force(offers.price, zone, day, item, np.nan) + _in_force(offers.stock, zone, day, item, 0.0)

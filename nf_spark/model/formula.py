@@ -1,0 +1,123 @@
+"""The terms that one stage has under a design's settings, with their shapes."""
+
+from collections import Counter
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from nf_spark.errors import NFSparkError
+from nf_spark.estimators.design import Design
+from nf_spark.model.choice_rows import ChoiceRows, TripColumns
+from nf_spark.model.term import Axis, Covariate, Latent, Observed, Role, Term, TermKind
+from nf_spark.model.terms import BUILT_IN, extra_terms
+from nf_spark.model.variational import Variable
+from nf_spark.settings.model import StageSettings
+
+_OWN_AXES = (Axis.HOUSEHOLD, Axis.PAIR)
+
+
+class Formula:
+    """`shared` and `own` have, by name, the latents that all households share and those that each has."""
+
+    def __init__(self, design: Design, stage: str) -> None:
+        self.design, self.stage = design, stage
+        self.settings: StageSettings = getattr(design.settings, stage)
+        self.table = design.catalogue.items if stage == "item" else design.catalogue.categories
+        self.options = len(self.table)
+        declared = (term for term in (*BUILT_IN, *extra_terms(design.extra_terms)) if stage in term.stages)
+        self.terms = [self._resolved(term) for term in declared if self._applies(term)]
+        found = [(latent, self.columns(term)) for term in self.terms for latent in term.latents]
+        for (name, _), count in Counter((one.name, one.axis in _OWN_AXES) for one, _ in found).items():
+            if count > 1:
+                raise NFSparkError(f"Two terms of the {stage} stage have a latent called '{name}'. Rename one.")
+        self.shared = {latent.name: latent for latent, _ in found if latent.axis not in _OWN_AXES}
+        self.own = {latent.name: latent for latent, _ in found if latent.axis in _OWN_AXES}
+        self._columns = dict(found)
+
+    def _applies(self, term: Term) -> bool:
+        return term.when(self.settings) and (not isinstance(term.left, Latent) or term.left.when(self.settings))
+
+    def _resolved(self, term: Term) -> Term:
+        """Without the latents that the settings leave out. Where options are categories, the two axes are one."""
+        if not term.coefficients:
+            return term
+        same = {Axis.CATEGORY: Axis.OPTION} if self.stage == "category" else {}
+        kept = (one for one in term.coefficients if one.when(self.settings))
+        return replace(term, right=tuple(replace(one, axis=same.get(one.axis, one.axis)) for one in kept))
+
+    def columns(self, term: Term) -> int:
+        if Observed.FEATURES in (term.left, term.right):
+            side = "household_features" if term.left is Observed.FEATURES else "features"
+            return len(self.design.encodings[f"{self.stage}.{side}"])
+        if term.left is Observed.WEEKDAY:
+            return 7
+        return term.columns(self.settings) if callable(term.columns) else term.columns
+
+    def of_kind(self, kind: TermKind, role: Role | None = None) -> list[Term]:
+        return [term for term in self.terms if term.kind_in(self.stage) is kind and role in (None, term.role)]
+
+    def require(self, kinds: Collection[TermKind], who: str) -> None:
+        """Refuse any term of another kind, which `who` would otherwise leave out without a word."""
+        for term in self.terms:
+            kind = term.kind_in(self.stage)
+            # The residuals' rule is written for the built-in term alone.
+            if kind not in kinds or (kind is TermKind.RESIDUAL and term not in BUILT_IN):
+                raise NFSparkError(
+                    f"{who} cannot handle the term '{term.name}' of the {self.stage} stage: it has no computation for "
+                    f"a {term.role.name.lower()} with these two sides. docs/architecture.md lists those that it has."
+                )
+
+    def learns_prior(self, latent: Latent) -> bool:
+        return latent.learned and self.settings.learn_priors
+
+    def _variable(self, latent: Latent, rows: int) -> Variable:
+        std = (self.learns_prior(latent) and latent.first_std) or latent.prior_std
+        return Variable(rows, self._columns[latent], std, self.learns_prior(latent), latent.is_factor)
+
+    def shared_variables(self) -> dict[str, Variable]:
+        categories, weeks = len(self.design.catalogue.categories), len(self.design.reference.weeks)
+        rows = {Axis.OPTION: self.options, Axis.CATEGORY: categories, Axis.OVERALL: 1, Axis.WEEK: weeks}
+        return {name: self._variable(latent, rows[latent.axis]) for name, latent in self.shared.items()}
+
+    def own_variables(self, households: int, pairs: int) -> dict[str, Variable]:
+        rows = {Axis.HOUSEHOLD: households, Axis.PAIR: pairs}
+        return {name: self._variable(latent, rows[latent.axis]) for name, latent in self.own.items()}
+
+    @cached_property
+    def row_of(self) -> dict[Axis, np.ndarray]:
+        """[options] Each option's row in a latent on the right of a term."""
+        own = np.arange(self.options)
+        category = self.design.catalogue.category_of if self.stage == "item" else own
+        return {Axis.OPTION: own, Axis.CATEGORY: category, Axis.OVERALL: 0 * own}
+
+    @cached_property
+    def covariate_terms(self) -> list[Term]:
+        return self.of_kind(TermKind.COVARIATE)
+
+    @property
+    def covariate_columns(self) -> int:
+        return sum(map(self.columns, self.covariate_terms))
+
+    def choice_rows(
+        self, trips: TripColumns, trip: np.ndarray, option: np.ndarray, find_price: Callable[[], np.ndarray] | None
+    ) -> ChoiceRows:
+        reference = self.design.reference.price if self.stage == "item" else None
+        return ChoiceRows(trips, trip, self.table, option, reference, find_price)
+
+    def covariates(self, rows: ChoiceRows, derivative: bool = False) -> np.ndarray:
+        """[columns, *rows.shape] Those of all covariate terms, centred; or their derivatives in log price."""
+        found = []
+        for term in self.covariate_terms:
+            covariate, columns = term.left, self.columns(term)
+            assert isinstance(covariate, Covariate)
+            function = covariate.price_derivative if derivative else covariate.values
+            seen = rows if covariate.price_derivative else replace(rows, find_price=None)
+            values = function(seen) if function else [0.0] * columns
+            listed = [np.asarray(one, float) for one in (values if isinstance(values, list | tuple) else [values])]
+            if len(listed) != columns or not all(np.isfinite(one).all() for one in listed):
+                raise NFSparkError(f"The covariate of '{term.name}' must give {columns} finite numbers for each row.")
+            centre = 0.0 if derivative else covariate.reference
+            found += [np.broadcast_to(one - centre, rows.shape) for one in listed]
+        return np.stack(found)

@@ -1,0 +1,124 @@
+"""The shift at a batch's places, and from the gradient there back to the latents."""
+
+import numpy as np
+import torch
+
+from nf_spark.model.stage import Stage
+from nf_spark.model.term import Latent
+from nf_spark.simd.lanes import kernel, zeros
+from nf_spark.training.sampling.batches import Batch
+from nf_spark.training.sampling.groups import Cells, Groups, gather
+
+# A matrix for each shared latent, by name.
+HostValues = dict[str, np.ndarray]
+
+
+class ShiftTables:
+    """`calendar` is [slots, options] and `coefficients` [options, columns]. Either is empty without such terms."""
+
+    def __init__(self, calendar: np.ndarray, coefficients: np.ndarray) -> None:
+        self.calendar, self.coefficients = calendar, coefficients
+
+    @classmethod
+    def of(cls, stage: Stage, values: HostValues, variances: HostValues | None = None) -> "ShiftTables":
+        """At these values; or the shift's variance, if `variances` are given too."""
+        calendar, found = stage.calendar, [zeros(0, 0), zeros(0, 0)]
+        if calendar.terms or stage.formula.covariate_terms:
+            means, spreads = (
+                {name: torch.from_numpy(one) for name, one in side.items()} for side in (values, variances or {})
+            )
+        if calendar.terms:
+            table = (
+                calendar.variance(means, spreads, calendar.slots) if spreads else calendar.effect(means, calendar.slots)
+            )
+            found[0] = table.numpy()
+        if stage.formula.covariate_terms:
+            found[1] = stage.covariate_coefficients(spreads or means).contiguous().numpy()
+        return cls(*found)
+
+    def zeros(self) -> "ShiftTables":
+        return ShiftTables(np.zeros_like(self.calendar), np.zeros_like(self.coefficients))
+
+    def at(self, batch: Batch, power: int = 1) -> np.ndarray:
+        """[places], or empty if there is no shift. A variance takes the covariates to the second `power`."""
+        shift = zeros(len(batch.x) if self.calendar.size or self.coefficients.size else 0)
+        if self.calendar.size:
+            _gather_calendar(batch.groups, batch.cells, batch.slot, self.calendar, shift)
+        if self.coefficients.size:
+            covariates = batch.covariates if power == 1 else batch.covariates**power
+            _add_covariates(batch.groups, batch.cells, covariates, self.coefficients, shift)
+        return shift
+
+    def add_gradient(self, batch: Batch, by_shift: np.ndarray) -> None:
+        """The transpose of `at`."""
+        if self.calendar.size:
+            _scatter_calendar(batch.groups, batch.cells, batch.slot, by_shift, self.calendar)
+        if self.coefficients.size:
+            _scatter_covariates(batch.groups, batch.cells, batch.covariates, by_shift, self.coefficients)
+
+    def by_latent(self, stage: Stage, draws: HostValues) -> HostValues:
+        """The gradient in the latents at their `draws`, given that these tables hold the gradient in theirs."""
+        found, formula, column = {}, stage.formula, 0
+        for term in stage.calendar.terms:
+            # No training trip falls in the last week, the average one.
+            by_slot, right = self.calendar.reshape(-1, 7, stage.options)[:-1], term.coefficients[0].name
+            if isinstance(term.left, Latent):
+                by_week = by_slot.sum(1)
+                found[term.left.name], found[right] = by_week @ draws[right], by_week.T @ draws[term.left.name]
+            else:
+                found[right] = by_slot.sum(0).T
+        for term in formula.covariate_terms:
+            by_option = self.coefficients[:, column : (column := column + formula.columns(term))]
+            for latent in term.coefficients:
+                found[latent.name] = np.zeros_like(draws[latent.name])
+                np.add.at(found[latent.name], formula.row_of[latent.axis], by_option)
+        return found
+
+
+@kernel
+def _gather_calendar(groups: Groups, cells: Cells, slot: np.ndarray, table: np.ndarray, shift: np.ndarray) -> None:
+    at = 0
+    for g in range(len(groups.family)):
+        for trip in range(groups.edges[g], groups.edges[g + 1]):
+            gather(cells, g, table[slot[trip]], shift[at:])
+            at += cells.start[g + 1] - cells.start[g]
+
+
+@kernel
+def _scatter_calendar(groups: Groups, cells: Cells, slot: np.ndarray, by_shift: np.ndarray, table: np.ndarray) -> None:
+    at = 0
+    for g in range(len(groups.family)):
+        start = np.uint64(cells.start[g])
+        for trip in range(groups.edges[g], groups.edges[g + 1]):
+            by_option, by_place = table[slot[trip]], by_shift[at:]
+            for place in range(np.uint64(cells.size[g])):
+                by_option[np.uint32(cells.option[start + place])] += by_place[place]
+            at += cells.start[g + 1] - cells.start[g]
+
+
+@kernel
+def _add_covariates(
+    groups: Groups, cells: Cells, covariates: np.ndarray, coefficients: np.ndarray, shift: np.ndarray
+) -> None:
+    at = 0
+    for g in range(len(groups.family)):
+        for _ in range(groups.edges[g], groups.edges[g + 1]):
+            for place in range(cells.size[g]):
+                for k in range(len(covariates)):
+                    shift[at + place] += (
+                        covariates[k, at + place] * coefficients[cells.option[cells.start[g] + place], k]
+                    )
+            at += cells.start[g + 1] - cells.start[g]
+
+
+@kernel
+def _scatter_covariates(
+    groups: Groups, cells: Cells, covariates: np.ndarray, by_shift: np.ndarray, out: np.ndarray
+) -> None:
+    at = 0
+    for g in range(len(groups.family)):
+        for _ in range(groups.edges[g], groups.edges[g + 1]):
+            for place in range(cells.size[g]):
+                for k in range(len(covariates)):
+                    out[cells.option[cells.start[g] + place], k] += covariates[k, at + place] * by_shift[at + place]
+            at += cells.start[g + 1] - cells.start[g]

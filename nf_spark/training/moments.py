@@ -1,0 +1,119 @@
+"""The score and the Fisher information of the pooled coefficients, by option, from one sweep of the training trips."""
+
+import numpy as np
+
+from nf_spark.model.item_stage import ItemStage
+from nf_spark.model.term import Axis
+from nf_spark.panel.calendar import TRAIN
+from nf_spark.simd.functions import at_least
+from nf_spark.simd.lanes import WIDTH, Lanes, filled, if_nan, inlined, kernel, load, store, total, zeros
+from nf_spark.training.engine import Prediction
+from nf_spark.training.quadratic import SLOPE, QuadraticLikelihood
+from nf_spark.training.sampling.batches import Batch
+from nf_spark.training.sampling.groups import Cells, Groups, mark_purchases
+from nf_spark.training.trainer import Trainer
+
+
+def quadratic_likelihood(trainer: Trainer) -> QuadraticLikelihood:
+    """Over all workers, at the model's predictions.
+
+    In a softmax an item's own information in the level is its expected purchases, of which the category's common part
+    is then taken away. That is exact for a level alone, and x is centred so that it adds nothing to the slope's.
+    """
+    stage, threads = trainer.stage, trainer.engine.threads.count
+    directions, catalogue = 2 + stage.formula.covariate_columns, stage.design.catalogue
+    (rows, columns), centre = (
+        np.tril_indices(directions),
+        stage.reference_x.numpy() if isinstance(stage, ItemStage) else zeros(stage.options),
+    )
+    # Where options compete, no two runs of a block share one.
+    by_option = np.zeros((1 if stage.competing else threads, stage.options, directions + len(rows)))
+    by_category, powers = (
+        np.zeros((len(catalogue.categories), directions, directions)),
+        np.zeros((threads, 2, directions)),
+    )
+
+    def add(batch: Batch, found: Prediction, thread: int) -> None:
+        widest, out = np.diff(batch.cells.start).max(), by_option[thread % len(by_option)]
+        data = batch.groups, batch.cells, (batch.x, centre[batch.cells.option], batch.covariates), found.expected
+        _add_by_option(*data, stage.competing, zeros(widest), zeros(out.shape[1], widest), out)
+        if stage.competing:
+            _add_by_category(*data, zeros(directions), by_category)
+        squares = np.square(batch.covariates, dtype=float)
+        powers[thread, :, SLOPE + 1 :] += squares.sum(1), np.square(squares).sum(1)
+
+    trainer.sweep(TRAIN, add, expected=True)
+    sums, by_category, (second, fourth) = map(trainer.group.sum_array, (by_option.sum(0), by_category, powers.sum(0)))
+    score, information = sums[:, :directions], np.empty((stage.options, directions, directions))
+    information[:, rows, columns] = information[:, columns, rows] = sums[:, directions:]
+    magnitude = np.sqrt(np.divide(fourth, second, out=np.ones(directions), where=second > 0))
+    common, category = by_category if stage.competing else None, stage.formula.row_of[Axis.CATEGORY]
+    return QuadraticLikelihood(score, information, common, category, centre, magnitude)
+
+
+@inlined
+def _regressor(direction: int, data: tuple[np.ndarray, ...], cell: int, at: int) -> Lanes:
+    """`data` has x, its centre by cell, and the covariates."""
+    x, centre, covariates = data
+    if direction == SLOPE:
+        return if_nan(load(x, at), 0.0, load(x, at) - load(centre, cell))
+    return load(covariates, (direction - SLOPE - 1) * len(x) + at) if direction else filled(1.0)
+
+
+@kernel
+def _add_by_option(
+    groups: Groups,
+    cells: Cells,
+    data: tuple[np.ndarray, ...],
+    expected: np.ndarray,
+    competing: bool,
+    bought: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`bought` [cells of a group] and `sums` [moments, cells of a group] are scratch."""
+    at, directions, widest = 0, 2 + len(data[2]), len(bought)
+    for g in range(len(groups.family)):
+        start, width = cells.start[g], cells.start[g + 1] - cells.start[g]
+        for occasion in range(groups.edges[g], groups.edges[g + 1]):
+            mark_purchases(groups, cells, g, occasion, 1.0, bought)
+            for place in range(0, width, WIDTH):
+                mean, second = load(expected, at + place), directions * widest + place
+                options = filled(1.0) if competing else at_least(load(cells.weight, start + place), 1.0)
+                error, variance = load(bought, place) - mean, at_least(mean - mean * mean / options, 0.0)
+                for a in range(directions):
+                    left, first = _regressor(a, data, start + place, at + place), a * widest + place
+                    store(sums, first, load(sums, first) + error * left)
+                    left *= mean if competing and a == 0 else variance
+                    for b in range(a + 1):
+                        store(sums, second, load(sums, second) + left * _regressor(b, data, start + place, at + place))
+                        second += widest
+            mark_purchases(groups, cells, g, occasion, 0.0, bought)
+            at += width
+        for moment in range(len(sums)):
+            for place in range(width):
+                if place < cells.size[g]:
+                    out[cells.option[start + place], moment] += sums[moment, place]
+                sums[moment, place] = 0
+
+
+@kernel
+def _add_by_category(
+    groups: Groups, cells: Cells, data: tuple[np.ndarray, ...], expected: np.ndarray, means: np.ndarray, out: np.ndarray
+) -> None:
+    """The information of coefficients common to a category: their regressors' covariance under each softmax."""
+    at = 0
+    for g in range(len(groups.family)):
+        start, width, own = cells.start[g], cells.start[g + 1] - cells.start[g], out[groups.family[g]]
+        for _ in range(groups.edges[g], groups.edges[g + 1]):
+            for a in range(SLOPE, len(means)):
+                for b in range(a + 1):
+                    sums = filled(0.0)
+                    for place in range(0, width, WIDTH):
+                        left = load(expected, at + place) * _regressor(a, data, start + place, at + place)
+                        sums += left * _regressor(b, data, start + place, at + place)
+                    if b:
+                        own[a, b] = own[b, a] = own[a, b] + total(sums) - means[a] * means[b]
+                    else:
+                        means[a] = total(sums)
+            at += width

@@ -1,0 +1,119 @@
+"""Newton steps on the pooled price, nesting and covariate coefficients, on which decisions rest.
+
+Adam moves a parameter by about its learning rate in a step, and the validation score hardly feels these few. So on a
+small panel, or under a cap on passes, it would leave them near their start.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from nf_spark.model.term import Axis, Latent, Role, TermKind
+from nf_spark.panel.calendar import TRAIN
+from nf_spark.training.hierarchy import Tier
+from nf_spark.training.moments import quadratic_likelihood
+from nf_spark.training.pooling import Pooled
+from nf_spark.training.trainer import Trainer
+
+_TIERS = (Axis.OPTION, Axis.CATEGORY, Axis.OVERALL)
+# Trust region: the most that a step moves a level, a slope before its link, or a covariate's typical effect.
+_LONGEST_STEP = 2.0
+# A step that promises less log-likelihood than the larger of these two has converged.
+_LEAST_GAIN, _LEAST_GAIN_PER_PURCHASE = 0.05, 2e-6
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """One column of a latent, which is one tier of one direction."""
+
+    latent: Latent
+    column: int
+    tier: int
+    direction: int
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    """By tier: the `change` in the means and the new `variance` [rows, directions], and the `prior` [directions]."""
+
+    change: list[np.ndarray]
+    variance: list[np.ndarray]
+    prior: list[np.ndarray]
+    converged: bool
+
+
+class Newton:
+    """Fisher scoring, with all else held fixed. Intercepts move along, since they are correlated with the slopes.
+
+    It also sets the variances of the latents in `held`, to their mean-field optimum, and their learned priors.
+    """
+
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer, formula = trainer, trainer.stage.formula
+        pooled = (
+            [term for term in formula.of_kind(TermKind.BILINEAR, role) if term.is_pooled]
+            for role in (Role.LEVEL, Role.SLOPE)
+        )
+        directions = [[(term, 0) for term in terms[:1]] for terms in pooled]
+        directions += [[(term, column)] for term in formula.covariate_terms for column in range(formula.columns(term))]
+        self._directions, self._slots = (
+            len(directions),
+            [
+                _Slot(latent, column, _TIERS.index(latent.axis), direction)
+                for direction, found in enumerate(directions)
+                for term, column in found
+                for latent in term.coefficients
+            ],
+        )
+        self.held = frozenset(slot.latent.name for slot in self._slots if slot.direction)
+        category = formula.row_of[Axis.CATEGORY]
+        self._parents = [category, np.zeros(category.max() + 1, int), np.zeros(1, int)]
+
+    def _views(self, slot: _Slot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The means and log standard deviations [rows], and the prior variance [1], in the trainer's tables."""
+        table = self._trainer.shared.table_of(slot.latent.name)
+        column = table.places[slot.latent.name].start + slot.column
+        return table.parameters[0, :, column], table.parameters[1, :, column], table.prior[column : column + 1]
+
+    def _pooled(self) -> Pooled:
+        stage = self._trainer.stage
+        means, variances = ([np.zeros((len(parent), self._directions)) for parent in self._parents] for _ in range(2))
+        tiers = [Tier(parent, np.zeros(self._directions)) for parent in self._parents]
+        learned = np.zeros((len(tiers), self._directions), bool)
+        for slot in self._slots:
+            (mean, log_std, prior), at = self._views(slot), (slice(None), slot.direction)
+            means[slot.tier][at], variances[slot.tier][at] = mean, np.exp(2 * log_std)
+            tiers[slot.tier].prior[slot.direction] = prior[0]
+            learned[slot.tier, slot.direction] = slot.latent.name in self.held and stage.formula.learns_prior(
+                slot.latent
+            )
+        return Pooled(tiers, means, variances, learned, lambda summed: stage.link(torch.from_numpy(summed)).numpy())
+
+    def step(self) -> NewtonStep:
+        """Work out a step from the tables as they stand. It takes one sweep of the training trips."""
+        likelihood, pooled = quadratic_likelihood(self._trainer), self._pooled()
+        before, start = pooled.coefficients(), [means.copy() for means in pooled.means]
+        pooled.fit(likelihood)
+        gain = likelihood.gain(pooled.coefficients() - before)
+        converged = gain < max(_LEAST_GAIN, _LEAST_GAIN_PER_PURCHASE * self._trainer.purchases[TRAIN])
+        wanted = [new - old for new, old in zip(pooled.means, start, strict=True)]
+        pooled.means = [np.zeros_like(means) for means in start]
+        pooled.move(wanted, _LONGEST_STEP / likelihood.magnitude)
+        return NewtonStep(pooled.means, pooled.variances, [tier.prior for tier in pooled.tiers], bool(converged))
+
+    def apply(self, step: NewtonStep) -> None:
+        for slot in self._slots:
+            mean, log_std, prior = self._views(slot)
+            mean += step.change[slot.tier][:, slot.direction]
+            if slot.direction:
+                log_std[:] = np.log(step.variance[slot.tier][:, slot.direction]) / 2
+                prior[:] = step.prior[slot.tier][slot.direction]
+
+    def converge(self, most_steps: int) -> bool:
+        """Take steps until one is small, and say whether one was."""
+        for _ in range(most_steps if self.held else 0):
+            self.apply(step := self.step())
+            if step.converged:
+                return True
+        return not self.held

@@ -1,0 +1,39 @@
+"""The category stage's batches."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nf_spark.model.stage import History, Stage
+from nf_spark.panel.market import Market
+from nf_spark.panel.shard import Trips
+from nf_spark.training.sampling.batches import Batch, Sampler
+from nf_spark.training.sampling.groups import Cells, Groups, RunId, SortedOccasions, cells_of, groups_of
+from nf_spark.training.sampling.strata import Strata
+
+# Gives `Batch.x` for some groups of a block.
+InclusiveValues = Callable[[Groups, Cells, RunId], np.ndarray]
+
+
+class CategorySampler(Sampler):
+    def __init__(
+        self,
+        stage: Stage,
+        market: Market,
+        ids: list[np.ndarray],
+        purchases: np.ndarray,
+        sampled: int | None,
+        values: InclusiveValues,
+    ) -> None:
+        self.widths, self.values = np.array([stage.options]), values
+        super().__init__(stage, market, ids, purchases, sampled)
+        self._by_zone = stage.design.reference.category_offered.astype(np.float32)
+
+    def groups(self, trips: Trips, history: History) -> Groups:
+        bought, family = self.stage.option_of(trips.item), np.zeros(len(trips), int)
+        occasions = SortedOccasions(trips.household, family, trips.zone, trips.day, trips.basket_size, bought)
+        return groups_of(occasions, history, self.widths, by_trips=True)
+
+    def _batch(self, groups: Groups, strata: Strata, key: int, run: RunId) -> Batch:
+        cells, slot = cells_of(groups, strata, self._by_zone, key), self.stage.calendar.slot_of(groups.day)
+        return Batch(groups, cells, slice(0, self.stage.options), self.values(groups, cells, run), slot=slot)
