@@ -14,15 +14,21 @@ from nf_spark.storage import part_name, write_manifest
 from tests.helpers import TRIP, files_in
 
 SPLITS = ["train", "validation", "test"]
+KEYS = ["item_id", "zone", "date"]
 
 
 def plain_panel(tables, out, change_day="wednesday", shards=3):
-    """The tables must agree with each other, and the trips must have their split."""
+    """The tables must agree with each other, and the trips must have their split. Promotions are numeric change
+    points, and prices may have their regular_price.
+    """
     tables = {name: _typed(table) for name, table in tables.items()}
     items = tables["items"].sort_values(["category", "item_id"], ignore_index=True)
     trips = _with_baskets(tables["trips"], tables["choices"], items)
     households = _with_features(trips[["household_id"]], tables.get("households"), "outer")
-    days = pd.crosstab([trips.zone, trips.date], trips.split).reindex(columns=SPLITS, fill_value=0)
+    splits = SPLITS + ["unscored"] * bool((trips.split == "unscored").any())
+    days = pd.crosstab([trips.zone, trips.date], trips.split).reindex(columns=splits, fill_value=0)
+    late = trips.split.isin(["test", "unscored"])
+    by_time = bool(late.any() and trips.date[late].min() > trips.date[~late].max())
     always = tables["prices"].assign(available=True)
     files = {
         "items": items,
@@ -31,6 +37,12 @@ def plain_panel(tables, out, change_day="wednesday", shards=3):
         "prices": _change_points(tables["prices"], "price", np.nan),
         "availability": _change_points(tables.get("availability", always), "available", True),
     }
+    if by_time or "promotions" in tables or "quantities" in trips:
+        files["sales"] = _sales(trips, tables["choices"], tables["prices"])
+    if "regular_price" in tables["prices"]:
+        files["prices"] = tables["prices"].sort_values([key for key in KEYS if key in tables["prices"]])
+    if "promotions" in tables:
+        files["promotions"] = tables["promotions"].sort_values([key for key in KEYS if key in tables["promotions"]])
     for name in ("trips", "households"):
         (out / name).mkdir(parents=True)
     for name, table in files.items():
@@ -43,12 +55,13 @@ def plain_panel(tables, out, change_day="wednesday", shards=3):
         members.to_parquet(out / "households" / part_name(shard), index=False, schema=schema)
         theirs.to_parquet(out / "trips" / part_name(shard), index=False)
         sizes.append({"shard": shard, "households": len(members)})
-        for split in SPLITS:
+        for split in splits:
             baskets = theirs["items"][theirs.split == split].tolist()
             sizes[-1] |= {f"{split}_trips": len(baskets), f"{split}_purchases": sum(map(len, baskets))}
     fingerprint = hashlib.sha256(repr(sorted(files_in(out).items())).encode()).hexdigest()[:16]
     settings = nf.load_settings(None).panel.model_dump(mode="json")
-    write_manifest(out, "panel", fingerprint=fingerprint, price_change_day=change_day, settings=settings, shards=sizes)
+    facts = {"split_by_time": by_time, "has_quantities": "quantities" in trips, "settings": settings, "shards": sizes}
+    write_manifest(out, "panel", fingerprint=fingerprint, price_change_day=change_day, **facts)
     return nf.Panel(out)
 
 
@@ -60,10 +73,23 @@ def _typed(table):
 
 def _with_baskets(trips, choices, items):
     numbered = choices.assign(items=pd.Index(items.item_id).get_indexer(choices.item_id)).sort_values("items")
-    baskets = numbered.groupby(TRIP)["items"].agg(list).to_dict()
     trips = trips.sort_values(TRIP).assign(zone=lambda rows: rows.get("zone", "all"))
-    bought = [baskets.get(trip, []) for trip in zip(trips.household_id, trips.date, strict=True)]
-    return trips[[*TRIP, "zone", "split"]].assign(items=bought)
+    lists = {}
+    for name, column in {"items": "items", "quantities": "quantity"}.items():
+        if column in numbered:
+            baskets = numbered.groupby(TRIP)[column].agg(list).to_dict()
+            lists[name] = [baskets.get(trip, []) for trip in zip(trips.household_id, trips.date, strict=True)]
+    return trips[[*TRIP, "zone", "split"]].assign(**lists)
+
+
+def _sales(trips, choices, prices):
+    """Revenue is at shelf prices."""
+    lines = choices.merge(trips[[*TRIP, "zone"]]).assign(units=lambda rows: rows.get("quantity", 1.0))
+    sides = (table.assign(day=pd.to_datetime(table.date)).sort_values("day") for table in (lines, prices))
+    by = [key for key in KEYS[:2] if key in prices]
+    lines = pd.merge_asof(*sides, on="day", by=by, suffixes=("", "_priced")).eval("revenue = units * price")
+    sums = {"purchases": ("units", "size"), "units": ("units", "sum"), "revenue": ("revenue", "sum")}
+    return lines.groupby(KEYS).agg(**sums).reset_index()
 
 
 def _with_features(ids, features, how):

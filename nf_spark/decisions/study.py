@@ -62,10 +62,7 @@ class Study:
 
     @cached_property
     def market(self) -> Market:
-        panel, ids = self.panel, self.catalogue.items.item_id
-        if ids.equals(panel.items.item_id):
-            return panel.market
-        return Market(panel.table("prices"), panel.table("availability"), ids, panel.zones)
+        return self.panel.market_for(self.catalogue.items.item_id)
 
     @cached_property
     def item_number(self) -> np.ndarray:
@@ -176,7 +173,9 @@ class HouseholdGroup:
         """All trips, in the shard's order."""
         trips, (ids, names), ((zone, day), shelf) = self.shard.trips, self._ids_and_zones, self.shelves
         shelves = Shelves.in_market(self.study.market, zone, day, self.study.catalogue.items_of(category))
-        return WeightedTrips.of(Situation(ids, trips.day, names, shelf, shelves), trips.household)
+        return WeightedTrips.of(
+            Situation(ids, trips.day, names, shelf, shelves, past=self.study.market.past), trips.household
+        )
 
     def chosen(self, category: int) -> np.ndarray:
         """[trips] The index in the category of what each trip bought there, or -1."""

@@ -28,10 +28,20 @@ _CACHED_CELLS = 4 * BLOCK_CELLS
 
 @dataclass(frozen=True)
 class Probabilities:
-    """The probability of buying in each `category` [trips, categories], and of buying each `item` [trips, items]."""
+    """The probability of buying in each `category` [trips, categories], and of buying each `item` [trips, items].
+
+    A trip that takes several items of a category counts for one of them, picked at random. A model of quantities also
+    gives each item's `size` [trips, items]: its expected units for each unit of that probability.
+    """
 
     category: np.ndarray
     item: np.ndarray
+    size: np.ndarray | None = None
+
+    @property
+    def units(self) -> np.ndarray:
+        """[trips, items] The expected units."""
+        return self.item if self.size is None else self.item * self.size
 
 
 # What `Estimator.probabilities` takes and gives.
@@ -47,6 +57,11 @@ class Estimator(ABC):
     # Whether a household's own purchases shape its predictions, as the evaluation's tables say it.
     predicts_from = "history"
     has_price_term = False
+    # Whether it predicts quantities, and whether it tells a temporary cut from a change of the regular price.
+    has_quantities = False
+    has_cut_term = False
+    # The promotion features that it reads.
+    promotion_features: tuple[str, ...] = ()
 
     @property
     def pooled(self) -> np.ndarray:

@@ -1,13 +1,15 @@
-"""What some trips face, as one object. A new input to a model, such as a promotion, becomes a field here."""
+"""What some trips face, as one object. A new input to a model becomes a field here."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from nf_spark.panel.market import Market
+from nf_spark.panel.past import PastPurchases
 
 
 def distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -18,18 +20,24 @@ def distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Shelves:
-    """Every field is [shelves, items]. An item that is unavailable may have NaN for its price.
+    """Every array is [shelves, items]. An item that is unavailable may have NaN for its price.
+
+    `cut` is the depth of a temporary cut, log(regular price / price), so a change of `price` alone moves the regular
+    price with it. Without `cut` all prices are regular. A feature that `promotions` does not name is 0.
 
     Change shelves with `dataclasses.replace` or the methods here, which carry along any further field.
     """
 
     price: np.ndarray
     available: np.ndarray
+    cut: np.ndarray | None = None
+    promotions: dict[str, np.ndarray] = field(default_factory=dict)
 
     @staticmethod
     def in_market(market: Market, zone: np.ndarray, day: np.ndarray, items: slice) -> "Shelves":
         """These items, for each `zone` number and `day` [shelves]."""
-        return Shelves(*market.at(zone[:, None], day[:, None], np.arange(items.start, items.stop)))
+        cells = zone[:, None], day[:, None], np.arange(items.start, items.stop)
+        return Shelves(*market.at(*cells), *market.offer_at(*cells))
 
     def __len__(self) -> int:
         return len(self.price)
@@ -39,26 +47,38 @@ class Shelves:
         """The number of items."""
         return self.price.shape[1]
 
+    def _each(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        return replace(
+            self,
+            price=change(self.price),
+            available=change(self.available),
+            cut=None if self.cut is None else change(self.cut),
+            promotions={name: change(values) for name, values in self.promotions.items()},
+        )
+
     def take(self, rows: np.ndarray | slice) -> Self:
-        return replace(self, **{name: values[rows] for name, values in vars(self).items()})
+        return self._each(lambda values: values[rows])
 
     def within(self, items: slice) -> Self:
-        return replace(self, **{name: values[:, items] for name, values in vars(self).items()})
+        return self._each(lambda values: values[:, items])
 
     def padded(self, items: slice, width: int) -> Self:
         """The inverse of `within`: these become the columns `items` of `width`, and the rest are unavailable."""
-        wide = {}
-        for name, values in vars(self).items():
-            wide[name] = np.full((len(self), width), np.nan if name == "price" else 0, values.dtype)
-            wide[name][:, items] = values
-        return replace(self, **wide)
+
+        def widened(values: np.ndarray) -> np.ndarray:
+            wide = np.full((len(self), width), np.nan if values is self.price else 0, values.dtype)
+            wide[:, items] = values
+            return wide
+
+        return self._each(widened)
 
     def digests(self) -> list[bytes]:
         """[shelves] A hash of each shelf over all fields, for cache keys. Prices count only where available."""
-        fields = vars(self) | {"price": np.where(self.available, self.price, 0.0)}
+        arrays = [np.where(self.available, self.price, 0.0), self.available, *self.promotions.values()]
+        arrays += [] if self.cut is None else [self.cut]
+        names = repr(list(self.promotions)).encode()
         return [
-            hashlib.sha256(b"".join(map(np.ndarray.tobytes, row))).digest()
-            for row in zip(*fields.values(), strict=True)
+            hashlib.sha256(names + b"".join(map(np.ndarray.tobytes, row))).digest() for row in zip(*arrays, strict=True)
         ]
 
 
@@ -67,6 +87,7 @@ class Situation:
     """`household_id`, `day`, `zone` and `shelf` are [trips]. Trips that face the same offer may share a shelf.
 
     `day` counts days since 1970, `zone` holds names, or "" where none is known, and `shelf` holds rows of `shelves`.
+    `past` has the purchases that a model may recall, beyond those that it was stored with.
     """
 
     household_id: np.ndarray
@@ -74,12 +95,16 @@ class Situation:
     zone: np.ndarray
     shelf: np.ndarray
     shelves: Shelves
+    past: PastPurchases | None = field(default=None, kw_only=True)
 
     @staticmethod
     def in_market(market: Market, household_id: np.ndarray, day: np.ndarray, zone: np.ndarray) -> "Situation":
-        """At the market's prices and stock. Here `zone` holds the market's zone numbers."""
+        """At the market's prices, stock and promotions. Here `zone` holds the market's zone numbers."""
         price, available, shelf = market.shelves(zone, day)
-        return Situation(household_id, day, market.zone_names(zone), shelf, Shelves(price, available))
+        example = np.empty(len(price), int)
+        example[shelf] = np.arange(len(shelf))
+        shelves = Shelves(price, available, *market.offer_on_shelves(zone[example], day[example]))
+        return Situation(household_id, day, market.zone_names(zone), shelf, shelves, past=market.past)
 
     @staticmethod
     def on_one_shelf(household_id: np.ndarray, day: int, price: np.ndarray, available: np.ndarray) -> "Situation":

@@ -25,9 +25,9 @@ class Aisle:
         items = catalogue.items_in(categories)
         return cls(categories, items, catalogue.within(categories), market.within(items))
 
-    def spells(self, zone: int, days: np.ndarray) -> "Spells":
+    def spells(self, zone: int, days: np.ndarray, by_promotion: bool = False) -> "Spells":
         """What was on offer in the zone on these `days`, which are in ascending order."""
-        item, first, end, price = self.market.spells(zone)
+        item, first, end, price = self.market.spells(zone, by_promotion)
         first, end = np.searchsorted(days, first), np.searchsorted(days, end)
         seen = first < end
         return Spells(self.catalogue, len(days), item[seen], first[seen], end[seen], price[seen])

@@ -7,7 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 SPLITS = ("train", "validation", "test")
-TRAIN, VALIDATION, TEST = range(3)
+# Trips in the test weeks whose purchases supply shelf prices. Scoring them would leak their outcome.
+STORED_SPLITS = (*SPLITS, "unscored")
+TRAIN, VALIDATION, TEST, UNSCORED = range(4)
 
 # 1 January 1970 was a Thursday, and Monday is weekday 0.
 _EPOCH_WEEKDAY = 3

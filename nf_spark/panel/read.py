@@ -3,6 +3,8 @@
 import io
 import os
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.panel.calendar import SPLITS, TRAIN, Calendar, day_numbers
+from nf_spark.panel.calendar import SPLITS, STORED_SPLITS, TRAIN, Calendar, day_numbers
 from nf_spark.panel.market import Catalogue, Market, positions
+from nf_spark.panel.past import PanelPurchases
+from nf_spark.panel.promotions import PromotionTables
 from nf_spark.panel.shard import Shard, Trips
 from nf_spark.settings.panel import WEEKDAYS
 from nf_spark.storage import PathLike, locate, part_name, read_manifest, require_unchanged
@@ -44,7 +48,11 @@ class Panel:
         self.manifest = read_manifest(self.path, "panel")
         self.fingerprint: str = self.manifest["fingerprint"]
         self.calendar = Calendar(WEEKDAYS.index(self.manifest["price_change_day"]))
-        self.shards: dict[int, dict[str, int]] = {shard["shard"]: shard for shard in self.manifest["shards"]}
+        none_unscored = {"unscored_trips": 0, "unscored_purchases": 0}
+        self.shards: dict[int, dict[str, int]] = {one["shard"]: none_unscored | one for one in self.manifest["shards"]}
+        # Whether all test trips follow all others, and whether trips store their quantities.
+        self.split_by_time: bool = self.manifest.get("split_by_time", False)
+        self.has_quantities: bool = self.manifest.get("has_quantities", False)
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
@@ -62,8 +70,8 @@ class Panel:
             "households": self.total("households"),
             "items": len(self.items),
             "categories": len(self.catalogue.categories),
-            "trips": sum(self.total(f"{split}_trips") for split in SPLITS),
-            "purchases": sum(self.total(f"{split}_purchases") for split in SPLITS),
+            "trips": sum(self.total(f"{split}_trips") for split in STORED_SPLITS),
+            "purchases": sum(self.total(f"{split}_purchases") for split in STORED_SPLITS),
         }
 
     @property
@@ -84,8 +92,25 @@ class Panel:
             raise NFSparkError(f"The panel has no {split} trips. Choose another --split, or check panel.split.")
         return shards
 
-    def table(self, name: str) -> pa.Table:
-        return self._read(f"{name}.parquet")
+    def has_table(self, name: str) -> bool:
+        return f"{name}.parquet" in self.manifest.get("contents", ())
+
+    def table(self, name: str, columns: list[str] | None = None) -> pa.Table:
+        return self._read(f"{name}.parquet", columns)
+
+    def promotion_tables(self) -> PromotionTables | None:
+        if not self.has_table("promotions"):
+            return None
+        coverage = self.table("promotion_coverage") if self.has_table("promotion_coverage") else None
+        return PromotionTables(self.table("promotions"), coverage)
+
+    @cached_property
+    def promotion_features(self) -> list[str]:
+        return tables.features if (tables := self.promotion_tables()) else []
+
+    @cached_property
+    def has_regular_prices(self) -> bool:
+        return "regular_price" in self.table("prices", ["regular_price"]).column_names
 
     def _read(self, name: str, columns: list[str] | None = None) -> pa.Table:
         require_unchanged(self.path, self.manifest)
@@ -97,13 +122,27 @@ class Panel:
 
     @cached_property
     def zones(self) -> list[str]:
-        tables = (self._read(f"{name}.parquet", ["zone"]) for name in ("days", "prices", "availability"))
+        names = "days", "prices", "availability", *filter(self.has_table, ["promotions"])
+        tables = (self.table(name, ["zone"]) for name in names)
         named = (table["zone"].unique().to_pylist() for table in tables if "zone" in table.column_names)
         return sorted({zone for zones in named for zone in zones})
 
     @cached_property
     def market(self) -> Market:
-        market = Market(self.table("prices"), self.table("availability"), self.items.item_id, self.zones)
+        market = self._market_of(self.items.item_id)
+        market.past = PanelPurchases(self, copy(market))
+        return market
+
+    def market_for(self, item_ids: pd.Series) -> Market:
+        """With the items numbered as in another list, which has all of the panel's."""
+        if item_ids.equals(self.items.item_id):
+            return self.market
+        market = self._market_of(item_ids)
+        market.past = self.market.past
+        return market
+
+    def _market_of(self, item_ids: pd.Series) -> Market:
+        market = Market(self.table("prices"), self.table("availability"), item_ids, self.zones, self.promotion_tables())
         # The tables are several times the market's size, and Arrow's pool would keep their memory.
         pa.default_memory_pool().release_unused()
         return market
@@ -117,7 +156,7 @@ class Panel:
     def days(self) -> pd.DataFrame:
         """The number of trips in each split, by zone number and day."""
         table = self.table("days")
-        counts = {split: table[split].to_numpy() for split in SPLITS}
+        counts = {split: table[split].to_numpy() if split in table.column_names else 0 for split in STORED_SPLITS}
         return pd.DataFrame({"zone": positions(table["zone"], self.zones), "day": day_numbers(table["date"]), **counts})
 
     def household_table(self, shards: Sequence[int]) -> pa.Table:
@@ -126,9 +165,10 @@ class Panel:
         return pa.concat_tables(parts).slice(0, None if shards else 0)
 
     def trip_table(self, shards: Sequence[int]) -> pa.Table:
-        filled = [shard for shard in shards if any(self.shards[shard][f"{split}_trips"] for split in SPLITS)]
-        parts = [self._read(f"trips/{part_name(shard)}").cast(_TRIPS) for shard in filled]
-        return pa.concat_tables([_TRIPS.empty_table(), *parts])
+        filled = [shard for shard in shards if any(self.shards[shard][f"{split}_trips"] for split in STORED_SPLITS)]
+        schema = _TRIPS.append(pa.field("quantities", pa.list_(pa.float32()))) if self.has_quantities else _TRIPS
+        parts = [self._read(f"trips/{part_name(shard)}").cast(schema) for shard in filled]
+        return pa.concat_tables([schema.empty_table(), *parts])
 
     def training_purchases(self, shard: int) -> np.ndarray:
         """[items] How often this shard's households bought each item on training trips."""
@@ -140,8 +180,10 @@ class Panel:
             household=positions(table["household_id"], households["household_id"].combine_chunks()),
             day=day_numbers(table["date"]),
             zone=positions(table["zone"], self.zones),
-            split=positions(table["split"], list(SPLITS)),
+            split=positions(table["split"], list(STORED_SPLITS)),
             basket_size=pc.list_value_length(table["items"]).to_numpy().astype("int64"),
             item=pc.list_flatten(table["items"]).to_numpy().astype("int64"),
         )
+        if self.has_quantities:
+            trips = replace(trips, quantity=pc.list_flatten(table["quantities"]).to_numpy())
         return Shard(households.to_pandas(), trips)

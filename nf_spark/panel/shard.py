@@ -1,7 +1,7 @@
 """Some households and their trips, as arrays."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,9 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Trips:
-    """Trips in order of household. `item` [purchases] lists what they bought, trip after trip; the rest is [trips]."""
+    """Trips in order of household. `item` [purchases] lists what they bought, trip after trip, and may have several
+    items of one category. `quantity` is [purchases] too, or empty if each is one unit. The rest is [trips].
+    """
 
     household: np.ndarray
     day: np.ndarray
@@ -34,6 +36,7 @@ class Trips:
     split: np.ndarray
     basket_size: np.ndarray
     item: np.ndarray
+    quantity: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
 
     def __len__(self) -> int:
         return len(self.day)
@@ -43,6 +46,11 @@ class Trips:
         """[purchases] The trip on which each purchase was made."""
         return np.repeat(np.arange(len(self)), self.basket_size)
 
+    @property
+    def units(self) -> np.ndarray:
+        """[purchases]"""
+        return self.quantity if len(self.quantity) else np.ones(len(self.item), np.float32)
+
     @cached_property
     def _basket_start(self) -> np.ndarray:
         return np.cumsum(self.basket_size) - self.basket_size
@@ -50,9 +58,10 @@ class Trips:
     def take(self, rows: np.ndarray | slice, household: np.ndarray | None = None) -> "Trips":
         """These trips, with their households renumbered if `household` is given."""
         sizes = self.basket_size[rows]
-        item = self.item[ranges(self._basket_start[rows], sizes)]
+        bought = ranges(self._basket_start[rows], sizes)
+        quantity = self.quantity[bought] if len(self.quantity) else self.quantity
         household = self.household[rows] if household is None else household
-        return Trips(household, self.day[rows], self.zone[rows], self.split[rows], sizes, item)
+        return Trips(household, self.day[rows], self.zone[rows], self.split[rows], sizes, self.item[bought], quantity)
 
     def shelves(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct zones and days [2, shelves] in ascending order, and the shelf [trips] of each trip."""
@@ -70,6 +79,14 @@ class Shard:
 
     households: pd.DataFrame
     trips: Trips
+
+    @staticmethod
+    def joined(shards: list["Shard"]) -> "Shard":
+        """Shards of one panel, one after the other."""
+        firsts = np.cumsum([0, *(len(shard.households) for shard in shards[:-1])])
+        parts = [replace(one.trips, household=one.trips.household + n) for one, n in zip(shards, firsts, strict=True)]
+        trips = Trips(*(np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(Trips)))
+        return Shard(pd.concat([shard.households for shard in shards], ignore_index=True), trips)
 
     def ids_of(self, trips: Trips) -> np.ndarray:
         """[trips] The household id of each of these trips."""

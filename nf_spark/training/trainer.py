@@ -12,7 +12,7 @@ import torch
 
 from nf_spark.distributed.group import Chore
 from nf_spark.model.stage import History, Households, Stage
-from nf_spark.panel.calendar import TRAIN, VALIDATION
+from nf_spark.panel.calendar import STORED_SPLITS, TRAIN, VALIDATION
 from nf_spark.panel.shard import Shard
 from nf_spark.training.cache import Cache
 from nf_spark.training.engine import BlockPredictor, Noise, PassTotals, Prediction, Step, WorkingTable
@@ -63,7 +63,9 @@ class Trainer:
         self._lazy = self.stage.competing and self.shared.options.draw.size > LAZY_FROM
         self._touched, self._last_used = np.zeros(self.stage.options, bool), np.zeros(self.stage.options, np.int64)
         self.blocks = [self._block(*one) for one in zip(sampler.ids, shards, households, strict=True)]
-        by_split = sum(np.bincount(shard.trips.split, shard.trips.basket_size, minlength=3) for shard in shards)
+        by_split = sum(
+            np.bincount(shard.trips.split, shard.trips.basket_size, minlength=len(STORED_SPLITS)) for shard in shards
+        )
         self.purchases: list[float] = self.group.sum_array(np.asarray(by_split, float)).tolist()
 
     def _block(self, ids: np.ndarray, shard: Shard, households: Households) -> HouseholdBlock:
