@@ -84,9 +84,12 @@ def simulate(
     lines: Annotated[int, typer.Option(metavar="N", help="About how many receipt lines.")] = 100_000,
     zones: Annotated[int, typer.Option(metavar="N")] = 2,
     seed: Annotated[int, typer.Option(metavar="S")] = 0,
+    store: Annotated[
+        bool, typer.Option("--store", help="With promotions, loyalty, stockpiling and quantities.")
+    ] = False,
     force: Force = False,
 ) -> None:
     """Write raw logs from a known model, with the truth and a conf.yaml."""
     sizes = {"households": households, "items": items, "categories": categories, "lines": lines, "zones": zones}
     with step(context):
-        say(f"Next: nf-spark run --conf {nf_spark.simulate(out, **sizes, seed=seed)} --out DIR")
+        say(f"Next: nf-spark run --conf {nf_spark.simulate(out, **sizes, seed=seed, store=store)} --out DIR")

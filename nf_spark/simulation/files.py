@@ -11,7 +11,7 @@ import pyarrow.csv
 from nf_spark.simulation.shop import FIRST_DAY, Shop, ShopTrips
 
 # Every trip buys a bag, so that the log also shows the trips that buy nothing else.
-_BAG = "bag"
+BAG = "bag"
 
 
 def write_shop(folder: Path, shop: Shop, visits: ShopTrips, random: np.random.Generator) -> None:
@@ -26,7 +26,7 @@ class _Ids:
 
     def __init__(self, shop: Shop) -> None:
         self.households = np.char.mod("%07d", np.arange(len(shop.zone_of)))
-        self.items = np.append(np.char.mod("%08d", np.arange(len(shop.category_of))), _BAG)
+        self.items = np.append(np.char.mod("%08d", np.arange(len(shop.category_of))), BAG)
         self.categories = np.char.mod("C%04d", np.arange(len(shop.nesting)))
         self.zones = np.char.mod("Z%d", np.arange(shop.zones))
 
@@ -58,9 +58,9 @@ def _write_side_files(folder: Path, shop: Shop, names: _Ids) -> None:
     tables = {
         "products": {
             "item_id": names.items,
-            "category": np.append(category, _BAG),
+            "category": np.append(category, BAG),
             # Items of one class are alike in their first attribute, so they are closer substitutes.
-            "class": np.append(np.char.add(category, np.where(shop.attributes[:, 0] > 0, "a", "b")), _BAG),
+            "class": np.append(np.char.add(category, np.where(shop.attributes[:, 0] > 0, "a", "b")), BAG),
             "cost": np.append(shop.cost, 0.05),
         },
         "households": {"household_id": names.households, "income": shop.income},

@@ -1,6 +1,7 @@
 """The `simulate` step: a shop's raw files, settings that read them, and the truth."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 
@@ -9,12 +10,18 @@ from nf_spark.simulation.files import write_shop
 from nf_spark.simulation.large_shop import LargeShop
 from nf_spark.simulation.shop import Shop, ShopTrips
 from nf_spark.simulation.small_shop import SmallShop
+from nf_spark.simulation.store import SimulatedStore, simulate_store
+from nf_spark.simulation.store_files import write_store
 from nf_spark.storage import PathLike, Place, locate, staged_folder, write_manifest
 from nf_spark.storage.files import uploading
 
 # A shop is large from this many items, or beyond this many pairs of a trip and an item.
 _LARGE_ITEMS = 10_000
 _LARGE_CELLS = 10**9
+# A store holds every household's liking for every item.
+_STORE_CELLS = 5 * 10**7
+# About the lines that a store's trip has in each category.
+_STORE_LINES = 0.21
 _CONF = """\
 # Written by `nf-spark simulate`. The parameters behind these files are in truth/.
 version: 1
@@ -66,13 +73,39 @@ def simulate(
     lines: int = 100_000,
     zones: int = 2,
     seed: int = 0,
+    store: bool = False,
 ) -> Place:
-    """Write about `lines` receipt lines from a known nested model, and return the path of their conf.yaml."""
+    """Write about `lines` receipt lines from a known nested model, and return the path of their conf.yaml.
+
+    With `store` they come from a shop with promotions, loyalty, stockpiling and quantities instead.
+    """
     if not (1 <= categories <= items and 1 <= zones <= households <= lines / 2 and seed >= 0):
         raise NFSparkError(
             "simulate needs 1 <= categories <= items, 1 <= zones <= households, "
             "at least two lines per household, and a seed of 0 or more."
         )
+    sizes = {"households": households, "items": items, "categories": categories, "lines": lines, "zones": zones}
+    if store and households * items > _STORE_CELLS:
+        raise NFSparkError(f"simulate --store needs households * items <= {_STORE_CELLS:,}. Choose fewer of either.")
+    with staged_folder(out, "simulation") as folder:
+        with uploading(folder) as local:
+            if store:
+                write_store(local, _store(**sizes, seed=seed))
+            else:
+                _write_nested_shop(local, **sizes, seed=seed)
+        write_manifest(folder, "simulation", **sizes, seed=seed, **({"store": True} if store else {}))
+    return locate(out) / "conf.yaml"
+
+
+def _store(households: int, items: int, categories: int, lines: int, zones: int, seed: int) -> SimulatedStore:
+    trips_each = lines / (1 + _STORE_LINES * categories) / households
+    weeks = max(52, math.ceil(trips_each / 2))
+    return simulate_store(households, items, categories, weeks, trips_each / weeks, zones, seed)
+
+
+def _write_nested_shop(
+    folder: Path, households: int, items: int, categories: int, lines: int, zones: int, seed: int
+) -> None:
     random = np.random.default_rng(seed)
     lines_per_trip = min(1 + 0.2 * categories, 8)
     trips_each = max(lines / lines_per_trip / households, 1)
@@ -85,13 +118,8 @@ def simulate(
         shop = SmallShop(households, items, categories, zones, days, random)
     visits = _visits(households, trips_each, days, random)
     shop.calibrate(visits, min(max(lines / len(visits.day) - 1, 0.1), 0.9 * categories))
-    with staged_folder(out, "simulation") as folder:
-        with uploading(folder) as local:
-            write_shop(local, shop, visits, random)
-            (local / "conf.yaml").write_text(_CONF + _LARGE_CONF if large else _CONF, encoding="utf-8")
-        sizes = {"households": households, "items": items, "categories": categories, "lines": lines, "zones": zones}
-        write_manifest(folder, "simulation", **sizes, seed=seed)
-    return locate(out) / "conf.yaml"
+    write_shop(folder, shop, visits, random)
+    (folder / "conf.yaml").write_text(_CONF + _LARGE_CONF if large else _CONF, encoding="utf-8")
 
 
 def _visits(households: int, trips_each: float, days: int, random: np.random.Generator) -> ShopTrips:

@@ -59,7 +59,7 @@ REQUIRED_FILES: dict[str, Callable[[Manifest], Iterable[str]]] = {
     # It starts empty, and grows in place.
     "search": _always(),
     "run": _always(*(f"{part}/{MANIFEST}" for part in ("panel", "model", "evaluation"))),
-    "simulation": _always("conf.yaml", "lines.csv", "products.csv", "households.csv", "stockouts.csv", "prices.csv"),
+    "simulation": _always("conf.yaml", "lines.csv", "products.csv", "households.csv", "prices.csv"),
     "elasticities": _always("own.parquet", "cross.parquet", "categories.parquet", "summary.csv"),
     "whatif": _always("total.parquet", "categories.parquet", "items.parquet", "households.parquet"),
     "target": _always("send_to.parquet", "send_to.csv", "predicted_gains.csv"),
