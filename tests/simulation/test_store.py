@@ -118,12 +118,14 @@ def test_the_logs_say_what_the_tables_do(tmp_path):
     assert (log.item_id == "bag").sum() == len(tables["trips"])
     sales = log[log.item_id != "bag"].assign(date=lambda rows: pd.to_datetime(rows.time).dt.date).reset_index(drop=True)
     assert len(sales.merge(tables["choices"])) == len(sales) == len(tables["choices"])
-    np.testing.assert_allclose(sales.amount, sales.quantity * value_on(sales, tables["prices"], "price"), atol=0.0051)
+    np.testing.assert_allclose(
+        sales.amount, sales.quantity * value_on(sales, tables["prices"], "price").sort_index(), atol=0.0051
+    )
     met = sales.reset_index().merge(periods)
     met = met[met.time.str[:10].between(met.start, met.end)].set_index("index")
     for name in ("display", "mailer"):
         logged = met[name].reindex(sales.index, fill_value=0)
-        np.testing.assert_array_equal(logged, value_on(sales, tables["promotions"], name))
+        np.testing.assert_array_equal(logged, value_on(sales, tables["promotions"], name).sort_index())
 
 
 def test_a_seed_gives_one_store(tmp_path):
