@@ -1,5 +1,6 @@
 """A what-if's changes: reading them, and applying them to the shelves that trips faced."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,14 +9,23 @@ import pandas as pd
 from nf_spark.decisions.study import HouseholdGroup, Study
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.demand import WeightedTrips
+from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.promotion_columns import PromotionColumns
+from nf_spark.estimators.situation import Shelves
+from nf_spark.panel.promotions import UNRECORDED_CUT
 from nf_spark.settings.sources import FileSettings
 from nf_spark.tables import SmallTable, TableLike
+from nf_spark.tables.columns import RawColumn
+
+log = logging.getLogger(__name__)
 
 _EFFECTS = ["price", "price_factor", "available"]
 _LIMITS = ["start", "end", "zone", "household_id"]
 # Columns for people. Any other could be a misspelt limit, and so is refused.
 _IGNORED = ["name", "category", "note"]
 _FAR = 2**22
+# Depths of cut that differ by less are equal but for rounding.
+_SAME_CUT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -33,10 +43,15 @@ class Scenario:
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """`table` has a row per change, with numbers for item, category, zone (-1 for all), start and end."""
+    """`table` has a row per change, with numbers for item, category, zone (-1 for all), start and end.
+
+    `promotions` has the features' new values [changes], or NaN. `moves_cuts` is whether the model tells cuts apart.
+    """
 
     table: pd.DataFrame
     written: pd.DataFrame
+    promotions: dict[str, np.ndarray]
+    moves_cuts: bool
 
     @property
     def categories(self) -> list[int]:
@@ -49,29 +64,57 @@ class Changes:
         # A household that is named has shelves of its own.
         named = np.where(np.isin(trips.row, changes.household), trips.row, -1)
         _, first, shelf = np.unique((named + 1) * len(trips.shelves) + trips.shelf, True, return_inverse=True)
-        before = trips.shelves.take(trips.shelf[first])
+        before = self._completed(trips.shelves.take(trips.shelf[first]))
         shelves = pd.DataFrame(
             {"zone": group.shard.trips.zone[first], "day": trips.day[first], "household": named[first]}
         )
         matches = _matching_shelves(changes, shelves.rename_axis("shelf").reset_index())
         cell = matches.shelf.to_numpy(int), matches["item"].to_numpy(int) - group.study.catalogue.starts[category]
 
-        price, available = before.price.copy(), before.available.copy()
-        new_price = matches.price.fillna(matches.price_factor * price[cell]).to_numpy(float)
-        priced, stocked = matches.price.notna() | matches.price_factor.notna(), matches.available.notna()
-        for values, given, new in (
-            (price, priced, new_price),
-            (available, stocked, matches.available.eq(1).to_numpy()),
-        ):
-            _refuse_overlap(matches[given], group)
-            values[cell[0][given], cell[1][given]] = new[given]
-        available &= ~np.isnan(price)
-        differs = (available != before.available) | (available & (price != before.price))
+        after = self._applied(before, matches, cell, group)
+        moved = after.price != before.price
+        for name, values in before.promotions.items():
+            moved |= after.promotions[name] != values
+        if before.cut is not None and after.cut is not None:
+            moved |= np.abs(after.cut - before.cut) > _SAME_CUT
+        differs = (after.available != before.available) | (after.available & moved)
         counts = np.bincount(matches.row.to_numpy(int), np.bincount(shelf)[cell[0]] * differs[cell], len(self.table))
         rows = np.flatnonzero(differs.any(1)[shelf])
-        after = replace(before, price=price, available=available)
         sides = [replace(trips, shelf=shelf, shelves=side).take(rows) for side in (before, after)]
         return Scenario(rows, sides[0], sides[1], counts)
+
+    def _completed(self, shelves: Shelves) -> Shelves:
+        """With zeros for whatever the changes may set and the panel lacks."""
+        zeros = np.zeros(shelves.price.shape, np.float32)
+        cut = np.zeros(zeros.shape) if shelves.cut is None and self.moves_cuts else shelves.cut
+        return replace(shelves, cut=cut, promotions=dict.fromkeys(self.promotions, zeros) | shelves.promotions)
+
+    def _applied(
+        self, before: Shelves, matches: pd.DataFrame, cell: tuple[np.ndarray, np.ndarray], group: HouseholdGroup
+    ) -> Shelves:
+        """`cell` holds the shelf and the item [matches] that each of the `matches` changes."""
+
+        def changed(values: np.ndarray, given: np.ndarray, new: np.ndarray) -> np.ndarray:
+            _refuse_overlap(matches[given], group)
+            values = values.copy()
+            values[cell[0][given], cell[1][given]] = new[given]
+            return values
+
+        new_price = matches.price.fillna(matches.price_factor * before.price[cell]).to_numpy(float)
+        priced, scaled = (matches.price.notna() | matches.price_factor.notna()).to_numpy(), matches.price_factor.notna()
+        price, cut, promotions = changed(before.price, priced, new_price), before.cut, dict(before.promotions)
+        stock = changed(before.available, matches.available.notna().to_numpy(), matches.available.eq(1).to_numpy())
+        if cut is not None and self.moves_cuts:
+            # A temporary price leaves the regular one as it was. Otherwise a factor scales both, and a price sets both.
+            below_regular = np.fmax(cut[cell] + np.log(before.price[cell] / new_price), 0)
+            cut = changed(cut, priced, np.where(matches.temporary.to_numpy(bool), below_regular, scaled * cut[cell]))
+        stated = np.zeros(price.shape, bool)
+        for name, values in self.promotions.items():
+            given = ~np.isnan(new := values[matches.row.to_numpy(int)])
+            promotions[name], stated[cell[0][given], cell[1][given]] = changed(promotions[name], given, new), True
+        if UNRECORDED_CUT in promotions and UNRECORDED_CUT not in self.promotions and cut is not None:
+            promotions[UNRECORDED_CUT] = promotions[UNRECORDED_CUT] * (~stated & (cut > _SAME_CUT))
+        return replace(before, price=price, available=stock & ~np.isnan(price), cut=cut, promotions=promotions)
 
 
 def _matching_shelves(changes: pd.DataFrame, shelves: pd.DataFrame) -> pd.DataFrame:
@@ -95,10 +138,13 @@ def _refuse_overlap(matches: pd.DataFrame, group: HouseholdGroup) -> None:
         )
 
 
-def read_changes(source: TableLike, study: Study, files: FileSettings) -> Changes:
-    known = ["item_id", *_EFFECTS, *_LIMITS, *_IGNORED]
+def read_changes(source: TableLike, study: Study, model: Estimator, files: FileSettings) -> Changes:
+    own, columns = ["item_id", *_EFFECTS, "temporary", *_LIMITS, *_IGNORED], PromotionColumns(model.promotion_features)
+    known, in_panel = [*columns.names, *own], PromotionColumns(study.panel.promotion_features).names
     given = SmallTable(source, "changes", known, ["item_id"], files)
     for name in given.columns:
+        if name in in_panel and name not in known:
+            raise NFSparkError(f"The changes set '{name}', which the model cannot use. {columns.advice(name)}")
         if name not in known:
             hint = "Limit a change with start and end." if "date" in name.casefold() else suggest(name, known)
             raise NFSparkError(f"The changes have an unknown column '{name}'. {hint}")
@@ -116,7 +162,13 @@ def read_changes(source: TableLike, study: Study, files: FileSettings) -> Change
             "household_id": given.ids("household_id"),
         }
     )
-    _check(written, given, study)
+    features = [name for name in given.columns if name not in own]
+    promotions = columns.read(RawColumn(name, given.text(name), given.where, files=files) for name in features)
+    temporary = given.flags("temporary").fillna(False).astype(bool)
+    promoted = pd.DataFrame(promotions, written.index).notna().any(axis=1)
+    _check(written.assign(temporary=temporary, promoted=promoted), given, study)
+    if temporary.any() and not model.has_cut_term:
+        log.warning("The model %s responds to a temporary cut as to any price, so temporary has no effect.", model.path)
     item = pd.Index(study.catalogue.items.item_id).get_indexer(written.item_id)
     table = written.assign(
         row=np.arange(len(written)),
@@ -124,11 +176,13 @@ def read_changes(source: TableLike, study: Study, files: FileSettings) -> Change
         item=item,
         category=study.catalogue.category_of[item],
         available=written.available.astype(float),
+        temporary=temporary,
         zone=pd.Index(study.panel.zones).get_indexer(written.zone),
         start=_days(written.start, -_FAR),
         end=_days(written.end, _FAR),
     )
-    return Changes(table.drop(columns="item_id"), written)
+    further = ({"temporary": temporary} if "temporary" in given else {}) | promotions
+    return Changes(table.drop(columns="item_id"), written.assign(**further), promotions, model.has_cut_term)
 
 
 def _days(dates: pd.Series, blank: int) -> np.ndarray:
@@ -154,7 +208,9 @@ def _check(changes: pd.DataFrame, given: SmallTable, study: Study) -> None:
     if changes.household_id.notna().any():
         ids = panel.household_table(list(panel.shards))["household_id"].to_pandas()
         refuse_unknown("household_id", ids, "panel", missing)
-    refuse(changes[_EFFECTS].isna().all(axis=1), "nothing changes. Give a price, a price_factor or available.")
+    idle, unpriced = (changes[names].isna().all(axis=1) for names in (_EFFECTS, ["price", "price_factor"]))
+    refuse(idle & ~changes.promoted, "nothing changes. Give a price, a price_factor, available or a promotion feature.")
+    refuse(changes.temporary & unpriced, "temporary is true, and there is no price or price_factor for it to describe.")
     refuse(changes.price.notna() & changes.price_factor.notna(), "there is both a price and a price_factor. Keep one.")
     refuse(changes.price <= 0, "the price must be above zero. To take an item off sale, set available to false.")
     refuse(changes.price_factor <= 0, "the price_factor must be above zero. For 20% off, it is 0.8.")

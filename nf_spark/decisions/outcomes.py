@@ -32,6 +32,8 @@ def surplus_change(curve: Curve, trips: WeightedTrips, after: Shelves, cap: floa
 
     Prices move evenly in logs, and never past `cap` times where they began. An item that is removed moves to there,
     and one that is added comes from `cap` times its price. `rough` takes the fewest nodes.
+
+    Cuts and promotions, which both sides must have alike, move evenly too. They count only through that demand.
     """
     before = trips.shelves
     on_offer = before.available | after.available
@@ -41,7 +43,10 @@ def surplus_change(curve: Curve, trips: WeightedTrips, after: Shelves, cap: floa
     total, scratch = np.zeros((2, len(trips), span.shape[1]))
     for node, weight in zip(*_nodes(min(count, _MAX_NODES)), strict=True):
         price = start * np.exp(span * (node + 1) / 2)
-        units = curve(replace(before, price=price, available=on_offer))
+        part = np.where(before.available, after.available * (node + 1) / 2, 1)
+        cut = before.cut if before.cut is None or after.cut is None else before.cut + part * (after.cut - before.cut)
+        promotions = {name: old + part * (after.promotions[name] - old) for name, old in before.promotions.items()}
+        units = curve(replace(before, price=price, available=on_offer, cut=cut, promotions=promotions))
         units *= (price * span * weight / 2).take(trips.shelf, 0, scratch, "clip")
         total -= units
     return total

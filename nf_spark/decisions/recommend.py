@@ -14,8 +14,9 @@ from nf_spark.decisions.study import Study, open_panel
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.folder import StoredEstimator, flattened, owners
 from nf_spark.estimators.frames import day_number, ids_as_text
+from nf_spark.estimators.promotion_columns import warn_of_unmatched
 from nf_spark.estimators.situation import Situation
-from nf_spark.panel.calendar import SPLITS
+from nf_spark.panel.calendar import STORED_SPLITS
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Trips, spans
 from nf_spark.storage import PathLike
@@ -41,7 +42,7 @@ def recommend(
     The probability is that of buying the item on a trip that faces the panel's shelf on `date`, by default its last
     day, in `zone`, by default the household's usual one. Without a panel, every item is on offer at its usual price.
     `households` defaults to all that the model knows. `never_bought` leaves out what the household bought in any
-    split of the panel, and any purchases that the model stores.
+    split of the panel, and any purchases that the model stores. A model of quantities also gives the expected units.
     """
     check_top(top)
     opened = open_stored(model)
@@ -52,15 +53,16 @@ def recommend(
     zones = _usual_zones(opened, study, pd.Index(ids)) if named_zone is None else np.full(len(ids), named_zone)
     bought = _bought(opened, study, pd.Index(ids)) if never_bought else sparse.csr_array((len(ids), len(wanted)))
     labels, none = _labels(opened, study), np.zeros(0, int)
-    parts = [(none, none, none, np.zeros(0))]
+    parts = [(none, none, none, np.zeros(0), np.zeros(0))]
     for rows in spans(len(ids), len(wanted)):
         situation = _situation(opened, study, ids[rows], day, zones[rows])
-        probability = opened.probabilities_of_anyone(situation).item
-        row, rank, item = best(probability, situation.available & wanted & (bought[rows].toarray() == 0), top)
-        parts.append((rows.start + row, rank, item, probability[row, item]))
-    row, rank, item, probability = map(np.concatenate, zip(*parts, strict=True))
+        found = opened.probabilities_of_anyone(situation)
+        row, rank, item = best(found.item, situation.available & wanted & (bought[rows].toarray() == 0), top)
+        parts.append((rows.start + row, rank, item, found.item[row, item], found.units[row, item]))
+    row, rank, item, probability, units = map(np.concatenate, zip(*parts, strict=True))
     table = pd.DataFrame({"household_id": ids[row], "rank": rank}).join(labels.iloc[item].reset_index(drop=True))
-    return table.assign(probability=probability, known_household=opened.knows(ids)[row])
+    scores = {"probability": probability} | ({"units": units} if opened.has_quantities else {})
+    return table.assign(**scores, known_household=opened.knows(ids)[row])
 
 
 def _study(model: StoredEstimator, panel: PathLike) -> Study:
@@ -70,6 +72,7 @@ def _study(model: StoredEstimator, panel: PathLike) -> Study:
             f"The model {model.path} was trained on other items than the panel {study.panel.path} has: it lacks the "
             f"item '{study.panel.items.item_id[lacking].iloc[0]}'. Train on this panel, or use add_items."
         )
+    warn_of_unmatched(model, study.panel)
     return study
 
 
@@ -136,7 +139,7 @@ def _usual_zones(model: StoredEstimator, study: Study | None, ids: pd.Index) -> 
     panel = study.panel
     if len(panel.zones) == 1:
         return np.zeros(len(ids), int)
-    busiest = panel.days.groupby("zone")[list(SPLITS)].sum().sum(axis=1).idxmax()
+    busiest = panel.days.groupby("zone")[list(STORED_SPLITS)].sum().sum(axis=1).idxmax()
     stored = np.append(pd.Index(panel.zones).get_indexer(model.design.zones), -1)[_stored_zones(model, ids)]
     zone = np.where(stored >= 0, stored, busiest)
     for row, trips in _trips(panel, ids):

@@ -6,16 +6,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.distributed.tasks import active_context
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.demand import Demand, WeightedTrips, WithUnknownHouseholds
 from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.promotion_columns import warn_of_unmatched
 from nf_spark.estimators.situation import Shelves, Situation
 from nf_spark.evaluation.sums import Sums
 from nf_spark.loading import load_model
-from nf_spark.panel.calendar import SPLITS
+from nf_spark.panel.calendar import STORED_SPLITS
 from nf_spark.panel.market import Catalogue, Market
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard, spans
@@ -42,6 +44,7 @@ def open_priced(model: PathLike, panel: Panel) -> Estimator:
             f"The model {opened.path} was trained on other items than the panel {panel.path} has: "
             f"it lacks the item '{item}' in the category '{category}'."
         )
+    warn_of_unmatched(opened, panel)
     return opened
 
 
@@ -97,23 +100,35 @@ class Study:
     def items_of(self, categories: Sequence[int]) -> np.ndarray:
         return np.flatnonzero(np.isin(self.catalogue.category_of, categories))
 
-    def offers(self, items: np.ndarray, splits: Sequence[str] = SPLITS) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def offers(
+        self, items: np.ndarray, splits: Sequence[str] = STORED_SPLITS
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For blocks of these items, the trips [shelves] of each zone and day, and the prices [shelves, block].
 
         The price is NaN where the item is not on offer.
         """
-        trips = self.panel.days[list(splits)].sum(axis=1)
-        days = self.panel.days[trips > 0]
-        for block in spans(len(items), len(days)):
-            price, available = self.market.at(days.zone.to_numpy()[:, None], days.day.to_numpy()[:, None], items[block])
-            yield trips[trips > 0].to_numpy(), np.where(available, price, np.nan)
+        zone, day, trips = self.visited(splits)
+        for block in spans(len(items), len(day)):
+            price, available = self.market.at(zone[:, None], day[:, None], items[block])
+            yield trips, np.where(available, price, np.nan)
+
+    def visited(self, splits: Sequence[str] = STORED_SPLITS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The zone, the day and the number of trips [shelves], wherever these splits have any."""
+        days, trips = self.panel.days, self.panel.days[list(splits)].sum(axis=1).to_numpy()
+        return days.zone.to_numpy()[trips > 0], days.day.to_numpy()[trips > 0], trips[trips > 0]
+
+    @cached_property
+    def first_test_day(self) -> int | None:
+        """In a panel that is split by time. From the day after, a household's history holds test purchases."""
+        days = self.panel.days
+        return int(days.day[days.test + days.unscored > 0].min()) if self.panel.split_by_time else None
 
     @cached_property
     def groups(self) -> list[list[int]]:
         groups: list[list[int]] = []
         room = 0
         for number, sizes in self.panel.shards.items():
-            trips = sum(sizes[f"{split}_trips"] for split in SPLITS)
+            trips = sum(sizes[f"{split}_trips"] for split in STORED_SPLITS)
             if trips and trips > room:
                 groups.append([])
                 room = _GROUP_TRIPS
@@ -177,13 +192,13 @@ class HouseholdGroup:
             Situation(ids, trips.day, names, shelf, shelves, past=self.study.market.past), trips.household
         )
 
-    def chosen(self, category: int) -> np.ndarray:
-        """[trips] The index in the category of what each trip bought there, or -1."""
+    def bought(self, category: int) -> sparse.csr_array:
+        """[trips, items] The units that each trip bought of the category's items."""
         trips, items = self.shard.trips, self.study.catalogue.items_of(category)
-        place, chosen = self.study.item_number[trips.item] - items.start, np.full(len(trips), -1)
-        within = (place >= 0) & (place < items.stop - items.start)
-        chosen[trips.buyer[within]] = place[within]
-        return chosen
+        place, width = self.study.item_number[trips.item] - items.start, items.stop - items.start
+        within = (place >= 0) & (place < width)
+        cells = trips.buyer[within], place[within]
+        return sparse.csr_array((trips.units[within].astype(float), cells), (len(trips), width))
 
     def demands(self, model: Estimator) -> Callable[[int], Demand]:
         """By category. A household that the model does not know has the population's demand."""

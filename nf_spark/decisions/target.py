@@ -105,7 +105,8 @@ class _TargetTask:
         study, sums, ids = self.study, Sums(), []
         costs = {one: self.cost.reindex(study.items_of([one]), fill_value=0.0).to_numpy() for one in categories}
         pairs = {one: PricePairs.of(study, one, costs[one]) for one in categories}
-        purchases, after_training = self._training_purchases(), int(study.panel.days.day.max()) + 7
+        # Prices are assigned on a day whose week has no effect of its own, or whose history has no test purchase.
+        purchases, day = self._training_purchases(), study.first_test_day or int(study.panel.days.day.max()) + 7
         top = {one: int(purchases[study.catalogue.items_of(one)].argmax()) for one in categories}
         for number in range(len(study.groups)):
             group = study.read_group(number)
@@ -113,14 +114,14 @@ class _TargetTask:
             demands = {name: group.demands(model) for name, model in self.models.items()}
             ids.append(group.ids)
             for one in categories:
-                trips, bought = group.trips(one), (group.chosen(one) >= 0) & (split == TRAIN)
+                trips, bought = group.trips(one), (group.bought(one).sum(1) > 0) & (split == TRAIN)
                 observed = pairs[one].observed(group, one, trips)
                 sums.add(("purchases", one), [np.bincount(trips.row, bought)])
                 for name, demand in ((name, of(one)) for name, of in demands.items()):
                     profits = coupon_profits(demand, trips, costs[one], top[one], self.settings.discount)
                     sums.add(("profits", one, name), [profits])
                     if name in self.choosers:
-                        predicted = pairs[one].predicted(demand, group, after_training)
+                        predicted = pairs[one].predicted(demand, group, day)
                         sums.add(("prices", one, name), Sums(two_prices.cell_sums(predicted, observed, weights)))
         found = Sums()
         for one in categories:

@@ -9,8 +9,9 @@ import pandas as pd
 from nf_spark.decisions.intervals import safe_divide
 from nf_spark.decisions.study import HouseholdGroup, Study
 from nf_spark.estimators.demand import Demand, WeightedTrips
-from nf_spark.estimators.situation import Situation
+from nf_spark.estimators.situation import Shelves, Situation
 from nf_spark.panel.calendar import TEST
+from nf_spark.panel.shard import spans
 
 # Replicates of the Poisson bootstrap over households, for a standard error.
 REPLICATES = 200
@@ -29,12 +30,15 @@ class PricePairs:
     """For one category. `tested` lists the indices of the items with two `prices` [tested, 2] above their cost.
 
     `margins` is as `prices`. The `usual` shelf [items] has the commonest price, or NaN if mostly off sale.
+    `usual_with` and `pairs_with` have the cut and the promotions that come with those prices, as `_companions` does.
     """
 
     tested: np.ndarray
     prices: np.ndarray
     margins: np.ndarray
     usual: np.ndarray
+    usual_with: np.ndarray
+    pairs_with: np.ndarray
 
     @classmethod
     def of(cls, study: Study, category: int, cost: np.ndarray) -> "PricePairs":
@@ -48,33 +52,58 @@ class PricePairs:
             if len(profitable := commonest[commonest > cost[item].round(6)]) > 1:
                 pairs[item] = profitable[:2]
         tested, prices = np.array(list(pairs), int), np.array(list(pairs.values())).reshape(-1, 2)
-        return cls(tested, prices, prices - cost[tested, None], np.array(usual))
+        items = study.items_of([category])
+        usual_with = _companions(study, items, np.array(usual))
+        pairs_with = np.stack([_companions(study, items[tested], price) for price in prices.T], -1)
+        return cls(tested, prices, prices - cost[tested, None], np.array(usual), usual_with, pairs_with)
 
     def predicted(self, demand: Demand, group: HouseholdGroup, day: int) -> np.ndarray:
         """[households, tested, 2] The item's profit per trip at each price, on the usual shelf, in the usual zone."""
         profit = np.empty((len(group.ids), *self.prices.shape))
-        situation = Situation.on_one_shelf(group.ids, day, self.usual, ~np.isnan(self.usual))
-        usual = WeightedTrips.of(replace(situation, zone=group.usual_zones), np.arange(len(group.ids)))
+        study, situation = group.study, Situation.on_one_shelf(group.ids, day, self.usual, ~np.isnan(self.usual))
+        shelves = _shelf(study, self.usual, self.usual_with)
+        situation = replace(situation, zone=group.usual_zones, shelves=shelves, past=study.market.past)
+        usual = WeightedTrips.of(situation, np.arange(len(group.ids)))
         for span in usual.spans():
             curve = demand.curve(usual.take(span))
             for n, which in np.ndindex(self.prices.shape):
-                price = usual.shelves.price.copy()
-                price[:, self.tested[n]] = self.prices[n, which]
-                units = curve(replace(usual.shelves, price=price, available=~np.isnan(price)))
-                profit[span, n, which] = units[:, self.tested[n]] * self.margins[n, which]
+                item, price, companions = self.tested[n], self.usual.copy(), self.usual_with.copy()
+                price[item], companions[:, item] = self.prices[n, which], self.pairs_with[:, n, which]
+                profit[span, n, which] = curve(_shelf(study, price, companions))[:, item] * self.margins[n, which]
         return profit
 
     def observed(self, group: HouseholdGroup, category: int, trips: WeightedTrips) -> np.ndarray:
         """[households, tested, 2, 2] At each price, the test trips that faced it and the profit that they made."""
         rows, sums = np.flatnonzero(group.shard.trips.split == TEST), np.zeros((len(group.ids), *self.prices.shape, 2))
         shelves = trips.shelves
-        chosen, shelf, household = group.chosen(category)[rows], trips.shelf[rows], trips.row[rows]
+        bought, shelf, household = group.bought(category)[rows].tocsc(), trips.shelf[rows], trips.row[rows]
         for n, which in np.ndindex(self.prices.shape):
             item = self.tested[n]
             met = (shelves.available[:, item] & (shelves.price[:, item].round(6) == self.prices[n, which]))[shelf]
-            for measure, values in enumerate((met, (met & (chosen == item)) * self.margins[n, which])):
+            for measure, values in enumerate((met, met * bought[:, [item]].toarray()[:, 0] * self.margins[n, which])):
                 sums[:, n, which, measure] = np.bincount(household, values, len(group.ids))
         return sums
+
+
+def _companions(study: Study, items: np.ndarray, price: np.ndarray) -> np.ndarray:
+    """[1 + features, items] The mean depth of cut, and of each promotion feature, on the trips that met `price`."""
+    (zone, day, trips), features = study.visited(), study.panel.promotion_features
+    means = np.zeros((1 + len(features), len(items)))
+    if not (features or study.panel.has_regular_prices):
+        return means
+    for block in spans(len(items), len(day) * len(means)):
+        cells = zone[:, None], day[:, None], items[block]
+        (faced, available), (cut, promotions) = study.market.at(*cells), study.market.offer_at(*cells)
+        weight = trips[:, None] * (available & (faced.round(6) == price[block]))
+        for mean, values in zip(means, (0 if cut is None else cut, *map(promotions.get, features)), strict=True):
+            mean[block] = safe_divide((weight * values).sum(0), weight.sum(0))
+    return means
+
+
+def _shelf(study: Study, price: np.ndarray, companions: np.ndarray) -> Shelves:
+    promotions = dict(zip(study.panel.promotion_features, companions[1:, None], strict=True))
+    cut = companions[:1] if study.panel.has_regular_prices else None
+    return Shelves(price[None], ~np.isnan(price)[None], cut, promotions)
 
 
 def resampling_weights(group_number: int, households: int) -> np.ndarray:

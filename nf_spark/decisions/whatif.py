@@ -26,16 +26,17 @@ log = logging.getLogger(__name__)
 def whatif(
     model: PathLike, panel: PathLike, changes: TableLike, out: PathLike | None = None, settings: SettingsLike = None
 ) -> Tables:
-    """Replay the panel's trips with other prices or stock, for the categories that the `changes` name.
+    """Replay the panel's trips with other prices, stock or promotions, for the categories that the `changes` name.
 
-    A change has item_id, and price, price_factor or available. It may be limited by start, end, zone or household_id.
+    A change has item_id, and price, price_factor, available or some of the model's promotion features. `temporary`
+    makes its price a cut from the regular one. It may be limited by start, end, zone or household_id.
     The tables total, categories, items and households give units, revenue, profit and consumer surplus, and are
     also written to `out` if it is given.
     """
     resolved, opened = load_settings(settings), open_panel(panel)
     estimator = open_priced(model, opened)
     study = Study(opened, estimator.catalogue)
-    read = read_changes(changes, study, resolved.files)
+    read = read_changes(changes, study, estimator, resolved.files)
     items = study.items_of(read.categories)
     costs = costs_of(study, items).set_axis(items)
     # An item that the change launches has no price but its new ones.

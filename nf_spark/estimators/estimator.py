@@ -60,6 +60,8 @@ class Estimator(ABC):
     # Whether it predicts quantities, and whether it tells a temporary cut from a change of the regular price.
     has_quantities = False
     has_cut_term = False
+    # Whether it recalls earlier purchases, and so reads a situation's `past`.
+    has_history = False
     # The promotion features that it reads.
     promotion_features: tuple[str, ...] = ()
 
@@ -189,14 +191,20 @@ class Estimator(ABC):
         prices: pd.DataFrame,
         availability: pd.DataFrame | None = None,
         *,
+        promotions: pd.DataFrame | None = None,
+        purchases: pd.DataFrame | None = None,
         top_k: int | None = None,
         items: ItemList | None = None,
     ) -> pd.DataFrame:
         """The probability of every item on each trip, at prices of your choice. No JVM is needed.
 
-        `trips` has household_id and date. `prices` has item_id and price, and `availability` has item_id and
-        available. With a date column, a row of either holds from then until the item's next row; with a zone
-        column, it applies to trips of that zone. An item without a price is not on offer.
+        `trips` has household_id and date. `prices` has item_id, price and, to mark a temporary cut, regular_price.
+        `availability` has item_id and available, and `promotions` has item_id and some of the model's features.
+        With a date column, a row of these holds from then until the item's next row; with a zone column, it applies
+        to trips of that zone. An item without a price is not on offer.
+
+        `purchases` has household_id, date, item_id, and optionally quantity and zone: all that the trips' households
+        have bought since the model's last day. A trip recalls only those of earlier days.
 
         `items` keeps only these: ids, or a table or file with item_id. They still compete with all that have a price.
         `top_k` keeps each trip's most probable items, in descending order.
@@ -204,7 +212,7 @@ class Estimator(ABC):
         An unknown household gets the population's prediction, and the result then has the column known_household.
         """
         selection = Selection.of(self.catalogue, items, top_k)
-        household_id, day, zone, market = read_scenario(trips, prices, availability, self.items.item_id)
+        household_id, day, zone, market = read_scenario(self, trips, prices, availability, promotions, purchases)
         schema = MARKED_PREDICTIONS if self.warn_of_unknown(household_id) else PREDICTIONS
         selection.require_memory(len(day))
         table = pa.Table.from_batches(prediction_rows(self, selection, household_id, day, zone, market, schema), schema)

@@ -11,6 +11,7 @@ from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
+from nf_spark.estimators.promotion_columns import warn_of_unmatched
 from nf_spark.loading import load_model
 from nf_spark.panel.read import Panel, split_number
 from nf_spark.settings.load import SettingsLike, load_settings
@@ -21,6 +22,7 @@ from nf_spark.storage.parquet import parquet_writer
 def open_for(model: PathLike, panel: Panel) -> Estimator:
     """Open a model, having checked that it has the panel's items and categories."""
     opened = model if isinstance(model, Estimator) else load_model(model)
+    warn_of_unmatched(opened, panel)
     ours, theirs = (side.items[["item_id", "category"]] for side in (opened, panel))
     if ours.equals(theirs):
         return opened

@@ -16,30 +16,24 @@ from mlflow.types.schema import ColSpec, Schema
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.panel.read import Panel
 from nf_spark.serving import scorer
+from nf_spark.serving.rows import INPUTS, OTHERS, Scope
 
-SIGNATURE = ModelSignature(
-    Schema(
-        [
-            ColSpec("string", "household_id"),
-            # For a datetime, MLflow would guess the order of day and month.
-            ColSpec("string", "date"),
-            ColSpec("string", "item_id"),
-            ColSpec("string", "zone", required=False),
-            ColSpec("double", "price", required=False),
-            # For a boolean, MLflow's server would take the text "false" to be true.
-            ColSpec("string", "available", required=False),
-            ColSpec("string", "other_prices", required=False),
-            ColSpec("string", "other_available", required=False),
-        ]
-    ),
-    Schema(
-        [
-            ColSpec("double", "probability"),
-            ColSpec("double", "category_probability"),
-            ColSpec("boolean", "known_household"),
-        ]
-    ),
-)
+_INPUTS = [
+    ColSpec("string", "household_id"),
+    # For a datetime, MLflow would guess the order of day and month.
+    ColSpec("string", "date"),
+    ColSpec("string", "item_id"),
+    ColSpec("string", "zone", required=False),
+    ColSpec("double", "price", required=False),
+    ColSpec("double", "regular_price", required=False),
+    # For a boolean, MLflow's server would take the text "false" to be true.
+    *(ColSpec("string", name, required=False) for name in ("available", *OTHERS, "purchases")),
+]
+_OUTPUTS = [
+    ColSpec("double", "probability"),
+    ColSpec("double", "category_probability"),
+    ColSpec("boolean", "known_household"),
+]
 # Every release has this module, so any of them can load the model.
 _LOADER = "nf_spark.tracking.scorer"
 # Never nf-spark itself: it is not on PyPI, where anyone could take the name.
@@ -62,11 +56,18 @@ def save_pyfunc(model: Estimator, panel: Panel, out: Path, description: Model | 
             data_path=str(data),
             code_paths=[str(code)],
             mlflow_model=description,
-            signature=SIGNATURE,
+            signature=_signature(model, scope),
             input_example=pd.DataFrame([example | ({"zone": scope.zones[0]} if scope.zones else {})]),
             # PyPI has no local versions, such as torch's +cpu.
             pip_requirements=[f"{name}=={metadata.version(name).partition('+')[0]}" for name in names],
         )
+
+
+def _signature(model: Estimator, scope: Scope) -> ModelSignature:
+    kinds = {name: "string" if name in scope.promotions.levels else "double" for name in scope.promotions.names}
+    features = [ColSpec(kind, name, required=False) for name, kind in kinds.items() if name not in INPUTS]
+    units = [ColSpec("double", "units")] if model.has_quantities else []
+    return ModelSignature(Schema([*_INPUTS, *features]), Schema([*_OUTPUTS, *units]))
 
 
 def _copy_package(source: Traversable, target: Path) -> None:

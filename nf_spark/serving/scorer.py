@@ -1,6 +1,7 @@
-"""A model with its panel's prices and stock, which scores rows. MLflow loads it through `_load_pyfunc`."""
+"""A model with its panel's prices, stock and promotions, which scores rows. MLflow loads it through `_load_pyfunc`."""
 
 import json
+import logging
 import threading
 from dataclasses import replace
 from datetime import date
@@ -12,18 +13,26 @@ import pyarrow.parquet as pq
 
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.lines import shard_of
+from nf_spark.estimators.promotion_columns import PromotionColumns, warn_of_unmatched
 from nf_spark.estimators.situation import Situation
 from nf_spark.loading import load_model
 from nf_spark.panel.market import Market
+from nf_spark.panel.past import GivenPurchases, PastPurchases
+from nf_spark.panel.promotions import PromotionTables
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import spans
 from nf_spark.serving.rows import Scope, ScoringRequest, read_rows
+from nf_spark.serving.shelves import overridden, without_redundant_overrides
 from nf_spark.storage import MANIFEST
 from nf_spark.storage.files import copy_file
 from nf_spark.storage.parquet import read_parquet
 
-_VERSION = 1
+log = logging.getLogger(__name__)
+
+_VERSION = 2
 _CHANGE_POINTS = ("prices", "availability")
+_PROMOTIONS = ("promotions", "promotion_coverage")
 
 
 def write_scorer(model: Estimator, panel: Panel, folder: Path) -> Scope:
@@ -32,7 +41,9 @@ def write_scorer(model: Estimator, panel: Panel, folder: Path) -> Scope:
         raise NFSparkError(f"The model lacks the panel's item '{unknown.iloc[0]}'. Give the panel it was trained on.")
     for name in (MANIFEST, *model.manifest["contents"]):
         copy_file(model.path / name, folder / "model" / name)
-    tables = {name: panel.table(name) for name in _CHANGE_POINTS}
+    warn_of_unmatched(model, panel)
+    promotions = filter(panel.has_table, _PROMOTIONS if model.promotion_features else ())
+    tables = {name: panel.table(name) for name in (*_CHANGE_POINTS, *promotions)}
     for name, table in tables.items():
         pq.write_table(table, folder / f"{name}.parquet")
     zones = panel.zones if any(len(table) and "zone" in table.column_names for table in tables.values()) else []
@@ -46,7 +57,9 @@ def _scope(model: Estimator, folder: Path) -> Scope:
     facts = json.loads((folder / "market.json").read_text(encoding="utf-8"))
     if facts["version"] > _VERSION:
         raise NFSparkError("A newer release packaged this model. Upgrade nf-spark, or load it in a fresh process.")
-    return Scope(pd.Index(model.items.item_id), facts["zones"], date.fromisoformat(facts["first_date"]))
+    first_date, promotions = date.fromisoformat(facts["first_date"]), PromotionColumns(model.promotion_features)
+    item_ids = pd.Index(model.items.item_id)
+    return Scope(item_ids, facts["zones"], first_date, promotions, model.has_cut_term, model.has_history)
 
 
 class Scorer:
@@ -56,7 +69,9 @@ class Scorer:
         self.model = load_model(folder / "model")
         self._scope = _scope(self.model, folder)
         prices, availability = (read_parquet(folder / f"{name}.parquet") for name in _CHANGE_POINTS)
-        self._market = Market(prices, availability, self.model.items.item_id, self._scope.zones)
+        found = [read_parquet(path) for name in _PROMOTIONS if (path := folder / f"{name}.parquet").exists()]
+        promotions = PromotionTables(*found) if found else None
+        self._market = Market(prices, availability, self.model.items.item_id, self._scope.zones, promotions)
         # A server calls from several threads, and an estimator keeps caches.
         self._lock = threading.Lock()
 
@@ -72,61 +87,57 @@ class Scorer:
             raise MlflowException.invalid_parameter_value(str(error)) from None
 
     def _score(self, rows: ScoringRequest) -> pd.DataFrame:
-        table, item = self._without_redundant_overrides(rows.table), rows.table.item.to_numpy()
+        table, known = rows.table, self.model.knows(rows.table.household_id.to_numpy())
+        if len(unused := np.flatnonzero(~known & (table.purchases >= 0))):
+            log.warning("Row %d has purchases of a household that the model does not know. Fold it in.", unused[0] + 1)
+        table = table.assign(purchases=table.purchases.where(known, -1))
+        # Households are evaluated together, each with one list of purchases at a time. Turn 0 is for rows with none.
+        listed = table.groupby(["purchases", "zone"]).ngroup().where(table.purchases >= 0)
+        turn = listed.groupby(table.household_id).rank("dense").fillna(0)
+        scores = np.empty((3, len(table)))
+        for asked in table.groupby(turn).indices.values():
+            scores[:, asked] = self._scores_of(table.iloc[asked], rows)
+        found = {"probability": scores[0], "category_probability": scores[1], "known_household": known}
+        return pd.DataFrame(found | ({"units": scores[2]} if self.model.has_quantities else {}))
+
+    def _scores_of(self, table: pd.DataFrame, rows: ScoringRequest) -> np.ndarray:
+        """[3, rows] The probabilities of the item and of its category, and its units."""
+        table, item = without_redundant_overrides(table, self._market, self._scope), table.item.to_numpy()
         # Sorted by household, so that a block needs the parameters of few.
         group = table.groupby(list(table), dropna=False).ngroup().to_numpy()
         order = np.argsort(group, kind="stable")
         starts = np.flatnonzero(np.diff(group[order], prepend=-1))
         distinct, starts = table.iloc[order[starts]], np.append(starts, len(order))
-        probability, category_probability = np.empty((2, len(table)))
+        scores, past = np.empty((3, len(table))), self._past(distinct, rows)
         for span in spans(len(distinct), len(self.model.items)):
             block = distinct.iloc[span]
-            found = self.model.probabilities_of_anyone(self._situation(block, rows))
+            found = self.model.probabilities_of_anyone(replace(self._situation(block, rows), past=past))
             asked = order[starts[span.start] : starts[span.start + len(block)]]
-            trip = group[asked] - span.start
-            probability[asked] = found.item[trip, item[asked]]
-            category_probability[asked] = found.category[trip, self.model.catalogue.category_of[item[asked]]]
-        known = self.model.knows(table.household_id.to_numpy())
-        return pd.DataFrame(
-            {"probability": probability, "category_probability": category_probability, "known_household": known}
-        )
+            trip, own = group[asked] - span.start, item[asked]
+            in_category = found.category[trip, self.model.catalogue.category_of[own]]
+            scores[:, asked] = found.item[trip, own], in_category, found.units[trip, own]
+        return scores
 
-    def _without_redundant_overrides(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Drop overrides that equal the panel's values, so that the rows of one trip can share an evaluation."""
-        price, available = self._market.at(*(table[name].to_numpy() for name in ("zone", "day", "item")))
-        alone = (table.other_prices < 0) & (table.other_available < 0)
-        own_price = table.price.mask(alone & (table.price == price))
-        own_available = table.available.mask(alone & own_price.isna() & (table.available == available))
-        item = table.item.where(own_price.notna() | own_available.notna(), 0)
-        return table.assign(item=item, price=own_price, available=own_available)
+    def _past(self, table: pd.DataFrame, rows: ScoringRequest) -> PastPurchases | None:
+        """Either all of these rows have purchases, with one list for each household, or none has."""
+        if table.purchases.iloc[0] < 0:
+            return None
+        lines = [
+            (row.household_id, day, row.zone if zone < 0 else zone, item, quantity)
+            for row in table.drop_duplicates("household_id").itertuples()
+            for day, zone, item, quantity in rows.purchases[row.purchases]
+        ]
+        columns = ["household_id", "day", "zone", "item", "quantity"]
+        shard = shard_of(pd.DataFrame(lines, columns=columns), table.household_id.to_numpy())
+        return GivenPurchases(shard, self._market, self.model.items.item_id, self._scope.zones, int(table.day.max()))
 
     def _situation(self, block: pd.DataFrame, rows: ScoringRequest) -> Situation:
-        """A shelf for each trip: the panel's, overridden by the row's values for other items, then for its own."""
+        """With a shelf for each trip."""
         trips = Situation.in_market(self._market, *(block[name].to_numpy() for name in ("household_id", "day", "zone")))
-        shelves = trips.shelves.take(trips.shelf)
-        price, available = shelves.price, shelves.available
-        unpriced = np.isnan(price)
-        _override(price, block, rows, "price", "other_prices")
-        available |= unpriced & ~np.isnan(price)
-        _override(available, block, rows, "available", "other_available")
-        if (lacking := available & np.isnan(price)).any():
-            trip, item = np.argwhere(lacking)[0]
-            raise NFSparkError(
-                f"Row {block.index[trip] + 1} makes the item '{self._scope.item_ids[item]}' available, but it has no "
-                "price on that date. Give it one."
-            )
-        # The market has zones only if its prices or stock differ between them.
+        shelves = overridden(trips.shelves.take(trips.shelf), block, rows, self._scope)
+        # The market has zones only if what is on offer differs between them.
         zone = trips.zone if self._scope.zones else block.zone_name.to_numpy()
         return replace(trips, zone=zone, shelf=np.arange(len(trips)), shelves=shelves)
-
-
-def _override(values: np.ndarray, block: pd.DataFrame, rows: ScoringRequest, own: str, others: str) -> None:
-    for code, trips in block.groupby(others).indices.items():
-        if code >= 0:
-            given = rows.overrides[others][code]
-            values[np.ix_(trips, given.item)] = given.value
-    trips = np.flatnonzero(block[own].notna())
-    values[trips, block.item.to_numpy()[trips]] = block[own].to_numpy()[trips]
 
 
 def _load_pyfunc(path: str) -> Scorer:

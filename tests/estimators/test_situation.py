@@ -1,6 +1,6 @@
 """The household, day, zone and every field of the shelves reach the model on every path."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -94,24 +94,20 @@ def test_a_zone_reaches_the_model_even_if_all_zones_share_their_prices(model, tm
     assert scorer.model.seen == expected
 
 
-@dataclass(frozen=True, eq=False)
-class Displayed(Shelves):
-    display: np.ndarray
-
-
 class Additive(Recording):
     """Adds up a number for the household, for the zone and for the display."""
 
     def probabilities(self, situation):
         by_trip = 100 * (situation.household_id == "h02") + 10 * (situation.zone == "south")
-        item = by_trip[:, None] + situation.shelves.display[situation.shelf]
+        item = by_trip[:, None] + situation.shelves.promotions["display"][situation.shelf]
         return Probabilities(self.catalogue.by_category(item), item)
 
 
-def test_an_unknown_households_trips_are_told_apart_by_zone_and_by_a_further_field_of_the_shelves():
+def test_an_unknown_households_trips_are_told_apart_by_zone_and_by_promotion():
     model = Additive(STORED / "model")
     ones = np.ones((2, len(model.items)))
-    shelves, zone = Displayed(ones, ones > 0, ones * [[1], [2]]), np.array(["north", "south", "north"], object)
+    shelves = Shelves(ones, ones > 0, promotions={"display": ones * [[1], [2]]})
+    zone = np.array(["north", "south", "north"], object)
     situation = Situation(np.full(3, "h20", object), np.full(3, JANUARY_10), zone, np.array([0, 0, 1]), shelves)
     expected = [51, 61, 52]
     one_by_one = [model.probabilities_of_anyone(situation.take([trip])).item[0, 0] for trip in range(3)]
