@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from nf_spark.estimators.demand import Demand, SlicedDemand
 from nf_spark.estimators.frames import read_scenario
-from nf_spark.estimators.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
+from nf_spark.estimators.prediction import ItemList, Selection, prediction_rows, prediction_schema
 from nf_spark.estimators.situation import Situation
 from nf_spark.panel.market import Catalogue, Market
 from nf_spark.panel.shard import BLOCK_CELLS, spans
@@ -42,6 +42,12 @@ class Probabilities:
     def units(self) -> np.ndarray:
         """[trips, items] The expected units."""
         return self.item if self.size is None else self.item * self.size
+
+    def put(self, rows: np.ndarray | slice, found: "Probabilities") -> None:
+        """Overwrite these trips."""
+        self.category[rows], self.item[rows] = found.category, found.item
+        if self.size is not None:
+            self.size[rows] = found.size
 
 
 # What `Estimator.probabilities` takes and gives.
@@ -82,14 +88,20 @@ class Estimator(ABC):
         items = self.catalogue.items_in(categories)
 
         def predict(situation: Situation) -> Probabilities:
-            category, item = _unfilled(situation, categories.stop - categories.start)
+            whole = self._unfilled(situation, categories.stop - categories.start)
             for rows in spans(len(situation), len(self.items)):
                 block = situation.take(rows)
                 found = self.probabilities(block.facing(block.shelves.padded(items, len(self.items))))
-                category[rows], item[rows] = found.category[:, categories], found.item[:, items]
-            return Probabilities(category, item)
+                size = None if found.size is None else found.size[:, items]
+                whole.put(rows, Probabilities(found.category[:, categories], found.item[:, items], size))
+            return whole
 
         return predict
+
+    def _unfilled(self, situation: Situation, categories: int) -> Probabilities:
+        item = np.empty((len(situation), situation.shelves.width))
+        size = np.empty_like(item) if self.has_quantities else None
+        return Probabilities(np.empty((len(situation), categories)), item, size)
 
     def within(self, categories: slice) -> "Estimator":
         """The model as if the shop had only these adjacent categories. Its predictions for them are the same."""
@@ -132,13 +144,11 @@ class Estimator(ABC):
         known = self.knows(situation.household_id)
         if known.all():
             return self.probabilities(situation)
-        category, item = _unfilled(situation, len(self.catalogue.categories))
+        whole = self._unfilled(situation, len(self.catalogue.categories))
         if known.any():
-            found = self.probabilities(situation.take(known))
-            category[known], item[known] = found.category, found.item
-        found = self.population_probabilities(situation.take(~known))
-        category[~known], item[~known] = found.category, found.item
-        return Probabilities(category, item)
+            whole.put(known, self.probabilities(situation.take(known)))
+        whole.put(~known, self.population_probabilities(situation.take(~known)))
+        return whole
 
     @cached_property
     def _population_cache(self) -> dict[tuple[int, str, bytes], np.ndarray]:
@@ -150,24 +160,29 @@ class Estimator(ABC):
         (first, context), digests = situation.contexts(), situation.shelves.digests()
         keys = [(int(situation.day[trip]), situation.zone[trip], digests[situation.shelf[trip]]) for trip in first]
         missing = {key: trip for trip, key in zip(first, keys, strict=True) if key not in cache}
-        trips, sums = np.array(list(missing.values()), int), np.zeros((len(missing), categories + len(self.items)))
+        trips = np.array(list(missing.values()), int)
+        sums = np.zeros((len(missing), categories + len(self.items) * (1 + self.has_quantities)))
         for some in spans(len(members), len(self.items)):
             ids = members[some]
             for rows in spans(len(trips), len(ids) * len(self.items)):
                 found = self.probabilities(situation.take(trips[rows]).repeated_for(ids))
-                sums[rows] += np.hstack([found.category, found.item]).reshape(-1, len(ids), sums.shape[1]).sum(1)
+                parts = [found.category, found.item, *([found.units] if self.has_quantities else [])]
+                sums[rows] += np.hstack(parts).reshape(-1, len(ids), sums.shape[1]).sum(1)
         means = {key: total / len(members) for key, total in zip(missing, sums, strict=True)}
         by_trip = np.stack([means[key] if key in means else cache[key] for key in keys])[context]
         if (len(cache) + len(means)) * sums.shape[1] > _CACHED_CELLS:
             cache.clear()
         cache |= means
-        return Probabilities(by_trip[:, :categories], by_trip[:, categories:])
+        category, item, units = np.split(by_trip, [categories, categories + len(self.items)], axis=1)
+        if not self.has_quantities:
+            return Probabilities(category, item)
+        return Probabilities(category, item, np.divide(units, item, out=np.ones_like(item), where=item > 0))
 
     def demands(self, household_id: np.ndarray) -> Callable[[int], Demand]:
         """From a category's number to its demand among these households, which the model must know."""
 
         def predict(situation: Situation) -> np.ndarray:
-            return self.probabilities(situation).item
+            return self.probabilities(situation).units
 
         return lambda number: SlicedDemand(predict, self.catalogue.items_of(number), len(self.items))
 
@@ -210,10 +225,11 @@ class Estimator(ABC):
         `top_k` keeps each trip's most probable items, in descending order.
 
         An unknown household gets the population's prediction, and the result then has the column known_household.
+        A model of quantities adds the expected `units`.
         """
         selection = Selection.of(self.catalogue, items, top_k)
         household_id, day, zone, market = read_scenario(self, trips, prices, availability, promotions, purchases)
-        schema = MARKED_PREDICTIONS if self.warn_of_unknown(household_id) else PREDICTIONS
+        schema = prediction_schema(self, self.warn_of_unknown(household_id))
         selection.require_memory(len(day))
         table = pa.Table.from_batches(prediction_rows(self, selection, household_id, day, zone, market, schema), schema)
         return table.to_pandas().astype({"household_id": object, "item_id": object})
@@ -233,6 +249,9 @@ class _Restricted(Estimator):
     def __init__(self, model: Estimator, categories: slice) -> None:
         self.path, self.manifest, self.catalogue = model.path, model.manifest, model.catalogue.within(categories)
         self._model, self._predict = model, model.predictor(categories)
+        self.has_price_term, self.has_quantities = model.has_price_term, model.has_quantities
+        self.has_cut_term, self.promotion_features = model.has_cut_term, model.promotion_features
+        self.has_history = model.has_history
 
     def probabilities(self, situation: Situation) -> Probabilities:
         return self._predict(situation)
@@ -243,11 +262,6 @@ class _Restricted(Estimator):
     @cached_property
     def population(self) -> np.ndarray:
         return self._model.population
-
-
-def _unfilled(situation: Situation, categories: int) -> tuple[np.ndarray, np.ndarray]:
-    """Empty arrays for the fields of `Probabilities`."""
-    return np.empty((len(situation), categories)), np.empty((len(situation), situation.shelves.width))
 
 
 def _reopen(kind: Callable[[Place], Estimator], path: Place, manifest: dict[str, Any]) -> Estimator:

@@ -25,7 +25,7 @@ from nf_spark.tables import SmallTable, TableLike
 if TYPE_CHECKING:
     from nf_spark.estimators.estimator import Estimator
 
-PREDICTIONS = pa.schema(
+_PREDICTIONS = pa.schema(
     {
         "household_id": pa.dictionary(pa.int32(), pa.string()),
         "date": pa.date32(),
@@ -34,8 +34,6 @@ PREDICTIONS = pa.schema(
         "probability": pa.float64(),
     }
 )
-# The schema when some household is unknown.
-MARKED_PREDICTIONS = PREDICTIONS.append(pa.field("known_household", pa.bool_()))
 
 ItemList: TypeAlias = Iterable[object] | int | TableLike
 
@@ -111,6 +109,12 @@ def _listed(catalogue: Catalogue, items: ItemList, files: FileSettings) -> np.nd
     return np.unique(rows)
 
 
+def prediction_schema(model: "Estimator", any_unknown: bool) -> pa.Schema:
+    """`any_unknown` says whether the model does not know some of the households."""
+    schema = _PREDICTIONS.append(pa.field("units", pa.float64())) if model.has_quantities else _PREDICTIONS
+    return schema.append(pa.field("known_household", pa.bool_())) if any_unknown else schema
+
+
 def prediction_rows(
     model: "Estimator",
     selection: Selection,
@@ -124,7 +128,7 @@ def prediction_rows(
     item_ids, width = pa.array(model.items.item_id.iloc[selection.items], pa.string()), selection.per_trip
     runs = list(selection.runs(model.catalogue))
     for rows in spans(len(day), width):
-        place, category, item = _selected(model, selection, runs, (household_id[rows], day[rows], zone[rows]), market)
+        place, *numbers = _selected(model, selection, runs, (household_id[rows], day[rows], zone[rows]), market)
         households, household = np.unique(household_id[rows], return_inverse=True)
         # Every batch is stored with its dictionary, which must not list a large catalogue for a few rows.
         code, named = pd.factorize(place.ravel())
@@ -132,8 +136,7 @@ def prediction_rows(
             pa.DictionaryArray.from_arrays(household.astype(np.int32).repeat(width), households),
             pa.array(day[rows].astype(np.int32).repeat(width)).cast(pa.date32()),
             pa.DictionaryArray.from_arrays(code.astype(np.int32), item_ids.take(named)),
-            category.ravel(),
-            item.ravel(),
+            *(values.ravel() for values in numbers),
         ]
         if "known_household" in schema.names:
             columns.append(model.knows(household_id[rows]).repeat(width))
@@ -147,25 +150,31 @@ def _selected(
     trips: tuple[np.ndarray, np.ndarray, np.ndarray],
     market: Market,
 ) -> list[np.ndarray]:
-    """Indices in `selection.items`, and their category's and their own probability, each [trips, items per trip]."""
+    """Indices in `selection.items`, their category's and their own probability, and their units if the model has
+    quantities. Each is [trips, items per trip].
+    """
     shape = len(trips[0]), selection.per_trip
     kept: list[np.ndarray] = [np.empty(shape, np.int32), np.empty(shape), np.full(shape, -1.0)]
+    kept += [np.empty(shape)] if model.has_quantities else []
     for categories in runs:
         part, items = model.within(categories), model.catalogue.items_in(categories)
         places = slice(*np.searchsorted(selection.items, [items.start, items.stop]))
         own = selection.items[places] - items.start
         for rows, found in part.blocks(*trips, market.within(items)):
-            item = found.item if len(own) == len(part.items) else found.item.take(own, 1)
-            place = np.broadcast_to(np.arange(places.start, places.stop), item.shape)
+            by_item = [found.item, found.units] if model.has_quantities else [found.item]
+            if len(own) < len(part.items):
+                by_item = [values.take(own, 1) for values in by_item]
             if selection.top_k is None:
-                for whole, new in zip(
-                    kept, (place, found.category[:, part.catalogue.category_of[own]], item), strict=True
-                ):
+                place, category = (
+                    np.arange(places.start, places.stop),
+                    found.category[:, part.catalogue.category_of[own]],
+                )
+                for whole, new in zip(kept, (place, category, *by_item), strict=True):
                     whole[rows, places] = new
                 continue
-            best = _highest(item, shape[1])
+            best = _highest(by_item[0], shape[1])
             category = np.take_along_axis(found.category, part.catalogue.category_of[own[best]], 1)
-            leaders = places.start + best, category, np.take_along_axis(item, best, 1)
+            leaders = places.start + best, category, *(np.take_along_axis(values, best, 1) for values in by_item)
             rivals = [np.hstack([whole[rows], new]) for whole, new in zip(kept, leaders, strict=True)]
             order = np.argsort(-rivals[2], axis=1, kind="stable")[:, : shape[1]]
             for whole, values in zip(kept, rivals, strict=True):

@@ -10,7 +10,7 @@ import pyarrow as pa
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
-from nf_spark.estimators.prediction import MARKED_PREDICTIONS, PREDICTIONS, ItemList, Selection, prediction_rows
+from nf_spark.estimators.prediction import ItemList, Selection, prediction_rows, prediction_schema
 from nf_spark.estimators.promotion_columns import warn_of_unmatched
 from nf_spark.loading import load_model
 from nf_spark.panel.read import Panel, split_number
@@ -68,6 +68,7 @@ def predict(
 
     `items` keeps only these: ids, or a table or file with item_id. `top_k` keeps each trip's likeliest, in falling
     order. An unknown household gets the population's prediction, and all files then have the column known_household.
+    A model of quantities adds the expected `units`.
     """
     opened = Panel(panel)
     estimator, number = open_for(model, opened), split_number(split)
@@ -75,7 +76,7 @@ def predict(
     selection = Selection.of(estimator.catalogue, items, top_k, load_settings(settings).files)
     with staged_folder(out, "predictions") as folder:
         selection.require_disk(trips, folder)
-        schema = MARKED_PREDICTIONS if warn_of_unknown(estimator, opened, [split]) else PREDICTIONS
+        schema = prediction_schema(estimator, warn_of_unknown(estimator, opened, [split]))
         rows = sum_over_shards(partial(_predict_shard, estimator, selection, opened, number, schema, folder), shards)
         asked = {"top_k": top_k and int(top_k), "items": len(selection.items)}
         write_manifest(folder, "predictions", split=split, rows=rows, panel=opened.fingerprint, **asked)
