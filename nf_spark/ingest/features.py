@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source, label: str) -> list[Field]:
     """Decide which features are numbers. A text column is, if all of it parses and no value has a leading zero."""
     setting = f"{label}.features"
-    names = {name: require_column(raw, name, label, setting) for name in features}
+    names = {name: require_column(raw, feature.written(name), label, setting) for name, feature in features.items()}
     kinds = {name: dict(raw.dtypes)[found] for name, found in names.items()}
     numeric = {name: values.is_numeric(kind) for name, kind in kinds.items()}
     if MALFORMED in raw.columns and features:
@@ -31,10 +31,10 @@ def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source,
                 )
 
     def kind_of(name: str, feature: Feature) -> ColumnKind:
-        inferred = feature.kind == "auto" and not feature.groups and numeric[name]
+        inferred = feature.kind == "auto" and not feature.has_levels and numeric[name]
         return "number" if inferred or feature.buckets or feature.kind == "numeric" else "text"
 
-    return [Field(name, name, kind_of(name, feature), setting=setting) for name, feature in features.items()]
+    return [Field(name, one.written(name), kind_of(name, one), setting=setting) for name, one in features.items()]
 
 
 def _reads_as_numbers(text: Column, decimal: str | None) -> Column:

@@ -17,18 +17,21 @@ log = logging.getLogger(__name__)
 # For each table: the columns that it must have, and those that it may have.
 _COLUMNS: dict[str, tuple[dict[str, ColumnKind], dict[str, ColumnKind]]] = {
     "trips": ({"household_id": "id", "date": "date"}, {"split": "text", "zone": "text"}),
-    "choices": ({"household_id": "id", "date": "date", "item_id": "id"}, {}),
+    "choices": ({"household_id": "id", "date": "date", "item_id": "id"}, {"quantity": "number", "amount": "number"}),
     "items": (
         {"item_id": "id", "category": "text"},
         {"class": "text", "subclass": "text", "cost": "number", "name": "text"},
     ),
-    "prices": ({"item_id": "id", "date": "date", "price": "number"}, {"zone": "text"}),
+    "prices": ({"item_id": "id", "date": "date", "price": "number"}, {"zone": "text", "regular_price": "number"}),
     "availability": ({"item_id": "id", "date": "date", "available": "flag"}, {"zone": "text"}),
+    "promotions": ({"item_id": "id", "date": "date"}, {"zone": "text"}),
+    "promotion_coverage": ({"first": "date", "last": "date"}, {"zone": "text"}),
     "households": ({"household_id": "id"}, {}),
     "categories": ({"category": "text"}, {}),
 }
 _ESSENTIAL = ("trips", "choices", "items", "prices")
-_WITH_FEATURES = ("items", "households", "categories")
+_WITH_FEATURES = ("items", "households", "categories", "promotions")
+_MAY_BE_BLANK = ("class", "subclass", "cost", "name", "amount", "regular_price")
 _SUFFIXES = (".parquet", ".csv", ".csv.gz", ".tsv", ".tsv.gz", ".xlsx", "")
 
 
@@ -63,7 +66,7 @@ def _read(reader: Reader, label: str, source: Source) -> DataFrame:
     raw = opened.raw
     fields = [Field(name, name, kind, required=True) for name, kind in essential.items()]
     fields += [
-        Field(name, name, kind, required=label != "items") for name, kind in optional.items() if find_column(raw, name)
+        Field(name, name, kind, name not in _MAY_BE_BLANK) for name, kind in optional.items() if find_column(raw, name)
     ]
     used = {find_column(raw, field.written) for field in fields}
     further = [name for name in raw.columns if name not in used and not re.fullmatch(r"__.*|_c\d+", name)]

@@ -1,7 +1,11 @@
 """Spark steps on change points: rows of item_id, zone, date and a value that holds until the next row."""
 
-from pyspark.sql import DataFrame, Window
+from functools import reduce
+
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
+
+from nf_spark.ingest.files import column
 
 
 def series_keys(changes: DataFrame) -> list[str]:
@@ -9,12 +13,12 @@ def series_keys(changes: DataFrame) -> list[str]:
     return ["item_id", "zone"] if "zone" in changes.columns else ["item_id"]
 
 
-def compress(series: DataFrame, value: str, initial: bool | None = None) -> DataFrame:
-    """Drop the rows that repeat the value before them. `initial` is the value before an item's first row."""
-    keys = series_keys(series)
-    previous = F.lag(value, 1, initial).over(Window.partitionBy(*keys).orderBy("date"))
-    changed = series.withColumn("changed", ~F.col(value).eqNullSafe(previous))
-    return changed.where("changed").select(*keys, "date", value)
+def compress(series: DataFrame, *values: str, initial: bool | float | None = None) -> DataFrame:
+    """Drop the rows that repeat all the values before them. `initial` is each value before an item's first row."""
+    keys, columns = series_keys(series), [column(name) for name in values]
+    in_time = Window.partitionBy(*keys).orderBy("date")
+    same = reduce(Column.__and__, (one.eqNullSafe(F.lag(one, 1, initial).over(in_time)) for one in columns))
+    return series.withColumn("__same", same).where(~F.col("__same")).select(*keys, "date", *columns)
 
 
 def as_of(days: DataFrame, changes: DataFrame, value: str) -> DataFrame:

@@ -1,6 +1,7 @@
 """Spark steps for trips: finding them, choosing among them, and holding some out."""
 
 import datetime
+import logging
 
 import holidays
 from pyspark.sql import Column, DataFrame, Window
@@ -9,7 +10,9 @@ from pyspark.sql import functions as F
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.panel.calendar import Calendar
 from nf_spark.preparation.funnel import Rule, first_rule
-from nf_spark.settings.panel import Holidays, PanelSettings
+from nf_spark.settings.panel import Holidays, PanelSettings, Split
+
+log = logging.getLogger(__name__)
 
 TRIP = ["household_id", "date"]
 
@@ -30,17 +33,46 @@ def find_trips(lines: DataFrame, settings: PanelSettings) -> DataFrame:
     return trips.select(*TRIP, "first.time", "first.zone", "multi_zone", in_window.alias("in_window"))
 
 
+def first_test_day(first_day: datetime.date, last_day: datetime.date, split: Split) -> datetime.date | None:
+    """Where the test weeks begin, given the first and last trips. None if the split has no test weeks."""
+    if split.test_weeks is None or split.test == 0:
+        return None
+    days = (last_day - first_day).days + 1
+    if days < 14:
+        raise NFSparkError(
+            f"The trips span {days} days, and a split by time needs 14. Set panel.split.test_weeks to null, to hold "
+            "out household-weeks at random."
+        )
+    weeks = max(1, min(split.test_weeks, int(split.test * days / 7)))
+    start = last_day - datetime.timedelta(days=7 * weeks - 1)
+    capped = f", since panel.split.test caps them at {split.test:.0%} of the period" * (weeks < split.test_weeks)
+    log.info("Test weeks: the last %d, from %s%s", weeks, start, capped)
+    return start
+
+
+def _draw(settings: PanelSettings, key: Column) -> Column:
+    """Uniform on [0, 1), for each household and key."""
+    return F.pmod(F.xxhash64(F.lit(settings.seed).cast("long"), "household_id", key), F.lit(10**6)) / 10**6
+
+
 def _split_in(week: Column, settings: PanelSettings) -> Column:
-    draw = F.pmod(F.xxhash64(F.lit(settings.seed).cast("long"), "household_id", week), F.lit(10**6)) / 10**6
-    shares = settings.split
-    return (
-        F.when(draw < shares.test, "test").when(draw < shares.test + shares.validation, "validation").otherwise("train")
-    )
+    draw, shares = _draw(settings, week), settings.split
+    test = shares.test if shares.test_weeks is None else 0.0
+    return F.when(draw < test, "test").when(draw < test + shares.validation, "validation").otherwise("train")
 
 
-def split_of(calendar: Calendar, settings: PanelSettings) -> Column:
-    """Hold out whole household-weeks, by a hash of household_id and date alone."""
-    return _split_in(F.floor(calendar.week_start(F.unix_date("date")) / 7), settings)
+def split_of(
+    calendar: Calendar, settings: PanelSettings, test_from: datetime.date | None = None, unscored: float = 0.0
+) -> Column:
+    """Hold out whole household-weeks, by a hash of household_id and date alone.
+
+    From `test_from` on, all trips are for the test, but for those of the share `unscored` of households.
+    """
+    at_random = _split_in(F.floor(calendar.week_start(F.unix_date("date")) / 7), settings)
+    if test_from is None:
+        return at_random
+    late = F.when(_draw(settings, F.lit("unscored")) < unscored, "unscored").otherwise("test")
+    return F.when(F.col("date") >= test_from, late).otherwise(at_random)
 
 
 def trains_in_any_calendar(settings: PanelSettings) -> Column:
@@ -54,7 +86,11 @@ def trains_in_any_calendar(settings: PanelSettings) -> Column:
 
 
 def select_trips(
-    trips: DataFrame, calendar: Calendar, holiday_days: list[datetime.date], settings: PanelSettings
+    trips: DataFrame,
+    calendar: Calendar,
+    holiday_days: list[datetime.date],
+    settings: PanelSettings,
+    test_from: datetime.date | None = None,
 ) -> DataFrame:
     """Add to trips, or to their lines, the split and the first rule that removes the trip, if any."""
     day = F.unix_date("date")
@@ -75,7 +111,7 @@ def select_trips(
         (Rule.OTHER_DAYS, (calendar.place_in_week(day) > 1) & F.lit(settings.days == "pair")),
         (Rule.HOLIDAY_WEEKS, calendar.week_start(day).isin(holiday_weeks)),
     )
-    return trips.withColumns({"split": split_of(calendar, settings), "rule": rule})
+    return trips.withColumns({"split": split_of(calendar, settings, test_from, settings.split.unscored), "rule": rule})
 
 
 def holiday_dates(wanted: Holidays, years: range) -> list[datetime.date]:

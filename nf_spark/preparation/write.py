@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -14,7 +14,7 @@ from nf_spark.errors import NFSparkError
 from nf_spark.ingest.files import column
 from nf_spark.ingest.hadoop import materialise
 from nf_spark.ingest.logs import ONE_ZONE
-from nf_spark.panel.calendar import SPLITS, Calendar
+from nf_spark.panel.calendar import SPLITS, STORED_SPLITS, Calendar
 from nf_spark.preparation.changes import compress, series_keys
 from nf_spark.preparation.trips import TRIP
 from nf_spark.settings.panel import WEEKDAYS, PanelSettings
@@ -25,11 +25,21 @@ from nf_spark.tables.csv_files import write_csv
 _SHARD = "__shard"
 _MIN_SHARDS = 16
 _TRIPS_PER_SHARD = 200_000
+# The tables that only some panels have, and their sort keys, of which `zone` may be absent.
+_OPTIONAL = {
+    "promotions": ["item_id", "zone", "date"],
+    "promotion_coverage": ["zone", "first"],
+    "sales": ["item_id", "zone", "date"],
+    "receipts": ["category", "date"],
+}
 
 
 @dataclass(frozen=True)
 class PanelTables:
-    """A panel's content as consistent tables with the users' ids, and reports on how it was made."""
+    """A panel's content as consistent tables with the users' ids, and reports on how it was made.
+
+    `choices` may have a quantity, and `prices` a regular_price. `optional` has any of the tables in `_OPTIONAL`.
+    """
 
     trips: DataFrame
     choices: DataFrame
@@ -40,15 +50,21 @@ class PanelTables:
     categories: DataFrame | None
     calendar: Calendar
     reports: dict[str, pd.DataFrame]
+    split_by_time: bool = False
+    optional: dict[str, DataFrame] = field(default_factory=dict)
 
 
 def choice_tensors(trips: DataFrame, choices: DataFrame, items: DataFrame) -> DataFrame:
-    """Give each trip the sorted list of its `items`, as row numbers of the item table."""
+    """Give each trip the sorted list of its `items`, as row numbers of the item table, and any `quantities`."""
     position = F.row_number().over(Window.orderBy("category", "item_id")) - 1
     numbered = choices.join(items.select("item_id", position.alias("item")), "item_id", how="inner")
-    baskets = numbered.groupBy(*TRIP).agg(F.sort_array(F.collect_list("item")).alias("items"))
-    bought = F.coalesce("items", F.array().cast("array<int>"))
-    return trips.join(baskets, TRIP, how="left").select(*TRIP, "zone", "split", bought.alias("items"))
+    line, lists = F.col("item"), {"items": (F.col("lines"), "int")}
+    if "quantity" in choices.columns:
+        line = F.struct("item", F.col("quantity").cast("float").alias("quantity"))
+        lists = {"items": (F.col("lines.item"), "int"), "quantities": (F.col("lines.quantity"), "float")}
+    baskets = numbered.groupBy(*TRIP).agg(F.sort_array(F.collect_list(line)).alias("lines"))
+    bought = (F.coalesce(one, F.array().cast(f"array<{kind}>")).alias(name) for name, (one, kind) in lists.items())
+    return trips.join(baskets, TRIP, how="left").select(*TRIP, "zone", "split", *bought)
 
 
 def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: PanelSettings) -> None:
@@ -57,26 +73,32 @@ def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: Pa
     households = _with_features(tables.trips.select("household_id").distinct(), tables.households, "outer")
     categories = _with_features(tables.items.select("category").distinct(), tables.categories, "left")
     availability = tables.availability or tables.prices.limit(0).withColumn("available", F.lit(True))
+    price_columns = [name for name in ("price", "regular_price") if name in tables.prices.columns]
 
     trips = choice_tensors(tables.trips, tables.choices, tables.items)
     written = {
         "trips": _write_shards(trips, TRIP, shards, scratch / "trips"),
         "households": _write_shards(households, ["household_id"], shards, scratch / "households"),
     }
-    days = written["trips"].groupBy("zone", "date").pivot("split", list(SPLITS)).count().fillna(0)
+    sizes = _shard_sizes(written["trips"], written["households"])
+    if not any(size["train_purchases"] for size in sizes):
+        raise NFSparkError("The panel has no training purchases. Check the trips' split, or panel.split.")
+    splits = STORED_SPLITS if any(size["unscored_trips"] for size in sizes) else SPLITS
+    sizes = [{key: n for key, n in size.items() if key.startswith(("shard", "households", *splits))} for size in sizes]
+    days = written["trips"].groupBy("zone", "date").pivot("split", list(splits)).count().fillna(0)
+    optional = {name: tables.optional[name] for name in _OPTIONAL if name in tables.optional}
     for name, table, order in (
         ("items", tables.items, ["category", "item_id"]),
         ("categories", categories, ["category"]),
         ("days", days, ["zone", "date"]),
-        ("prices", *_change_points(compress(_without_lone_zone(tables.prices), "price"))),
+        ("prices", *_change_points(compress(_without_lone_zone(tables.prices), *price_columns))),
         ("availability", *_change_points(_without_lone_zone(compress(availability, "available", initial=True)))),
+        *((name, one, [key for key in _OPTIONAL[name] if key in one.columns]) for name, one in optional.items()),
     ):
         written[name] = materialise(table.repartition(1).sortWithinPartitions(*order), scratch / name)
-    sizes = _shard_sizes(written["trips"], written["households"])
-    if not any(size["train_purchases"] for size in sizes):
-        raise NFSparkError("The panel has no training purchases. Check the trips' split, or panel.split.")
     change_day = WEEKDAYS[tables.calendar.change_weekday]
-    fingerprint = _fingerprint(written, change_day)
+    # Like the funnel, the receipts describe the log and not the panel.
+    fingerprint = _fingerprint({name: table for name, table in written.items() if name != "receipts"}, change_day)
 
     for name in written:
         parts = [part for part in files_under(scratch / name) if part.endswith(".parquet")]
@@ -95,6 +117,9 @@ def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: Pa
         "panel",
         fingerprint=fingerprint,
         price_change_day=change_day,
+        split_by_time=tables.split_by_time,
+        has_quantities="quantity" in tables.choices.columns,
+        optional_tables=list(optional),
         settings=settings.model_dump(mode="json"),
         shards=sizes,
     )
@@ -123,7 +148,7 @@ def _write_shards(table: DataFrame, order: list[str], shards: int, folder: Place
 
 def _shard_sizes(trips: DataFrame, households: DataFrame) -> list[dict[str, Any]]:
     sizes = []
-    for split in SPLITS:
+    for split in STORED_SPLITS:
         in_split = F.col("split") == split
         sizes.append(F.count_if(in_split).alias(f"{split}_trips"))
         sizes.append(F.sum(F.when(in_split, F.size("items"))).alias(f"{split}_purchases"))

@@ -84,7 +84,7 @@ def load_settings(source: SettingsLike = None, overrides: Iterable[str] = ()) ->
         if not overrides:
             return source
         given = source.model_dump(by_alias=True)
-        given["model"] = source.model.departures()
+        given |= {"model": source.model.departures(), "panel": source.panel.departures()}
     elif source is None or isinstance(source, Mapping):
         given = dict(source or {})
     else:

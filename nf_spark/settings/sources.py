@@ -53,6 +53,39 @@ class Feature(Section):
             raise ValueError("bucket edges must rise")
         return edges
 
+    @property
+    def has_levels(self) -> bool:
+        """Whether the settings name some of its values, which makes them text."""
+        return bool(self.groups)
+
+    def written(self, name: str) -> str:
+        """The user's name for the column of the feature `name`."""
+        return name
+
+
+class PromotionFeature(Feature):
+    """`none` lists the values that mean no promotion. A `flag` is 1 for all others, or for those that it lists."""
+
+    column: str | None = None
+    none: list[str] | None = None
+    flag: bool | list[str] = False
+    max_levels: int = Field(default=6, ge=2)
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> Self:
+        if self.kind == "numeric" and self.has_levels:
+            raise ValueError("a numeric feature has no groups, none or flag")
+        if isinstance(self.flag, list) and self.none is not None:
+            raise ValueError("list the values under flag or those under none, and not both")
+        return self
+
+    @property
+    def has_levels(self) -> bool:
+        return bool(self.groups or self.flag) or self.none is not None
+
+    def written(self, name: str) -> str:
+        return self.column or name
+
 
 class FeatureSource(Source):
     features: dict[str, Feature] = {}

@@ -26,6 +26,7 @@ _MARKET = ("prices.parquet", "availability.parquet")
 
 def _panel(manifest: Manifest) -> Iterable[str]:
     yield from (*_CATALOGUE, *_MARKET, "days.parquet")
+    yield from (f"{name}.parquet" for name in manifest.get("optional_tables", ()))
     for shard in manifest["shards"]:
         yield f"households/{part_name(shard['shard'])}"
         if any(count for name, count in shard.items() if name.endswith("_trips")):
@@ -34,6 +35,7 @@ def _panel(manifest: Manifest) -> Iterable[str]:
 
 def _tables(manifest: Manifest) -> Iterable[str]:
     yield from (*_CATALOGUE, *_MARKET)
+    yield from (f"{name}.parquet" for name in manifest.get("optional_tables", ()))
     parts = {name.partition("/")[2] for name in manifest["contents"] if "/" in name} or {part_name(0)}
     yield from (f"{table}.parquet/{part}" for table in ("trips", "choices", "households") for part in sorted(parts))
 

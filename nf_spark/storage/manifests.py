@@ -10,8 +10,8 @@ from nf_spark.storage.places import Place
 # The underscore makes Parquet readers skip the file.
 MANIFEST = "_nf-spark.json"
 FORMAT_VERSIONS = {
-    "panel": 1,
-    "tables": 1,
+    "panel": 2,
+    "tables": 2,
     "model": 1,
     "checkpoint": 2,
     "predictions": 1,

@@ -5,7 +5,7 @@ import pytest
 import nf_spark as nf
 from nf_spark.preparation.from_tables import panel_from_tables
 from nf_spark.settings.panel import PanelSettings
-from tests.helpers import TRIP, day, shelves
+from tests.helpers import ROOT, TRIP, day, shelves
 from tests.panels import plain_panel
 
 SCHEMAS = {
@@ -34,7 +34,7 @@ CONSISTENT = {
         ("prices", ("b", day(5), 0.0), "above zero"),
         ("choices", ("h", day(1), "z"), "items that are not in items.*item_id=z"),
         ("choices", ("h", day(9), "a"), "trips that are not in trips.*2024-01-09"),
-        ("choices", ("h", day(2), "b"), "one item for each trip and category"),
+        ("choices", ("h", day(2), "a"), "choices must have one row for each household_id and date and item_id"),
         ("choices", ("h", day(1), "a"), "before the item's first row in prices"),
         ("availability", ("a", day(1), False), "marks as unavailable.*item_id=a"),
     ],
@@ -78,7 +78,7 @@ def test_the_panel_is_as_its_format_describes(prepared_panel, tables, tmp_path):
 
 def test_so_is_one_with_numbers_for_ids_no_zones_no_stock_and_gaps_in_its_tables(spark, tmp_path):
     """Household 2 has no trips, 10 has no features, and nobody buys salt. There are more shards than households."""
-    trips = [(1, day(1), "train"), (1, day(9), "test"), (10, day(1), "train")]
+    trips = [(1, day(1), "train"), (1, day(9), "test"), (10, day(9), "train")]
     prices = [(item, day(n), 2.0 + (item == 7) * n) for item in (7, 30, 100) for n in (1, 8)]
     tables = {
         "trips": pd.DataFrame(trips, columns=[*TRIP, "split"]),
@@ -90,6 +90,10 @@ def test_so_is_one_with_numbers_for_ids_no_zones_no_stock_and_gaps_in_its_tables
     assert_same_content(
         nf.prepare_tables(tables, tmp_path / "panel"), plain_panel(tables, tmp_path / "plain", "monday")
     )
+
+
+def test_tables_without_newer_inputs_keep_the_fingerprint_of_format_1(prepared_panel):
+    assert prepared_panel.fingerprint == nf.Panel(ROOT / "tests/formats/v1/panel").fingerprint
 
 
 def test_a_household_lives_in_one_shard(prepared_panel):

@@ -1,0 +1,37 @@
+import pytest
+
+from nf_spark.preparation.regular_prices import with_regular_prices
+from tests.helpers import day
+
+TEST_FROM, LAST = 200, 260
+# Each series' price from a day on, and the regular price that it should have from a day on.
+CASES = {
+    "a cut that ends": ({1: 4, 50: 3, 64: 4}, {1: 4}),
+    "a cut in two steps": ({1: 4, 50: 3.5, 57: 3, 64: 4}, {1: 4}),
+    "a cut of five weeks": ({1: 4, 50: 3, 85: 4}, {1: 4}),
+    "a fall that lasts": ({1: 4, 50: 3, 86: 4}, {1: 4, 50: 3, 86: 4}),
+    "a rise": ({1: 4, 50: 5}, {1: 4, 50: 5}),
+    "a cut that leads to a lower price": ({1: 4, 50: 3, 57: 3.6}, {1: 4, 50: 3.6}),
+    "a dip of 2%": ({1: 4, 50: 3.92, 57: 4}, {1: 4, 50: 3.92, 57: 4}),
+    "two spikes": ({1: 4, 50: 9, 51: 4, 60: 9, 61: 4}, {1: 4, 50: 9, 51: 4, 60: 9, 61: 4}),
+    "a spike just before the test": ({1: 4, 190: 9, 191: 4}, {1: 4, 190: 9, 191: 4}),
+    "a dip that ends in the test": ({1: 4, 190: 3, 205: 4}, {1: 4}),
+    "a dip that goes on through the test": ({1: 4, 190: 3}, {1: 4, 225: 3}),
+    "a fall in the test": ({1: 4, 210: 3}, {1: 4, 245: 3}),
+    "a dip at the very end": ({1: 4, 250: 3}, {1: 4}),
+}
+
+
+@pytest.fixture(scope="module")
+def found(spark):
+    rows = [(name, day(n), float(price)) for name, (prices, _) in CASES.items() for n, price in prices.items()]
+    prices = spark.createDataFrame(rows, "item_id string, date date, price double")
+    return with_regular_prices(prices, day(TEST_FROM), day(LAST)).toPandas().sort_values("date")
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_short_dip_is_a_cut_and_the_test_weeks_are_never_looked_into(found, case):
+    series = found[found.item_id == case].set_index("date")
+    for name, expected in zip(("price", "regular_price"), CASES[case], strict=True):
+        changes = series[name][series[name].diff() != 0]
+        assert changes.to_dict() == {day(n): price for n, price in expected.items()}
