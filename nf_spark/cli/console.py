@@ -97,6 +97,8 @@ def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
         ]
         _print_table(f"{heading} by category", ["", "predicts from", "mean rank", "wins"], rows, labels=2)
 
+    _show_reconciliation(tables["reconciliation"])
+
     events = tables["counterfactuals"]
     for model, table in events[events["items"] != "all"].groupby("model", sort=False):
         rows = [
@@ -107,6 +109,31 @@ def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
         _print_table(f"{heading} by event, {fit[-1]['split']} split: {model}", ["weeks", *header], rows, labels=1)
     for note in filter(None, events.note.unique()):
         print(f"A dash: {note}.")
+
+
+def _show_reconciliation(table: "pd.DataFrame") -> None:
+    first, sold_in = table.iloc[0], table.sold_in.iloc[0]
+    measures = {"units": sold_in} | ({"revenue": "revenue"} if sold_in == "units" else {})
+    rows = [
+        [
+            *(row["model"], label, f"{row[name]:,.0f}", f"{row[f'predicted_{name}']:,.0f}"),
+            f"{row[f'{name}_error']:+.1%}",
+            "" if row["estimated"] else f"{row[f'median_category_{name}_error']:.1%}",
+        ]
+        for row in table.to_dict("records")
+        for name, label in measures.items()
+    ]
+    header = [
+        "",
+        "",
+        "actual",
+        "estimated\nprediction" if first.estimated else "predicted",
+        "error",
+        "median\ncategory",
+    ]
+    _print_table(f"The panel's items, {first.first_day} to {first.last_day}", header, rows, labels=2)
+    if (share := first.modelled_revenue_share) == share:
+        print(f"The panel holds {share:.1%} of the revenue of {first.share_of}.\n")
 
 
 def _estimate(mean: float, error: float) -> str:

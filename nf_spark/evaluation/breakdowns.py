@@ -7,7 +7,7 @@ import pandas as pd
 
 from nf_spark.estimators.estimator import Probabilities
 from nf_spark.evaluation.basis import DECILES, AisleBasis, Basis
-from nf_spark.evaluation.fit import safe_log
+from nf_spark.evaluation.fit import bernoulli_scores, line_shares, safe_log
 from nf_spark.evaluation.sums import ByHousehold, Sums, ratio
 from nf_spark.panel.shard import Trips
 
@@ -22,16 +22,19 @@ def break_down(
     The result is [3, deciles, trips]: the Bernoulli log-likelihood, the squared error and the purchases.
     """
     catalogue, purchases = basis.aisle.catalogue, (trips.buyer, trips.item)
-    outcome, category = 1 - found.item, catalogue.category_of[trips.item]
-    outcome[purchases] = found.item[purchases]
-    errors, bought = (1 - outcome) ** 2, np.zeros((len(trips), DECILES))
+    shares, category = line_shares(trips, catalogue), catalogue.category_of[trips.item]
+    errors, bought = np.square(found.item, dtype=float), np.zeros((len(trips), DECILES))
+    np.add.at(errors, purchases, shares * (1 - 2 * found.item[purchases]))
     np.add.at(bought, trips.buyer, basis.item_deciles[trips.item])
 
-    chosen = 1 - found.category
-    chosen[trips.buyer, category] = outcome[purchases]
-    counts = np.bincount(category, weight[trips.buyer], chosen.shape[1])
-    by_category[:, basis.aisle.categories] += weight @ safe_log(chosen), catalogue.by_category(weight @ errors), counts
-    return np.stack([(safe_log(outcome) @ basis.item_deciles).T, (errors @ basis.item_deciles).T, bought.T])
+    passed = safe_log(1 - found.category)
+    passed[trips.buyer, category] = 0
+    # Each line's probability includes its category's, which must count only once.
+    lines = safe_log(found.item[purchases]) - (1 - shares) * safe_log(found.category[trips.buyer, category])
+    chosen, counts = (np.bincount(category, weight[trips.buyer] * one, passed.shape[1]) for one in (lines, 1))
+    by_category[:, basis.aisle.categories] += weight @ passed + chosen, catalogue.by_category(weight @ errors), counts
+    scores = bernoulli_scores(found.item, trips, shares)
+    return np.stack([(scores @ basis.item_deciles).T, (errors @ basis.item_deciles).T, bought.T])
 
 
 def by_popularity(totals: np.ndarray) -> ByHousehold:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ive
 
 from nf_spark.evaluation.events import EVENTS, find_events
-from nf_spark.evaluation.fit import MIN_PROBABILITY, safe_log
+from nf_spark.evaluation.fit import MIN_PROBABILITY, bernoulli_scores, line_shares, safe_log
 from nf_spark.evaluation.sums import ByHousehold, Key, Sums, ratio, ratio_sums
 from nf_spark.panel.aisle import Aisle
 from nf_spark.panel.read import Panel
@@ -22,7 +22,7 @@ class PairDays:
     """The `trips` of a block that fall on the pair of days, and their `rows` in it.
 
     `side` and `week` are [trips]: the day of the pair, and a column of `weeks` [zone and first day, weeks]. `events`
-    is [events, weeks, items], and `members` [items, groups] is 1 or 0.
+    is [events, weeks, items], `members` [items, groups] is 1 or 0, and `shares` [purchases] is from `line_shares`.
     """
 
     rows: np.ndarray
@@ -32,6 +32,7 @@ class PairDays:
     weeks: np.ndarray
     events: np.ndarray
     members: np.ndarray
+    shares: np.ndarray
 
     @cached_property
     def _terms(self) -> np.ndarray:
@@ -39,18 +40,16 @@ class PairDays:
 
     def scores(self, probability: np.ndarray) -> np.ndarray:
         """[events, groups, 2, the block's trips] The sum of Bernoulli log-likelihoods, and the number of terms."""
-        scores, bought = np.zeros((len(EVENTS), len(GROUPS), 2, len(probability))), (self.trips.buyer, self.trips.item)
-        outcome = 1 - probability[self.rows]
-        outcome[bought] = probability[self.rows[bought[0]], bought[1]]
-        logs = safe_log(outcome)
+        scores = np.zeros((len(EVENTS), len(GROUPS), 2, len(probability)))
+        logs = bernoulli_scores(probability[self.rows], self.trips, self.shares)
         scores[:, :, 0, self.rows] = [((logs * within[self.week]) @ self.members).T for within in self.events]
         scores[:, :, 1, self.rows] = self._terms
         return scores
 
     def add_demand(self, sums: Sums, probability: np.ndarray) -> None:
         """Add these trips to each week's predicted and actual sales."""
-        bought = np.zeros((len(self.rows), probability.shape[1]), bool)
-        bought[self.trips.buyer, self.trips.item] = True
+        bought = np.zeros((len(self.rows), probability.shape[1]))
+        np.add.at(bought, (self.trips.buyer, self.trips.item), self.shares)
         for n, (zone, start) in enumerate(self.weeks.T.tolist()):
             own = self.week == n
             on_day = np.stack([self.side[own] == 0, self.side[own] == 1]).astype(float)
@@ -82,7 +81,8 @@ class Counterfactuals:
         on_pair = trips.take(rows)
         weeks, week = replace(on_pair, day=on_pair.day - side[rows]).shelves()
         events = find_events(aisle, weeks[0], weeks[1], self.min_change)
-        return PairDays(rows, on_pair, side[rows], week, weeks, events, self._members[:, aisle.items].T.astype(float))
+        members, shares = self._members[:, aisle.items].T.astype(float), line_shares(on_pair, aisle.catalogue)
+        return PairDays(rows, on_pair, side[rows], week, weeks, events, members, shares)
 
     def _note(self, event: str, level: str, count: int) -> str:
         if event == "out_of_stock" and not self.panel.has_stockouts:
@@ -131,9 +131,11 @@ def aggregate_log_likelihood(predicted: np.ndarray, actual: np.ndarray, popular:
     """[items] A week's score, from the predicted and actual sales [2 days, items].
 
     Popular items: the change from the first day to the second, as Skellam. Others: whether each day had any sale,
-    which has probability 1 - exp(-predicted), summed over the two days.
+    which has probability 1 - exp(-predicted), summed over the two days. Sales are sums of `line_shares`, and both
+    scores interpolate between whole numbers.
     """
-    scores = np.where(actual > 0, safe_log(-np.expm1(-predicted)), -predicted).sum(0)
+    any_sale = np.minimum(actual, 1)
+    scores = (any_sale * safe_log(-np.expm1(-predicted)) - (1 - any_sale) * predicted).sum(0)
     before, after = np.maximum(predicted[:, popular], MIN_PROBABILITY)
     scores[popular] = skellam_log_probability(actual[1, popular] - actual[0, popular], before, after)
     return scores

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from nf_spark.evaluation.counterfactuals import Counterfactuals
 from nf_spark.evaluation.fit import MEASURES
 from nf_spark.evaluation.personalisation import HouseholdOptions
 from nf_spark.evaluation.predict import open_for, warn_of_unknown
+from nf_spark.evaluation.reconciliation import Reconciliation, headline_figures
+from nf_spark.evaluation.regression import regression_tables
 from nf_spark.evaluation.sample import Sample, cells, share_to_score
 from nf_spark.evaluation.scoring import Scoring
 from nf_spark.evaluation.sums import Sums
@@ -42,7 +45,9 @@ def evaluate(
 ) -> Tables:
     """Score one model or several, write the tables to `out` as CSV, and return them by name.
 
-    All tables are of `split`. `fit` also has the splits before it, so a look at validation shows nothing of test.
+    All scores are of `split`. `fit` also has the splits before it, so a look at validation shows nothing of test.
+    The reconciliation with what was sold also takes the test weeks' unscored trips. The regression, which checks
+    elasticities, is of the training trips and of no model.
     On a large panel the scores are estimates from a sample, and the tables' column `scored` says so.
     """
     resolved, opened = load_settings(settings), Panel(panel)
@@ -62,12 +67,14 @@ def evaluate(
     with staged_folder(out, "evaluation") as folder:
         with session_if_useful(resolved.spark, 1, long_work):
             scoring = _plan(estimators, opened, splits, share, resolved.evaluate)
-            total = scoring.total()
-        record, tables = _record(scoring, total), build_tables(scoring, total)
+            total, regression = scoring.total(), regression_tables(scoring.basis)
+        record, tables = _record(scoring, total), build_tables(scoring, total) | regression
+        record["notes"] += filter(None, tables["reconciliation"].note.unique())
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
         facts = {"split": split, "panel": opened.fingerprint, "settings": dict(resolved.evaluate)}
-        write_manifest(folder, "evaluation", **facts, **record)
+        promotions = {name: list(model.promotion_features) for name, model in estimators.items()}
+        write_manifest(folder, "evaluation", **facts, **record, promotion_features=promotions)
         for name, model in estimators.items():
             _track(name, model, opened, tables, split, folder, resolved)
     return tables
@@ -98,13 +105,15 @@ def _plan(
     else:
         log.info("The scores are estimates, from at most %.2g%% of %s. evaluate.sample=1 scores all", 100 * share, size)
     basis = Basis.of(panel, compared)
-    sample = None if share is None else Sample(basis, splits, share, settings.seed)
+    unscored = ["unscored"] if splits[-1] == "test" and panel.total("unscored_trips") else []
+    sample = None if share is None else Sample(basis, splits, share, settings.seed, beside=unscored)
+    sales = Reconciliation(panel, [splits[-1], *unscored], sample is not None and not sample.takes_all(splits[-1]))
     popular = basis.popular(settings.popular_per_day)
     events = Counterfactuals(panel, compared, popular, settings.min_price_change, sample is not None)
-    return Scoring(models, splits, basis, events, HouseholdOptions(basis), sample)
+    return Scoring(models, splits, basis, events, HouseholdOptions(basis), sample, sales)
 
 
-def _record(scoring: Scoring, total: Sums) -> dict[str, object]:
+def _record(scoring: Scoring, total: Sums) -> dict[str, Any]:
     """What the manifest says of how much was scored."""
     if scoring.sample is None:
         return {"scored": "all", "sample": None, "notes": []}
@@ -134,6 +143,8 @@ def _track(
     metrics = {f"{row['split']}{suffix}/{one}": row[one] for row in fit.to_dict("records") for one in MEASURES}
     for row in events.query("observations > 0").to_dict("records"):
         metrics[f"{split}{suffix}/{row['event']}/{row['level']}_{row['items']}"] = row["log_likelihood"]
+    (sales,) = tables["reconciliation"].query("model == @name").to_dict("records")
+    metrics |= {f"{split}/{key}": value for key, value in headline_figures(sales).items()}
     own_panel = model.manifest["panel"]["fingerprint"] == panel.fingerprint
     with tracked(settings.tracking, f"evaluate {name}", model.manifest["mlflow_run"] if own_panel else None) as run:
         run.log_settings({"panel": {"fingerprint": panel.fingerprint}})

@@ -12,7 +12,7 @@ def find_events(shop: Panel | Aisle, zone: np.ndarray, week: np.ndarray, min_cha
     """[events, weeks, items] Which item-weeks belong to each event. `week` [weeks] holds first days.
 
     As in the paper's footnote, the item must be on offer on both days; a price change counts from `min_change`;
-    and cross-price and out-of-stock weeks leave out items whose own price moved at all.
+    and cross-price and out-of-stock weeks leave out items whose own price moved at all, or whose promotion changed.
     """
     catalogue, market = shop.catalogue, shop.market
     price, available, shelf = market.shelves(np.tile(zone, 2), np.append(week, week + 1))
@@ -21,6 +21,8 @@ def find_events(shop: Panel | Aisle, zone: np.ndarray, week: np.ndarray, min_cha
     change = np.where(offered, np.abs(after - before).round(6), 0)
     repriced = (change >= min_change) & (change > 0)
     steady = offered & (change == 0)
+    for feature in market.offer_on_shelves(np.tile(zone, 2), np.append(week, week + 1))[1].values():
+        steady &= np.equal(*np.split(feature, 2))
     # A launch or a final exit is a change of assortment, and often inferred from sales. Neither is an experiment.
     restocked = offered_before != offered_after
     row, item = restocked.nonzero()

@@ -2,21 +2,38 @@
 
 Both tables need each household's rates side by side with the others'. On a large panel they use a sample of
 households, and the best-selling items and categories, so that the driver holds a bounded matrix.
+
+On a panel that is split by time, a model may recall a held-out purchase on the household's later trips. Its rate over
+all of them would then follow the outcome that it is tested on, so only each household's first held-out trip is used.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from nf_spark.evaluation.basis import DECILES, Basis
+from nf_spark.evaluation.fit import line_shares
 from nf_spark.panel.calendar import TRAIN
 from nf_spark.panel.shard import Shard, Trips
 
 _MAX_OPTIONS = 2000
 _MAX_CELLS = 2**22
+
+
+class PairedHouseholds(NamedTuple):
+    """The `rows` of the sampled households in shard `number`, and the `last_day` [households] whose trips are used."""
+
+    number: int
+    rows: np.ndarray
+    last_day: np.ndarray
+
+    def uses(self, trips: Trips) -> np.ndarray:
+        """[trips]"""
+        return np.isin(trips.household, self.rows) & (trips.day <= self.last_day[trips.household])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,28 +51,39 @@ class HouseholdOptions:
     def levels(self) -> dict[str, slice]:
         return {"item": slice(len(self._options[0])), "category": slice(len(self._options[0]), None)}
 
-    def sample(self, number: int, households: int) -> np.ndarray:
-        """The rows of this shard's sampled households."""
+    def sample(self, number: int, shard: Shard, split: int) -> PairedHouseholds:
         share = _MAX_CELLS / sum(map(len, self._options)) / self.basis.panel.total("households")
-        return np.flatnonzero(np.random.default_rng(number).random(households) < share)
+        last_day = np.full(len(shard.households), np.inf)
+        if self.basis.panel.split_by_time:
+            held_out = shard.trips.split == split
+            np.minimum.at(last_day, shard.trips.household[held_out], shard.trips.day[held_out])
+        chosen = np.random.default_rng(number).random(len(last_day)) < share
+        return PairedHouseholds(number, np.flatnonzero(chosen), last_day)
 
-    def totals(self, sample: np.ndarray, trips: Trips, by_item: np.ndarray, by_category: np.ndarray) -> np.ndarray:
+    def totals(
+        self, sample: PairedHouseholds, trips: Trips, by_item: np.ndarray, by_category: np.ndarray
+    ) -> np.ndarray:
         """Sum [trips, items] and [trips, categories] to [sample, options]."""
-        rows = np.flatnonzero(np.isin(trips.household, sample))
-        places = np.searchsorted(sample, trips.household[rows]), rows
-        members = sparse.csr_array((np.ones(len(rows)), places), (len(sample), len(trips)))
+        rows = np.flatnonzero(sample.uses(trips))
+        places = np.searchsorted(sample.rows, trips.household[rows]), rows
+        members = sparse.csr_array((np.ones(len(rows)), places), (len(sample.rows), len(trips)))
         return np.hstack([(members @ by_item)[:, self._options[0]], (members @ by_category)[:, self._options[1]]])
 
-    def purchases(self, sample: np.ndarray, shard: Shard, split: int = TRAIN) -> np.ndarray:
-        """[sample, options]"""
-        trips, catalogue = shard.trips.in_split(split), self.basis.panel.catalogue
-        counts = []
+    def earlier_trips(self, shard: Shard, split: int) -> Trips:
+        """Those on which a never-buyer bought nothing: the training trips, and validation's if they precede `split`."""
+        last = max(TRAIN, split - 1) if self.basis.panel.split_by_time else TRAIN
+        return shard.trips.take(shard.trips.split <= last)
+
+    def purchases(self, sample: PairedHouseholds, trips: Trips) -> np.ndarray:
+        """[sample, options] A trip's purchases in a category add up to 1, as its probabilities do."""
+        catalogue, counts = self.basis.panel.catalogue, []
+        shares = line_shares(trips, catalogue)
         for options, bought, width in (
             (self._options[0], trips.item, len(catalogue.items)),
             (self._options[1], catalogue.category_of[trips.item], len(catalogue.categories)),
         ):
-            cells = np.ones(len(bought)), (trips.household[trips.buyer], bought)
-            counts.append(sparse.csr_array(cells, (len(shard.households), width))[sample][:, options].toarray())
+            cells = shares, (trips.household[trips.buyer], bought)
+            counts.append(sparse.csr_array(cells, (len(sample.last_day), width))[sample.rows][:, options].toarray())
         return np.hstack(counts)
 
 
@@ -99,5 +127,5 @@ def never_buyer_rows(
         np.bincount(decile, values[eligible], DECILES) for values in (eligible, offered, actual, predicted)
     )
     for n in np.flatnonzero(pairs):
-        counts = {"decile": n + 1, "pairs": int(pairs[n]), "trips": int(trips[n]), "purchases": int(purchases[n])}
+        counts = {"decile": n + 1, "pairs": int(pairs[n]), "trips": int(trips[n]), "purchases": round(purchases[n])}
         yield counts | {"purchase_rate": purchases[n] / trips[n], "predicted_rate": expected[n] / trips[n]}

@@ -10,7 +10,7 @@ A unit's inclusion probability is proportional to what it adds to the scores, ov
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import sparse
 
 from nf_spark.evaluation.basis import Basis
-from nf_spark.panel.calendar import SPLITS, TRAIN
+from nf_spark.panel.calendar import STORED_SPLITS, TRAIN
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard, Trips, ranges
 from nf_spark.settings.schema import EvaluateSettings
@@ -63,7 +63,7 @@ def share_to_score(panel: Panel, splits: list[str], settings: EvaluateSettings) 
 
 
 def everything(panel: Panel, shard: Shard, splits: list[str]) -> Iterator[tuple[slice, list[SampledTrips]]]:
-    by_split = {split: shard.trips.in_split(SPLITS.index(split)) for split in splits}
+    by_split = {split: shard.trips.in_split(STORED_SPLITS.index(split)) for split in splits}
     yield (
         panel.catalogue.everything,
         [SampledTrips(split, trips, np.ones(len(trips))) for split, trips in by_split.items()],
@@ -71,9 +71,12 @@ def everything(panel: Panel, shard: Shard, splits: list[str]) -> Iterator[tuple[
 
 
 class Sample:
-    """A household's inclusion depends on its id, its trips and the seed, and not on shards, tasks or models."""
+    """A household's inclusion depends on its id, its trips and the seed, and not on shards, tasks or models.
 
-    def __init__(self, basis: Basis, splits: list[str], share: float, seed: int) -> None:
+    The splits `beside` the last one are sampled as densely as it is.
+    """
+
+    def __init__(self, basis: Basis, splits: list[str], share: float, seed: int, beside: Sequence[str] = ()) -> None:
         panel, catalogue = basis.panel, basis.panel.catalogue
         self.share, self.seed = share, seed
         self._aisles = catalogue.runs(len(panel.items) // _AISLES)
@@ -88,14 +91,18 @@ class Sample:
             )
             budget = part * share * cells(panel, splits)
             # Probability times trips times items, summed over all units. Purchases and expected ones count once each.
-            cost = 2 * basis.trip_moments[SPLITS.index(split)] * self._rate @ np.sqrt(widths)
+            cost = 2 * basis.trip_moments[STORED_SPLITS.index(split)] * self._rate @ np.sqrt(widths)
             self._intensity[split] = math.inf if budget >= cells(panel, [split]) else budget / cost
+        self._intensity |= dict.fromkeys(beside, self._intensity[splits[-1]])
+
+    def takes_all(self, split: str) -> bool:
+        return math.isinf(self._intensity[split])
 
     def draws(self, shard: Shard) -> Iterator[tuple[slice, list[SampledTrips]]]:
         """Each aisle's categories, and what is scored on them."""
         hashes = pd.util.hash_array(shard.households.household_id.to_numpy())
-        by_split = {split: _SplitTrips(shard, SPLITS.index(split), self._edges) for split in self._intensity}
-        history = by_split.get(SPLITS[TRAIN]) or _SplitTrips(shard, TRAIN, self._edges)
+        by_split = {split: _SplitTrips(shard, STORED_SPLITS.index(split), self._edges) for split in self._intensity}
+        history = by_split.get(STORED_SPLITS[TRAIN]) or _SplitTrips(shard, TRAIN, self._edges)
         for number, categories in enumerate(self._aisles):
             items, draws = slice(*self._edges[number : number + 2]), []
             rate = (history.purchases(number) + _PSEUDO_TRIPS * self._rate[number]) / (history.counts + _PSEUDO_TRIPS)
@@ -115,7 +122,7 @@ class Sample:
 
     def _uniform(self, hashes: np.ndarray, split: str, aisle: int) -> np.ndarray:
         """Multiply-add hashing, with a random odd multiplier, gives new uniforms for each split and aisle."""
-        random = np.random.default_rng([self.seed, SPLITS.index(split), aisle])
+        random = np.random.default_rng([self.seed, STORED_SPLITS.index(split), aisle])
         multiplier, offset = random.integers(2**64, size=2, dtype=np.uint64)
         return (hashes * (multiplier | np.uint64(1)) + offset) / 2.0**64
 
@@ -141,4 +148,4 @@ class _SplitTrips:
         trips = self._trips.take(ranges(self._first[households], self.counts[households]))
         kept = (trips.item >= items.start) & (trips.item < items.stop)
         sizes = np.bincount(trips.buyer[kept], minlength=len(trips))
-        return replace(trips, basket_size=sizes, item=trips.item[kept] - items.start)
+        return replace(trips, basket_size=sizes, item=trips.item[kept] - items.start, quantity=trips.units[kept])

@@ -27,17 +27,17 @@ _COLUMNS = {
 def build_tables(scoring: Scoring, total: Sums) -> Tables:
     """Every table ends with what each model `predicts_from`, the items that are `compared`, and what was `scored`."""
     by_model = {}
-    for name in scoring.models:
+    for name, model in scoring.models.items():
         sums, pairs = total["model", name], {} if scoring.sample else _pairs(scoring, total, name)
-        fit = [fit_row(sums, split) for split in scoring.splits]
         rows = {
-            "fit": [row | {"purchases": scoring.basis.panel.total(f"{row['split']}_purchases")} for row in fit],
+            "fit": [fit_row(sums, split, scoring.basis.panel.total(f"{split}_purchases")) for split in scoring.splits],
             "counterfactuals": scoring.events.rows(sums, scoring.events.aggregate_scores(sums)),
             "fit_by_category": category_table(sums, scoring.basis),
             "fit_by_item_popularity": decile_rows(sums, "popularity"),
             "fit_by_household_frequency": decile_rows(sums, "frequency"),
             "personalisation": [{"level": level, **personalisation_row(*one[:3])} for level, one in pairs.items()],
             "never_buyers": [{"level": level, **row} for level, one in pairs.items() for row in never_buyer_rows(*one)],
+            **scoring.reconciliation.tables(model, total["sales",], sums["sales",]),
         }
         by_model[name] = {table: pd.DataFrame(found, columns=_COLUMNS.get(table)) for table, found in rows.items()}
     tables = {

@@ -9,6 +9,8 @@ from nf_spark.reporting.models import SeriesStyle
 
 # The most rows of a table by item or category. The run's files have the rest.
 MOST_ROWS = 100
+# The tables in which a category manager looks up their own have room for a supermarket's.
+MOST_CATEGORIES = 400
 
 
 @dataclass(frozen=True)

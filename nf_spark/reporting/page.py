@@ -7,7 +7,17 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from nf_spark.errors import NFSparkError
 from nf_spark.reporting.parts import UNREADABLE, Parts
 from nf_spark.reporting.results import Results
-from nf_spark.reporting.sections import data, elasticities, events, fit, personalisation, placebo, targeting, training
+from nf_spark.reporting.sections import (
+    data,
+    elasticities,
+    events,
+    fit,
+    personalisation,
+    placebo,
+    sales,
+    targeting,
+    training,
+)
 from nf_spark.reporting.summary import summarise
 from nf_spark.reporting.wording import printable
 from nf_spark.settings.load import SettingsLike, load_settings
@@ -17,6 +27,7 @@ from nf_spark.tracking.runs import tracked
 PAGE = "report.html"
 
 _SECTIONS = {
+    "sales": sales.blocks,
     "data": data.blocks,
     "placebo": placebo.blocks,
     "fit": fit.blocks,

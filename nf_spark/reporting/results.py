@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
+from nf_spark.reporting.agreement import compared
 from nf_spark.reporting.blocks import Cell, Note
 from nf_spark.reporting.models import ModelStyles
 from nf_spark.reporting.parts import UNREADABLE, Parts
@@ -14,8 +16,15 @@ from nf_spark.storage import Place
 from nf_spark.training.curves import convergence_warning, read_records
 
 FAILS_PLACEBO = "fails placebo"
+DISAGREES = "regression disagrees"
 
 _NAME_COLUMNS = ("name", "subclass", "class", "category")
+_PAPER_RULES = {
+    "multi_item": "several items a trip",
+    "price_correlation": "prices move together",
+    "price_variation": "few price changes",
+    "seasonality": "seasonal",
+}
 
 
 class Results(Parts):
@@ -39,6 +48,16 @@ class Results(Parts):
         with suppress(*UNREADABLE):
             return list(filter(None, map(convergence_warning, read_records(self.model.path) if self.model else ())))
         return []
+
+    def main_scores(self, table: str) -> pd.DataFrame:
+        """The main model's rows of one of the evaluation's tables."""
+        rows = self.scores(table)
+        return rows[rows.model == self.models.scored[0]] if len(rows) else rows
+
+    @cached_property
+    def reconciliation(self) -> dict[str, Any]:
+        """The main model's summary. It is empty for an evaluation of a release that had none."""
+        return next(iter(self.main_scores("reconciliation").to_dict("records")), {})
 
     def leads(self, table: str, **where: str) -> pd.DataFrame:
         """By rival: the main model's score minus theirs, as `difference` and `standard_error`. Closest first."""
@@ -71,6 +90,42 @@ class Results(Parts):
         return own[~(own.borrowed | own.pooled)].dropna(subset="elasticity").sort_values("elasticity", kind="stable")
 
     @cached_property
+    def regression(self) -> pd.DataFrame:
+        """See `agreement.compared`. It is empty without the regression or the elasticities."""
+        own = self.elasticities[0].table("own.parquet") if self.elasticities else pd.DataFrame()
+        tables = self.scores("regression"), self.scores("regression_weights"), own
+        return compared(*tables) if all(map(len, tables)) else pd.DataFrame()
+
+    @cached_property
+    def disagreeing(self) -> pd.Index:
+        """The categories in which the model and the regression disagree, by falling significance."""
+        if (table := self.regression).empty:
+            return pd.Index([])
+        return ((table.model - table.reference).abs() / table.reference_se)[table.disagrees].sort_values().index[::-1]
+
+    @property
+    def promotion_caveat(self) -> str:
+        """Empty unless the elasticities are known to come from a model that saw no promotions."""
+        consequence = "so these elasticities include the effect of displays and advertising that came with price cuts."
+        if self.panel and not self.panel.has_table("promotions"):
+            return f"The panel has no promotion data, {consequence}"
+        features = self.evaluation.manifest.get("promotion_features", {}) if self.evaluation else {}
+        model = self.models[self.elasticities[0].manifest["model"]]
+        if any(self.models[name] == model and not used for name, used in features.items()):
+            return f"{model.label} uses no promotion data, {consequence}"
+        return ""
+
+    @cached_property
+    def broken_rules(self) -> pd.Series:
+        """By category of the panel that the paper would have removed, the list of rules that it breaks."""
+        part = self.first("panel")
+        if part is None or (table := part.table("category_rules.csv")).empty:
+            return pd.Series(dtype=object)
+        kept = table[table.category.isin(part.table("categories.parquet").get("category", []))]
+        rules = kept.set_index("category").rule.map(_PAPER_RULES).dropna()
+        return rules.map(lambda rule: [rule])
+
+    @cached_property
     def _items(self) -> pd.DataFrame:
         tables = (part.table("items.parquet") for part in (self.first("panel"), self.model) if part)
         items = next((table for table in tables if len(table)), pd.DataFrame(columns=["item_id"]))
@@ -85,7 +140,11 @@ class Results(Parts):
         return cells
 
     def category(self, name: str) -> Cell:
-        return Cell(name, flag=FAILS_PLACEBO if name in self.failing else "")
+        """With the checks that it fails, and the paper's rules that it breaks in small type."""
+        flags = [
+            flag for flag, names in ((FAILS_PLACEBO, self.failing), (DISAGREES, self.disagreeing)) if name in names
+        ]
+        return Cell(name, ", ".join(self.broken_rules.get(name, ())), flag=", ".join(flags))
 
     def model_cell(self, name: str) -> Cell:
         return Cell(self.models[name].label, style=self.models[name])

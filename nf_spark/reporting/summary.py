@@ -8,6 +8,7 @@ from typing import Literal
 import pandas as pd
 from scipy.special import bdtrc
 
+from nf_spark.reporting.agreement import checked, pooled
 from nf_spark.reporting.blocks import Cell, Note
 from nf_spark.reporting.results import Results
 from nf_spark.reporting.sections.targeting import cost_sentence, coupon
@@ -16,6 +17,8 @@ from nf_spark.reporting.wording import count, estimate, known, listing, number, 
 Tone = Literal["good", "bad", "unclear", "plain", "absent"]
 
 _NAMED = 5
+# The shop's numbers: errors in all and in the median category within these, for at least this share of revenue.
+_TOTAL_ERROR, _CATEGORY_ERROR, _MODELLED_SHARE = 0.05, 0.10, 0.5
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Finding:
 def summarise(results: Results) -> dict[str, Finding]:
     """By the section that has the evidence."""
     return {
+        "sales": _sales(results),
         "fit": _fit(results),
         "placebo": _placebo(results),
         "elasticities": _elasticities(results),
@@ -52,6 +56,35 @@ def summarise(results: Results) -> dict[str, Finding]:
 
 def _absent(note: Note) -> Finding:
     return Finding("absent", note.text, command=note.command)
+
+
+def _sales(results: Results) -> Finding:
+    if not (row := results.reconciliation):
+        return _absent(results.missing("evaluate", "Predictions were not set against sales."))
+    share, period = row["modelled_revenue_share"], f"{row['first_day']} to {row['last_day']}"
+    coverage = "The panel does not say what share of the shop's revenue it holds."
+    if known(share):
+        scope = f"from {period}" if row["share_of"] == "these days" else "in the log"
+        coverage = f"The model covers {number(share, '.1%')} of the revenue {scope}."
+    errors = {name: number(row[f"{name}_error"], "+.1%") for name in ("units", "revenue")}
+    medians = {name: row[f"median_category_{name}_error"] for name in errors}
+    points = [("", "The predictions are estimates from a sample.")] if row["estimated"] else []
+    if row["sold_in"] != "units":
+        answer = f"{coverage} It counts purchases and not units, and is off by {errors['units']} on held-out trips."
+        return Finding("unclear", answer, [("", row["note"]), *points])
+
+    for name, basis in (("revenue", f" at {row['revenue_at']}"), ("units", "")):
+        text = f"{number(row[f'predicted_{name}'])} predicted against {number(row[name])}{basis}."
+        if known(medians[name]):
+            text += f" The median category is off by {number(medians[name], '.1%')}."
+        points.insert(0, (name.title(), text))
+    answer = f"{coverage} Its held-out units are off by {errors['units']} and revenue by {errors['revenue']}."
+    if row["predicted_in"] != "units":
+        return Finding("bad", answer, [("", row["note"]), *points])
+    worst = max(abs(row[f"{name}_error"]) for name in errors)
+    close = worst <= _TOTAL_ERROR and all(error <= _CATEGORY_ERROR for error in medians.values())
+    tone: Tone = "good" if close and not share < _MODELLED_SHARE else "unclear" if worst <= 2 * _TOTAL_ERROR else "bad"
+    return Finding(tone, answer, points)
 
 
 def _sides(results: Results, leads: pd.DataFrame) -> list[list[str]]:
@@ -71,7 +104,7 @@ def _fit(results: Results) -> Finding:
         own = fit[(fit.model == results.models.scored[0]) & (fit.split == results.evaluation.manifest["split"])].iloc[0]
         score = (
             f"On held-out trips its log-likelihood is {estimate(own.total_ll, own.total_ll_se)} per purchase, "
-            f"and it predicts {number(own.predicted_over_actual, '.0%')} of actual sales."
+            f"and it predicts {number(own.predicted_over_actual, '.0%')} of actual purchases."
         )
         return Finding("plain", note.text, [("", score), *sampled], command=note.command)
 
@@ -144,13 +177,27 @@ def _elasticities(results: Results) -> Finding:
         f"A 1% price rise changes sales by {number(top.elasticity.iloc[0], '+.1f')}% for the most elastic item, "
         f"and by {number(median, '+.1f')}% for the median one."
     )
-    points = [] if len(results.placebo_tests) else [("", "No placebo test has checked these figures.")]
+    points = [("", text) for text in (_agreement(results), results.promotion_caveat) if text]
+    if not len(results.placebo_tests):
+        points.append(("", "No placebo test has checked these figures."))
     source = results.elasticities[0].manifest
     if results.model is None or source["model_id"] != results.model.manifest["id"]:
         points.append(("", f"The figures are those of {results.models[source['model']].label}."))
     elif results.convergence_warnings:
         return Finding("unclear", answer, [*(("", text) for text in results.convergence_warnings), *points], ranking)
     return Finding("plain", answer, points, ranking)
+
+
+def _agreement(results: Results) -> str:
+    if (table := checked(results.regression)).empty:
+        return ""
+    overall, names = pooled(table), results.disagreeing
+    return (
+        f"For the best sellers, the model gives {number(overall.model, '.2f')} and a plain regression "
+        f"{'with promotions ' * known(overall.with_promotions)}{estimate(overall.reference, overall.reference_se)}. "
+        f"They disagree in {len(names):,} of {count(len(table), 'category', 'categories')}"
+        + (f": {listing(names)}." if len(names) else ".")
+    )
 
 
 def _targeting(results: Results) -> Finding:

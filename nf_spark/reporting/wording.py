@@ -17,7 +17,7 @@ def known(value: float | None) -> bool:
     return value is not None and math.isfinite(value)
 
 
-def number(value: float, form: str = ",.0f") -> str:
+def number(value: float | None, form: str = ",.0f") -> str:
     """A missing or infinite value is shown as a dash."""
     return format(value, re.sub(r"^\+?", r"\g<0>z", form)).replace("-", "\N{MINUS SIGN}") if known(value) else DASH
 

@@ -15,7 +15,7 @@ from nf_spark.errors import DivergedError
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.events import EVENTS, find_events
-from nf_spark.evaluation.fit import MEASURES, fit_by_trip, safe_log
+from nf_spark.evaluation.fit import MEASURES, bernoulli_scores, fit_by_trip, line_shares
 from nf_spark.model.fitted import ItemChoice, NestedFactorization
 from nf_spark.panel.calendar import VALIDATION
 from nf_spark.panel.read import Panel
@@ -111,25 +111,23 @@ def _validate(model: Estimator, panel: Panel, min_change: float, given_purchase:
     held_out = shard.trips.in_split(VALIDATION)
     for rows, found in model.blocks(shard.ids_of(held_out), held_out.day, held_out.zone, panel.market):
         trips = held_out.take(rows)
-        counted, bought = own_price_events(panel, trips, min_change, given_purchase)
-        scores = safe_log(np.where(bought, found.item, 1 - found.item)[counted])
+        counted = own_price_events(panel, trips, min_change, given_purchase)
+        scores = bernoulli_scores(found.item, trips, line_shares(trips, panel.catalogue))[counted]
         fit = fit_by_trip(trips, found, panel.catalogue)[MEASURES.index("item_ll" if given_purchase else "total_ll")]
         sums += scores.sum(), len(scores), fit.sum(), len(trips.item)
     return sums
 
 
-def own_price_events(
-    panel: Panel, trips: Trips, min_change: float, given_purchase: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """[trips, items] The cells that `evaluate` counts as own-price events, and the cells that were bought."""
+def own_price_events(panel: Panel, trips: Trips, min_change: float, given_purchase: bool) -> np.ndarray:
+    """[trips, items] The cells that `evaluate` counts as own-price events."""
     side, catalogue = panel.calendar.place_in_week(trips.day), panel.catalogue
     weeks, week = replace(trips, day=trips.day - side).shelves()
     counted = find_events(panel, weeks[0], weeks[1], min_change)[EVENTS.index("own_price"), week] & (side <= 1)[:, None]
-    bought = np.zeros_like(counted)
-    bought[trips.buyer, trips.item] = True
     if given_purchase:
+        bought = np.zeros_like(counted)
+        bought[trips.buyer, trips.item] = True
         counted &= catalogue.any_in_category(bought)[:, catalogue.category_of]
-    return counted, bought
+    return counted
 
 
 def has_events(panel: Panel, min_change: float) -> bool:
@@ -140,4 +138,4 @@ def has_events(panel: Panel, min_change: float) -> bool:
 def _shard_has_events(panel: Panel, min_change: float, number: int) -> bool:
     trips = panel.read_shards([number]).trips.in_split(VALIDATION)
     blocks = (trips.take(rows) for rows in spans(len(trips), len(panel.items)))
-    return any(own_price_events(panel, block, min_change, given_purchase=True)[0].any() for block in blocks)
+    return any(own_price_events(panel, block, min_change, given_purchase=True).any() for block in blocks)

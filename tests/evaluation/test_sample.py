@@ -105,7 +105,7 @@ def test_the_sample_follows_the_seed_and_neither_the_tasks_nor_the_other_models(
 
 def test_tables_manifest_console_and_report_say_that_scores_are_estimates(sampled, capsys):
     run, tables = sampled
-    assert all(table.scored.eq("sample").all() for table in tables.values())
+    assert all(table.scored.eq("sample").all() for table in tables.values() if "model" in table)
     assert {name for name, table in tables.items() if table.empty} == {"personalisation", "never_buyers"}
     aggregate = tables["counterfactuals"].query("level == 'aggregate'")
     assert aggregate.log_likelihood.isna().all()

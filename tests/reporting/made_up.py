@@ -49,14 +49,14 @@ def placebo(folder, p_values, panel=PANEL):
     part(folder, "placebo", {"placebo.csv": table}, placebo={"level": 0.01}, panel={"fingerprint": panel})
 
 
-def elasticities(folder, own, name="model", preset="default"):
+def elasticities(folder, own, name="model", preset="default", panel=PANEL):
     """`own` has item_id, category and elasticity, and any other column that matters."""
     usual = {"lower": np.nan, "upper": np.nan, "units": 9.0, "purchase_rate": 0.01, "diversion_outside": 0.5}
     own = pd.DataFrame(usual | {"borrowed": False, "pooled": False} | dict(own))
     categories = own.groupby("category", as_index=False)[["elasticity", "purchase_rate"]].mean()
     summary = [{"median": own.elasticity.median(), "sd_of_mean": np.nan, "mean_of_sd": 0.2, "items": len(own)}]
     tables = {"own.parquet": own, "categories.parquet": categories, "summary.csv": summary}
-    facts = {"model": name, "model_id": name, "preset": preset, "panel": PANEL, "intervals": {"level": 0.95}}
+    facts = {"model": name, "model_id": name, "preset": preset, "panel": panel, "intervals": {"level": 0.95}}
     part(folder, "elasticities", tables, **facts)
 
 

@@ -39,7 +39,7 @@ def test_a_model_alone_is_not_called_better(run):
     made_up.evaluation(run / "evaluation")
     (said,) = findings(run)
     assert said.startswith("Nested Factorization was not compared with a baseline.")
-    assert "97% of actual sales" in said
+    assert "97% of actual purchases" in said
 
 
 def test_two_fits_of_one_preset_are_told_apart(run):

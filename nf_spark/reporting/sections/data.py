@@ -65,12 +65,13 @@ def blocks(results: Results) -> Iterator[PageBlock]:
 
 def _funnel(funnel: pd.DataFrame, source: str) -> Table:
     steps = funnel[(funnel.index == 0) | (funnel.lines_removed > 0)].to_dict("records")
+    sales = [name for name in ("units", "revenue") if name in funnel and funnel[name].notna().any()]
     rows: list[Row] = [
         [
             step["meaning"][:1].upper() + step["meaning"][1:],
             number(-step["lines_removed"]) if step["lines_removed"] else "",
             Cell(number(step["lines"]), strong=step is steps[-1], bar=step["lines"] / max(1, steps[0]["lines"])),
-            *(Cell(number(step[unit]), strong=step is steps[-1]) for unit in _UNITS[1:]),
+            *(Cell(number(step[unit]), strong=step is steps[-1]) for unit in (*_UNITS[1:], *sales)),
         ]
         for step in steps
     ]
@@ -78,7 +79,7 @@ def _funnel(funnel: pd.DataFrame, source: str) -> Table:
         "Each row is a rule that removed receipt lines, with what was left after it. "
         "A household counts here while it has a purchase left; the panel also keeps those that have only trips."
     )
-    header = ["Rule", "Lines removed", "Lines left", "Households", "Items", "Categories"]
+    header = ["Rule", "Lines removed", "Lines left", "Households", "Items", "Categories", *map(str.title, sales)]
     return Table("From receipts to the panel", caption, header, rows, shown=len(rows), source=source)
 
 

@@ -14,6 +14,7 @@ from nf_spark.reporting.parts import Part
 from nf_spark.reporting.plots import line_style, percent_ticks
 from nf_spark.reporting.results import FAILS_PLACEBO, Results
 from nf_spark.reporting.scatter import labelled_scatter
+from nf_spark.reporting.sections import regression
 from nf_spark.reporting.wording import DASH, Z, count, known, number
 
 _MOST_POINTS = 400
@@ -29,6 +30,7 @@ def blocks(results: Results) -> Iterator[PageBlock]:
         yield results.missing("elasticities", "Elasticities were not computed.")
         return
     main, own = results.elasticities[0], results.own_elasticities
+    yield from regression.blocks(results)
     if left_out := len(main.table("own.parquet")) - len(own):
         yield Note(
             f"The list and the chart of items leave out {count(left_out, 'item')} without a figure of their own: "
@@ -56,12 +58,14 @@ def blocks(results: Results) -> Iterator[PageBlock]:
 
 def _most_elastic(results: Results, part: Part) -> Table:
     top = results.own_elasticities.head(MOST_ROWS)
+    has_cuts = "cut_elasticity" in top and top.cut_elasticity.notna().any()
     rows: list[Row] = [
         [
             product,
             results.category(row.category),
             Cell(number(row.elasticity, ".2f"), strong=True),
             f"{number(row.lower, '.2f')} to {number(row.upper, '.2f')}" if known(row.lower) else number(row.lower),
+            *([number(row.cut_elasticity, ".2f")] if has_cuts else []),
             number(row.units),
             number(row.diversion_outside, ".0%"),
         ]
@@ -72,7 +76,15 @@ def _most_elastic(results: Results, part: Part) -> Table:
         "The most elastic items",
         f"By {results.models[part.manifest['model']].label}, whose intervals tend to be too narrow. "
         "The last column is the share of the sales lost to a price rise that no other item of the category picks up.",
-        ["Item", "Category", "Elasticity", interval, "Expected units", "Leaves the category"],
+        [
+            "Item",
+            "Category",
+            "Elasticity",
+            interval,
+            *["For a temporary cut"] * int(has_cuts),
+            "Expected units",
+            "Leaves the category",
+        ],
         rows,
         labels=2,
         shown=10,

@@ -98,12 +98,12 @@ def _fit(results: Results, split: str, source: str) -> Table:
         score_cells(train.squared_error, ".4f"),
     )
     scores = "Estimated scores" if results.sample_note else "Scores"
-    header = ["Model", "Log-likelihood", "Which item", "Whether to buy", "Squared error", "Predicted / actual sales"]
+    header = ["Model", "Log-likelihood", "Which item", "Whether to buy", "Squared error"]
     caption = (
         f"{scores} per purchase on the {number(held.purchases.max())} purchases of the {split} split, with the best in "
         "bold. Log-likelihood is better nearer zero, and is the sum of the two columns after it."
     )
-    header += ["Training log-likelihood", "Training squared error"]
+    header += ["Predicted / actual purchases", "Training log-likelihood", "Training squared error"]
     return Table(f"{scores} on held-out trips", caption, header, rows, source=f"{source}/fit.csv")
 
 
