@@ -4,6 +4,7 @@ P(category)        = (its purchases there + b * population rate) / (its trips wi
 P(item | category) ~ its purchases of the item + a * the item's share,   over the items on offer
 
 Trips with the category on offer are its trips in each zone, times the share of all trips there that had it.
+A trip's purchases in a category share a count of 1.
 """
 
 import logging
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from nf_spark.baselines.baskets import purchase_weights
 from nf_spark.baselines.popularity import purchase_rates
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.estimators.design import Design
@@ -126,7 +128,7 @@ def _count_shard(
 ) -> np.ndarray:
     """Write the shard's counts, and return the validation log-likelihood [2, candidates] of each a and each b."""
     shard = panel.read_shards([number])
-    rows = count_rows(shard, len(panel.items), len(panel.zones))
+    rows = count_rows(shard, panel.catalogue.category_of, len(panel.zones))
     write_household_file(folder, number, rows)
     held_out = shard.trips.in_split(VALIDATION)
     chosen = pd.util.hash_array(shard.households.household_id.to_numpy()) / 2**64 <= sampled
@@ -153,7 +155,8 @@ def _score_items(
         for counted in (item[earlier] == trips.item[purchase], available)
     )
     share, everyone = frequencies.share[trips.item], offers.at(zone, day, category)
-    return np.array([np.log((same + a * share) / (own + a * everyone)).sum() for a in _CANDIDATES[0]])
+    weight = purchase_weights(trips, category_of)
+    return np.array([weight @ np.log((same + a * share) / (own + a * everyone)) for a in _CANDIDATES[0]])
 
 
 def _score_categories(frequencies: _Frequencies, offers: CategoryOffers, rows: pa.Table, trips: Trips) -> np.ndarray:
@@ -168,18 +171,20 @@ def _score_categories(frequencies: _Frequencies, offers: CategoryOffers, rows: p
             np.add.reduceat(on_offer[shelf], first, dtype=float),
             frequencies.by_category(rows.take(households)),
         )
-        bought = row[block.buyer], frequencies.design.catalogue.category_of[block.item]
-        np.subtract.at(passed, bought, 1)
+        category_of = frequencies.design.catalogue.category_of
+        bought, weight = (row[block.buyer], category_of[block.item]), purchase_weights(block, category_of)
+        np.subtract.at(passed, bought, weight)
         for n, b in enumerate(_CANDIDATES[1]):
             buys = frequencies.buys(*own, b)
-            scores[n] += np.log(buys[bought]).sum() + np.vdot(passed, np.log(1 - buys))
+            scores[n] += weight @ np.log(buys[bought]) + np.vdot(passed, np.log(1 - buys))
     return scores
 
 
-def count_rows(shard: Shard, items: int, zones: int) -> pa.Table:
+def count_rows(shard: Shard, category_of: np.ndarray, zones: int) -> pa.Table:
     """The households as a model stores them."""
-    trips = shard.trips.in_split(TRAIN)
-    cells, count = np.unique(trips.household[trips.buyer] * items + trips.item, return_counts=True)
+    trips, items = shard.trips.in_split(TRAIN), len(category_of)
+    cells, cell = np.unique(trips.household[trips.buyer] * items + trips.item, return_inverse=True)
+    count = np.bincount(cell, purchase_weights(trips, category_of)).astype(float)
     offsets = np.searchsorted(cells, np.arange(len(shard.households) + 1) * items)
     columns = {
         "household_id": pa.array(shard.households.household_id, pa.string()),

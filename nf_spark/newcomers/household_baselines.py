@@ -19,7 +19,7 @@ _HPF_PASSES = 50
 
 
 def counting_rows(model: Counting, new: Newcomers) -> pa.Table:
-    return count_rows(new.at_home, len(model.items), len(model.design.zones))
+    return count_rows(new.at_home, model.catalogue.category_of, len(model.design.zones))
 
 
 def hpf_rows(model: PoissonFactorization, new: Newcomers) -> pa.Table:
@@ -28,7 +28,7 @@ def hpf_rows(model: PoissonFactorization, new: Newcomers) -> pa.Table:
 
 def _poisson_rows(design: Design, rates: Rates, new: Newcomers) -> pa.Table:
     """The households' half of the coordinate ascent."""
-    table, counts = new.shard.households, Counts(new.shard, TRAIN, len(design.catalogue.items), new.market)
+    table, counts = new.shard.households, Counts(new.shard, TRAIN, design.catalogue.category_of, new.market)
     known = observables(encode(table, design.encodings["hpf.household_features"]))
     ones = np.ones((len(table), rates.attributes.shape[1] - known.shape[1]))
     households, right = Factors(ones, ones, known, known_first=False), rates.items.geometric_mean()

@@ -11,6 +11,7 @@ class LogitSettings(Section):
     form: Literal["mnl", "nested", "mixed-price", "mixed-intercepts"] = "mnl"
     hpf_controls: bool = False
     household_features: FeatureChoice = "all"
+    promotions: FeatureChoice = "all"
     price: Literal["linear", "log"] = "log"
     top_items: PositiveInt = 10
     draws: PositiveInt = 32

@@ -13,7 +13,9 @@ from nf_spark.settings.model import ModelSettings
 from nf_spark.settings.schema import Settings
 
 # Settings that came after version 1, by dotted key, each with the value that gives the behaviour from before it.
-ADDED: dict[str, Any] = {}
+ADDED: dict[str, Any] = {
+    "model.logit.promotions": [],
+}
 
 # They decide where and how fast a fit runs.
 OPERATIONAL = {

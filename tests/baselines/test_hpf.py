@@ -92,7 +92,7 @@ def test_leaving_a_trip_out_removes_much_of_the_controls_target_leakage(equal_ex
     trips, rows = shard.trips.in_split(0), model.households.take(shard.households.household_id.to_numpy())
     left_out = LeaveOneOut(model.rates, rows, trips, panel.market)
     rate = (left_out.tastes[trips.buyer] * model.rates.attributes[trips.item]).sum(1)
-    found = np.log(rate - left_out.own_part(trips.buyer, trips.item)).mean()
+    found = np.log(rate - left_out.own_part(np.arange(len(trips.item)))).mean()
     assert 0.4 < (seen - found) / (seen - unseen) < 1.2
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import digamma
 
+from nf_spark.baselines.baskets import purchase_weights
 from nf_spark.baselines.hpf.exposure import Exposure
 from nf_spark.panel.market import Market
 from nf_spark.panel.shard import Shard, spans
@@ -72,12 +73,12 @@ def observables(encoded: np.ndarray) -> np.ndarray:
 
 
 class Counts:
-    """One split's `purchases` [households, items], which are sparse, and the `exposure` behind them."""
+    """One split's weighted `purchases` [households, items], which are sparse, and the `exposure` behind them."""
 
-    def __init__(self, shard: Shard, split: int, items: int, market: Market) -> None:
-        trips, households = shard.trips.in_split(split), len(shard.households)
+    def __init__(self, shard: Shard, split: int, category_of: np.ndarray, market: Market) -> None:
+        trips, households, items = shard.trips.in_split(split), len(shard.households), len(category_of)
         cells = trips.household[trips.buyer], trips.item
-        self.purchases = sparse.csr_array((np.ones(len(trips.item)), cells), (households, items))
+        self.purchases = sparse.csr_array((purchase_weights(trips, category_of), cells), (households, items))
         self.exposure = Exposure(trips, households, items, market)
 
 

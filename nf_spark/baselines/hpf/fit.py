@@ -35,7 +35,9 @@ class HPFJob:
     def __call__(self, group: Group) -> None:
         panel, settings, shards = self.panel, self.settings, self.shards[group.rank]
         shard = panel.read_shards(shards)
-        train, held_out = (Counts(shard, split, len(panel.items), panel.market) for split in (TRAIN, VALIDATION))
+        train, held_out = (
+            Counts(shard, split, panel.catalogue.category_of, panel.market) for split in (TRAIN, VALIDATION)
+        )
         # The priors suit rates per household, so the unit of exposure is the average household's trips.
         unit = panel.total("train_trips") / panel.total("households")
         prior_shape, validated = self.design.settings.hpf.prior_shape, bool(panel.total("validation_purchases"))

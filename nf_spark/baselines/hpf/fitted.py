@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from nf_spark.baselines.baskets import purchase_weights
 from nf_spark.baselines.hpf.exposure import Exposure
 from nf_spark.baselines.hpf.factors import Factors, allocation_weights, observables
 from nf_spark.estimators.design import Design
@@ -23,7 +24,7 @@ class Rates:
         features = observables(encode(design.catalogue.items, design.encodings["hpf.features"]))
         self.items = Factors(tensors["hpf.shape"], tensors["hpf.rate"], features, known_first=True)
         self.unit, self.prior_shape = tensors["hpf.trips_per_unit"].item(), design.settings.hpf.prior_shape
-        self.attributes = self.items.mean() / self.unit
+        self.attributes, self.category_of = self.items.mean() / self.unit, design.catalogue.category_of
 
     @staticmethod
     def households(rows: pa.Table) -> Factors:
@@ -50,26 +51,29 @@ class LeaveOneOut:
     def __init__(self, rates: Rates, rows: pa.Table, trips: Trips, market: Market) -> None:
         self.rates, self._trips, households = rates, trips, rates.households(rows)
         self._left, self._right = households.geometric_mean(), rates.items.geometric_mean()
+        self._weight = purchase_weights(trips, rates.category_of)
         exposure = Exposure(trips, len(rows), len(self._right), market)
         on_shelves, self.tastes = exposure.on_shelves(rates.attributes), np.empty((len(trips), self._left.shape[1]))
         for span in spans(len(trips), 8 * self._left.shape[1]):
             block = trips.take(span)
             left, right, starts = self._left[block.household], self._right, np.append(0, np.cumsum(block.basket_size))
-            bought = sparse.csr_array((np.ones(len(block.item)), block.item, starts), (len(block), len(right)))
+            weight = purchase_weights(block, rates.category_of)
+            bought = sparse.csr_array((weight, block.item, starts), (len(block), len(right)))
             allocated, seen = left * (allocation_weights(bought, left, right) @ right), on_shelves[exposure.shelf[span]]
             self.tastes[span] = households.take(block.household).without(allocated, seen, rates.prior_shape).mean()
 
-    def own_part(self, trip: np.ndarray, item: np.ndarray) -> np.ndarray:
+    def own_part(self, purchases: np.ndarray) -> np.ndarray:
         """[purchases] The part of the item's rate on that trip that the purchase itself added to the item's factors."""
+        trip, item, weight = self._trips.buyer[purchases], self._trips.item[purchases], self._weight[purchases, None]
         allocated, seen = self._left[self._trips.household[trip]] * self._right[item], self.rates.items.take(item)
-        unseen = seen.without(allocated / allocated.sum(1, keepdims=True), None, self.rates.prior_shape)
+        unseen = seen.without(weight * allocated / allocated.sum(1, keepdims=True), None, self.rates.prior_shape)
         return (self.tastes[trip] * (seen.mean() - unseen.mean())).sum(1) / self.rates.unit
 
 
 class PoissonFactorization(StoredEstimator):
     """The rates of the items on offer, scaled so that a category's chance is tanh of their sum.
 
-    A trip buys at most one item of a category, so the sum itself is the chance until it nears 1.
+    A trip's purchases in a category share a count of 1, so the sum itself is the chance until it nears 1.
     """
 
     def __init__(self, path: PathLike) -> None:

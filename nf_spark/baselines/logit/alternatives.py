@@ -64,7 +64,11 @@ class Alternatives:
     def offers(self, centred: np.ndarray, available: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From [rows, items] to [alternatives, rows]: the mean centred price of what is on offer, and its share."""
         on_offer = self.shares @ available.T
-        return self.shares @ np.where(available, centred, 0).T / np.where(on_offer > 0, on_offer, 1), on_offer
+        return self.means(centred, available, on_offer), on_offer
+
+    def means(self, values: np.ndarray, available: np.ndarray, on_offer: np.ndarray) -> np.ndarray:
+        """From [rows, items] to [alternatives, rows]: the mean over what is on offer, given its share `on_offer`."""
+        return self.shares @ np.where(available, values, 0).T / np.where(on_offer > 0, on_offer, 1)
 
     def split(self, probability: np.ndarray, on_offer: np.ndarray, available: np.ndarray) -> np.ndarray:
         """[rows, items] Divide probabilities [alternatives, rows] among the available items, by their shares."""

@@ -10,7 +10,8 @@ from scipy.stats import qmc
 
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.choice_data import time_controls
-from nf_spark.baselines.logit.layout import NESTING
+from nf_spark.baselines.logit.layout import NEST_INTERCEPT, NESTING
+from nf_spark.baselines.logit.promotions import promotions_of
 from nf_spark.estimators.demand import Curve, Demand, Response, WeightedTrips, nested_response
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.situation import Shelves
@@ -84,11 +85,17 @@ class LogitDemand(Demand):
         return (time_controls(self.design, days) @ self.category.controls)[date]
 
     def _offers(self, shelves: Shelves, shelf: np.ndarray) -> list[np.ndarray]:
-        """Centred prices and shares on offer [alternatives, trips], and each item's share of its alternative."""
+        """Centred prices, the promotions' utility and the shares on offer, all [alternatives, trips], and each item's
+        share of its alternative.
+        """
         alternatives = self.category.alternatives
         centred, on_offer = alternatives.offers(alternatives.centred_prices(shelves.price), shelves.available)
         part = alternatives.split(np.ones_like(on_offer), on_offer, shelves.available)
-        return [centred.take(shelf, 1), on_offer.take(shelf, 1), part.take(shelf, 0)]
+        names, by_item = promotions_of(self.design), np.zeros(shelves.price.shape)
+        for name, weights in zip(names, self.category.weights[NEST_INTERCEPT - len(names) :], strict=False):
+            by_item += weights[:1] * shelves.promotions.get(name, 0)
+        lift = alternatives.means(by_item, shelves.available, on_offer) if names else np.zeros_like(centred)
+        return [centred.take(shelf, 1), lift.take(shelf, 1), on_offer.take(shelf, 1), part.take(shelf, 0)]
 
     def curve(self, trips: WeightedTrips) -> Curve:
         category, time = self.category, self._time(trips.day)
@@ -98,10 +105,10 @@ class LogitDemand(Demand):
             summary[0] += self.price_noise
 
         def at(shelves: Shelves) -> np.ndarray:
-            centred, on_offer, part = self._offers(shelves, trips.shelf)
-            utility = level + self._price_coefficient * centred
+            centred, lift, on_offer, part = self._offers(shelves, trips.shelf)
+            utility = level + self._price_coefficient * centred + lift
             if summary is not None:
-                probability = given_history(summary, time, centred, on_offer)
+                probability = given_history(summary, time + lift, centred, on_offer)
             elif category.stds.any():
                 probability = category.in_population(utility + nest_intercept, centred, on_offer)
             else:
@@ -114,8 +121,8 @@ class LogitDemand(Demand):
         if self.history is not None or self.category.stds.any():
             return super().response(trips)
         alternatives, nesting = self.category.alternatives, self.category.weights[NESTING, 0]
-        centred, on_offer, part = self._offers(trips.shelves, trips.shelf)
-        utility = self.level.take(trips.row, 1) + self._price_coefficient * centred
+        centred, lift, on_offer, part = self._offers(trips.shelves, trips.shelf)
+        utility = self.level.take(trips.row, 1) + self._price_coefficient * centred + lift
         share, buys = _nested(utility, self.nest_intercept[trips.row] + self._time(trips.day), nesting, on_offer)
         unit = np.where(trips.shelves.available, 1.0 if alternatives.in_logs else trips.shelves.price, 0.0)
         slope, share = self._price_coefficient * unit[trips.shelf], share[alternatives.alternative].T * part
@@ -137,8 +144,8 @@ def _odds(utility: np.ndarray, on_offer: np.ndarray) -> np.ndarray:
     return np.exp(utility - (utility.max(0) - 30).clip(min=0)) * on_offer
 
 
-def given_history(summary: np.ndarray, time: np.ndarray, centred: np.ndarray, on_offer: np.ndarray) -> np.ndarray:
-    total, level = np.zeros_like(centred), summary[2:] + time
+def given_history(summary: np.ndarray, shift: np.ndarray, centred: np.ndarray, on_offer: np.ndarray) -> np.ndarray:
+    total, level = np.zeros_like(centred), summary[2:] + shift
     for node, weight in zip(_OWN_NODES, _OWN_WEIGHTS / _OWN_WEIGHTS.sum(), strict=True):
         odds = _odds(level + (summary[0] + node * summary[1]) * centred, on_offer)
         total += odds * (weight / (1 + odds.sum(0)))

@@ -25,7 +25,8 @@ class Estimates:
 
     `weights` [terms, features] has the fixed logit's terms and then, for the levels and price, their standard
     deviations. `errors` is NaN for those that were not estimated. `controls` is [2, controls]: values and errors.
-    `history` is the households' summary, for a mixed logit that predicts from it.
+    `history` is the households' summary, for a mixed logit that predicts from it. `constant_promotions` says whether
+    some promotion feature did not vary.
     """
 
     model: str
@@ -36,6 +37,7 @@ class Estimates:
     evaluations: int = 0
     history: np.ndarray | None = None
     reasons: list[str] = field(default_factory=list)
+    constant_promotions: bool = False
 
 
 def fit_category(category: CategoryData, settings: LogitSettings, seed: int) -> Estimates:
@@ -61,7 +63,8 @@ def fit_category(category: CategoryData, settings: LogitSettings, seed: int) -> 
     except NoFitError as error:
         reasons.append(f"{attempt} {error}")
     name = fit.model if priced or fit.model == "constants" else f"{fit.model} without price"
-    return replace(fit, model=name, reasons=reasons)
+    constant = bool((category.promotion_variation[:, 0] < 1e-9).any())
+    return replace(fit, model=name, reasons=reasons, constant_promotions=constant)
 
 
 def _with_stds(weights: np.ndarray, category: CategoryData, value: float) -> np.ndarray:

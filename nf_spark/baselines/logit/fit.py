@@ -14,6 +14,7 @@ from nf_spark.baselines.logit.alternatives import Alternatives, rank_items
 from nf_spark.baselines.logit.choice_data import PanelChoiceData
 from nf_spark.baselines.logit.chunks import for_categories
 from nf_spark.baselines.logit.estimation import Estimates, fit_category
+from nf_spark.baselines.logit.promotions import with_promotions
 from nf_spark.baselines.logit.tables import coefficient_table, fit_row
 from nf_spark.baselines.popularity import purchase_rates
 from nf_spark.estimators.design import Design
@@ -61,6 +62,7 @@ class _FitTask:
 def fit_logit(
     panel: Panel, design: Design, settings: Settings, folder: Place, hpf: PoissonFactorization | None
 ) -> None:
+    design = with_promotions(design, panel)
     logit, (purchases, rate) = design.settings.logit, purchase_rates(panel, design)
     with scratch_folder(folder / "histories") as scratch, ExitStack() as copies:
         task = _FitTask(panel, design, rank_items(design, purchases), rate, hpf, settings.train.seed, scratch)

@@ -10,6 +10,7 @@ from nf_spark.baselines.hpf.fitted import Rates
 from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.demand import FittedCategory, LogitDemand
 from nf_spark.baselines.logit.layout import NEST_INTERCEPT
+from nf_spark.baselines.logit.promotions import promotions_of
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.estimators.estimator import Predictor, Probabilities
@@ -26,16 +27,18 @@ class Logit(StoredEstimator):
         super().__init__(path)
         self._settings = settings = self.design.settings.logit
         self._rates = Rates(self.design, self.tensors) if settings.hpf_controls else None
+        self.promotion_features = promotions_of(self.design)
         self.categories = list(self._read_categories())
         if not (settings.mixed and settings.predict_from == "history"):
             self.predicts_from = "population, with HPF controls" if settings.hpf_controls else "population"
 
     def _read_categories(self) -> Iterator[FittedCategory]:
         stored, row, column, first = under("logit", self.tensors), 0, 0, 0
+        slopes = 1 + self._settings.hpf_controls + len(self.promotion_features)
         for number, has_history in enumerate(stored["has_history"]):
             alternatives = Alternatives.of(self.design, number, stored["alternative"], stored["rate"])
             width = len(alternatives)
-            weights = stored["weights"][row : (row := row + width + 3 + self._settings.hpf_controls)]
+            weights = stored["weights"][row : (row := row + width + slopes + 2)]
             stds = stored["weights"][row : (row := row + width + 1), 0]
             centres = stored["hpf_centres"][first : (first := first + width)]
             history = slice(column, column := column + 2 + width) if has_history else None

@@ -9,6 +9,7 @@ from nf_spark.baselines.logit.alternatives import Alternatives, rank_items
 from nf_spark.baselines.logit.choice_data import PanelChoiceData
 from nf_spark.baselines.logit.chunks import for_categories
 from nf_spark.baselines.logit.placebo_tests import TESTS, category_tests
+from nf_spark.baselines.logit.promotions import with_promotions
 from nf_spark.baselines.popularity import purchase_rates
 from nf_spark.estimators.design import Design, design_for
 from nf_spark.panel.read import Panel
@@ -35,6 +36,7 @@ def placebo_regressions(panel: Panel, settings: Settings) -> pd.DataFrame:
     """A row for each category and test, from multinomial logits that are fitted to the training trips."""
     logit = settings.model.logit.model_copy(update={"form": "mnl", "hpf_controls": False})
     design = design_for(panel, settings.model.model_copy(update={"preset": "mnl", "logit": logit}))
+    design = with_promotions(design, panel)
     purchases, rate = purchase_rates(panel, design)
     task = _PlaceboTask(panel, design, rank_items(design, purchases), rate, settings.placebo)
     by_category = for_categories(task, panel, settings, effort=len(TESTS))

@@ -88,6 +88,7 @@ def _fit(
 ) -> tuple[FixedLogit, Maximum]:
     """The last covariate is the one to test, and if `paired`, the one before it is its real price.
 
+    The promotion features follow them in the model, on their real dates.
     `start` holds the weights and controls of the fit to real prices.
     """
     occasions, width = replace(category.occasions, covariates=np.stack(covariates)), len(category.alternatives)
@@ -99,12 +100,13 @@ def _fit(
     if paired:
         gap = replace(occasions, covariates=np.diff(occasions.covariates[-2:], axis=0))
         require_finite_slope(gap, 0, "the gap between the real and shifted prices")
+    occasions = replace(occasions, covariates=np.concatenate([occasions.covariates, category.promotions]))
     layout = fixed_layout(replace(category, occasions=occasions), prices=len(covariates))
     model = FixedLogit(occasions, layout, control_precision(category))
     if start is None:
         return model, model.fit()
     weights = np.insert(start[0], [width] * (len(covariates) - 1), start[0][width], axis=0)
-    weights[NEST_INTERCEPT - 1] = 0
+    weights[width + len(covariates) - 1] = 0
     return model, model.fit(np.append(weights[layout.places], start[1]))
 
 

@@ -13,8 +13,14 @@ from nf_spark.baselines.logit.layout import NEST_INTERCEPT, NESTING, Layout
 _INTERCEPT, _FEATURE, _WEEKDAY, _HPF_CONTROL, _STD = 10.0, 1.0, 1.0, 10.0, 5.0
 # Under the weak prior, an alternative that nobody bought would sink to a seventeenth of its smoothed rate.
 _UNSOLD_INTERCEPT = 1.0
+# Where every trip buys, only the intercepts' prior leaves the outside good a chance, and it moves a promotion's
+# coefficient off the conditional logit's. A logit without promotions keeps the usual prior, and so its released fit.
+_ALWAYS_BOUGHT_INTERCEPT = 1000.0
 # Centred on 1. Without it the coefficient can grow without end, to evade the prior on household features.
 _NESTING = 0.5
+# For a promotion feature at its largest value. The first is as good as none. The second is for a feature that varies
+# over fewer than `_FEW_PURCHASES`, whose coefficient could otherwise rule purchases out.
+_PROMOTION, _RARE_PROMOTION, _FEW_PURCHASES = 100.0, 1.0, 25
 
 
 def fixed_layout(category: CategoryData, prices: int) -> Layout:
@@ -27,8 +33,13 @@ def fixed_layout(category: CategoryData, prices: int) -> Layout:
     mean, precision = np.zeros(shape), np.zeros(shape)
     mean[:width, 0], mean[NESTING, 0] = np.log(rates / max(1 - rates.sum(), 0.05)), 1
     sold = np.bincount(occasions.chosen[occasions.buyers], minlength=width) > 0
-    precision[:width, 0] = np.where(sold, _INTERCEPT, _UNSOLD_INTERCEPT) ** -2
+    conditional = len(category.promotion_scale) and len(occasions.buyers) == len(occasions)
+    precision[:width, 0] = (
+        np.where(sold, _ALWAYS_BOUGHT_INTERCEPT if conditional else _INTERCEPT, _UNSOLD_INTERCEPT) ** -2
+    )
     precision[width + max(prices, 1) : NEST_INTERCEPT, 0] = _HPF_CONTROL**-2
+    promotion = np.where(category.promotion_variation[:, 1] < _FEW_PURCHASES, _RARE_PROMOTION, _PROMOTION)
+    precision[NEST_INTERCEPT - len(promotion) : NEST_INTERCEPT, 0] = (category.promotion_scale / promotion) ** 2
     precision[:width, 1:] = precision[NEST_INTERCEPT, 1:] = _FEATURE**-2
     free = precision > 0
     free[width : width + prices, 0] = True

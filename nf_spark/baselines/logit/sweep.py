@@ -47,13 +47,23 @@ def sweep(
     (count, slopes, width), value = x.shape, 0.0
     nest_intercept, nest = width + slopes, width + slopes + 1
     scores[:], moments[:] = 0, 0
+    # The covariates that are not 0 for every alternative on an occasion. Most promotion features are.
+    active = np.empty(slopes, np.int64)
     for t in range(count):
+        actives = 0
+        for k in range(slopes):
+            size, means[by_kind[t], width + k] = 0.0, 0.0
+            for j in range(width):
+                size += abs(x[t, k, j])
+            active[actives] = k
+            actives += size != 0
         # Unsigned indexes spare Numba its wraparound check.
         shopper, own = np.uint64(household[t]), np.uint64(kind[household[t]])
         row, date_row, peak, total = np.uint64(by_kind[t]), np.uint64(by_date[t]), -np.inf, 0.0
         for j in range(width):
             utility = terms[own, j]
-            for k in range(slopes):
+            for a in range(actives):
+                k = active[a]
                 utility += terms[own, width + k] * x[t, k, j]
             shares[t, j] = utility if on_offer[t, j] > 0 else -np.inf
             peak = max(peak, shares[t, j])
@@ -76,14 +86,14 @@ def sweep(
         for j in range(width):
             shares[t, j] = means[row, j] = shares[t, j] / total
             moments[own, j, j] += within * shares[t, j]
-        for k in range(slopes):
-            mean = 0.0
+        for a in range(actives):
+            k, mean = active[a], 0.0
             for j in range(width):
                 mean += shares[t, j] * x[t, k, j]
                 moments[own, width + k, j] += within * shares[t, j] * x[t, k, j]
             means[row, width + k] = mean
-            for other in range(k + 1):
-                both = 0.0
+            for b in range(a + 1):
+                other, both = active[b], 0.0
                 for j in range(width):
                     both += shares[t, j] * x[t, k, j] * x[t, other, j]
                 moments[own, width + k, width + other] += within * both
