@@ -74,10 +74,11 @@ def simulate_store(
     }
     by_item = "sensitivity", "cut_sensitivity", "base_price"
     by_category = "weighed", "expansion", "display_lift", "mailer_lift", "loyalty", "variety", "stockpiling"
+    category_units, category_slopes = shop.by_category(expected), shop.by_category(slopes[:, 1])
     return SimulatedStore(
         tables,
         _truth(labels, expected, slopes[:, 0], shop, by_item),
-        _truth({"category": category_ids}, *map(shop.by_category, (expected, slopes[:, 1])), shop, by_category),
+        _truth({"category": category_ids}, category_units, category_slopes, shop, by_category),
     )
 
 

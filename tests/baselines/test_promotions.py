@@ -163,10 +163,17 @@ def yogurt_tables():
     }
 
 
-def test_the_command_line_gives_the_yogurt_panels_published_coefficients(tmp_path):
-    plain_panel(yogurt_tables(), tmp_path / "panel")
-    settings = ["--preset=mnl", "--set=model.logit.price=linear", "--set=tracking.enabled=false"]
-    ended = CliRunner().invoke(app, ["train", f"--panel={tmp_path / 'panel'}", f"--out={tmp_path / 'mnl'}", *settings])
-    assert ended.exit_code == 0, ended.output
+@pytest.mark.slow
+def test_the_command_line_gives_the_yogurt_panels_published_coefficients(spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tables").mkdir()
+    for name, table in yogurt_tables().items():
+        table.to_csv(f"tables/{name}.csv", index=False)
+    for command in (
+        "prepare --tables tables --out panel",
+        "train --panel panel --preset mnl --out mnl --set model.logit.price=linear --set tracking.enabled=false",
+    ):
+        ended = CliRunner().invoke(app, command.split())
+        assert ended.exit_code == 0, ended.output
     found = slopes(nf.load_model(tmp_path / "mnl")).coefficient
     assert found.to_dict() == pytest.approx({"price": -0.36658, "feature": 0.49143}, abs=5e-6)

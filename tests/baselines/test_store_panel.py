@@ -16,13 +16,8 @@ PRESETS = ["counting", "hpf", "mnl", "nested", "mixed-price", "nested-hpf"]
 SIZES = ["model.hpf.factors=8", "model.logit.top_items=3", "model.logit.draws=8", "train.max_passes=30"]
 
 
-def train(panel, out, preset, *overrides):
-    own = [one for one in SIZES if one.startswith("train") or ("hpf" if "hpf" in one else "logit") in sections(preset)]
-    return nf.train(panel, out, nf.load_settings(UNTRACKED, [f"model.preset={preset}", *own, *overrides]))
-
-
-def sections(preset):
-    return nf.load_settings(None, [f"model.preset={preset}"]).model.in_use()
+def train(panel, out, preset):
+    return nf.train(panel, out, nf.load_settings(UNTRACKED, [f"model.preset={preset}", *SIZES]))
 
 
 def predicted(model, panel, split):
