@@ -77,11 +77,11 @@ def show_funnel(funnel: "pd.DataFrame") -> None:
 def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
     measures = ["total_ll", "item_ll", "category_ll", "squared_error", "predicted_over_actual"]
     fit = tables["fit"].to_dict("records")
-    sampled = fit[0]["scored"] == "sample"
+    sampled = fit[-1]["scored"] == "sample"
     heading = "Estimated log-likelihood" if sampled else "Log-likelihood"
 
     def cell(row: "dict[str, Any]", measure: str) -> str:
-        return _estimate(row[measure], row[f"{measure}_se"]) if sampled else f"{row[measure]:.4f}"
+        return _estimate(row[measure], row[f"{measure}_se"]) if row["scored"] == "sample" else f"{row[measure]:.4f}"
 
     rows = [[row["model"], row["split"], *(cell(row, measure) for measure in measures)] for row in fit]
     header = ["", "", "total", "item", "category", "squared\nerror", "predicted\n/ actual"]

@@ -69,6 +69,7 @@ class Counterfactuals:
     popular: np.ndarray
     min_change: float
     sampled: bool
+    aggregated: bool
 
     @cached_property
     def _members(self) -> np.ndarray:
@@ -89,6 +90,8 @@ class Counterfactuals:
             return "the data has no stock-out records"
         if self.sampled and not count:
             return "a sample does not give a day's sales" if level == "aggregate" else "no such weeks in the sample"
+        if level == "aggregate" and not self.aggregated:
+            return "too many items, zones and weeks; evaluate.sample=1 scores them"
         return "" if count else "no such weeks"
 
     def rows(self, sums: Sums, aggregates: dict[Key, np.ndarray]) -> Iterator[dict[str, object]]:

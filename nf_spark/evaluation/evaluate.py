@@ -17,7 +17,7 @@ from nf_spark.evaluation.personalisation import HouseholdOptions
 from nf_spark.evaluation.predict import open_for, warn_of_unknown
 from nf_spark.evaluation.reconciliation import Reconciliation, headline_figures
 from nf_spark.evaluation.regression import regression_tables
-from nf_spark.evaluation.sample import Sample, cells, share_to_score
+from nf_spark.evaluation.sample import Census, Sample, cells, share_to_score
 from nf_spark.evaluation.scoring import Scoring
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables, build_tables
@@ -100,7 +100,10 @@ def _plan(
     scope = "" if compared.all() else f", on the {compared.sum():,} items that no model pools"
     log.info("Scoring %s%s", ", ".join(models), scope)
     size = f"the {cells(panel, splits):,} pairs of a trip and an item"
-    if share is None:
+    census = Census.of(panel, splits, settings)
+    if share is None and census.shares:
+        log.info("The %s scores are exact, and those of %s are estimates", splits[-1], " and ".join(census.shares))
+    elif share is None:
         log.info("The scores are exact, from all of %s", size)
     else:
         log.info("The scores are estimates, from at most %.2g%% of %s. evaluate.sample=1 scores all", 100 * share, size)
@@ -109,14 +112,18 @@ def _plan(
     sample = None if share is None else Sample(basis, splits, share, settings.seed, beside=unscored)
     sales = Reconciliation(panel, [splits[-1], *unscored], sample is not None and not sample.takes_all(splits[-1]))
     popular = basis.popular(settings.popular_per_day)
-    events = Counterfactuals(panel, compared, popular, settings.min_price_change, sample is not None)
-    return Scoring(models, splits, basis, events, HouseholdOptions(basis), sample, sales)
+    events = Counterfactuals(panel, compared, popular, settings.min_price_change, sample is not None, census.aggregates)
+    return Scoring(models, splits, basis, events, HouseholdOptions(basis), sample, census, sales)
 
 
 def _record(scoring: Scoring, total: Sums) -> dict[str, Any]:
     """What the manifest says of how much was scored."""
     if scoring.sample is None:
-        return {"scored": "all", "sample": None, "notes": []}
+        notes = [
+            f"The {split} scores are estimates, from {share:.1%} of the households. evaluate.sample=1 scores all."
+            for split, share in scoring.census.shares.items()
+        ]
+        return {"scored": "all", "sample": None, "notes": notes}
     purchases, split = {split: total["scored", split] for split in scoring.splits}, scoring.splits[-1]
     if not all(purchases.values()):
         raise NFSparkError(
@@ -148,6 +155,6 @@ def _track(
     own_panel = model.manifest["panel"]["fingerprint"] == panel.fingerprint
     with tracked(settings.tracking, f"evaluate {name}", model.manifest["mlflow_run"] if own_panel else None) as run:
         run.log_settings({"panel": {"fingerprint": panel.fingerprint}})
-        run.log_settings({"evaluate": dict(settings.evaluate) | {"scored": fit.scored.iloc[0]}}, mutable=True)
+        run.log_settings({"evaluate": dict(settings.evaluate) | {"scored": fit.scored.iloc[-1]}}, mutable=True)
         run.log_metrics(metrics)
         run.log_tables(folder, f"evaluation/{split}{suffix}")

@@ -87,7 +87,7 @@ def _weekly_sales(panel: Panel, items: np.ndarray, weeks: np.ndarray, number: in
     trips, sums = panel.read_shards([number]).trips.in_split(TRAIN), np.zeros((2, len(weeks), len(items)))
     kept = np.isin(trips.item, items)
     week = np.searchsorted(weeks, trips.day[trips.buyer[kept]], side="right") - 1
-    for total, values in zip(sums, (1, trips.units[kept]), strict=True):
+    for total, values in zip(sums, (np.ones(len(week)), trips.units[kept]), strict=True):
         np.add.at(total, (week, np.searchsorted(items, trips.item[kept])), values)
     return sums
 
@@ -161,7 +161,7 @@ def _poisson(cells: _ItemWeeks, regressors: list[np.ndarray]) -> _Estimate | Non
         mean = cells.trips * np.exp(x @ coefficients)
         mean *= y.sum(0) / mean.sum(0)
         centred = _demeaned(x, mean)
-        information = np.tensordot(centred * mean[..., None], centred, [(0, 1), (0, 1)])
+        information = np.tensordot(centred * mean[..., None], centred, ((0, 1), (0, 1)))
         inverse, gradient = np.linalg.pinv(information, 1e-10, hermitian=True), np.tensordot(y - mean, centred)
         step = inverse @ gradient
         if step @ gradient < 1e-10:

@@ -28,6 +28,9 @@ _MAX_CELLS = 5e9
 _SAMPLE_CELLS = 1e9
 # Weeks in a zone times items. Scoring everything keeps sums for each, for the aggregate scores.
 _MAX_ITEM_WEEKS = 2**25
+# On a panel that is split by time: the most item-weeks with aggregate scores, and the most cells of each earlier split.
+_STORE_ITEM_WEEKS = 2**22
+_STORE_EARLIER_CELLS = 1e8
 # An aisle has at most 1 / this of the items, unless one category has more.
 _AISLES = 400
 # The share of the sample that goes to the splits before the chosen one.
@@ -55,19 +58,43 @@ def share_to_score(panel: Panel, splits: list[str], settings: EvaluateSettings) 
     """The largest share of all trips times items that the sample may have, or None to score everything."""
     if settings.sample != "auto":
         return settings.sample if settings.sample < 1 else None
-    days = panel.days[(panel.days[splits[-1]] > 0) & (panel.calendar.place_in_week(panel.days.day) <= 1)]
-    weeks = len(days[["zone"]].assign(week=panel.calendar.week_start(days.day)).drop_duplicates())
-    if cells(panel, splits) <= _MAX_CELLS and weeks * len(panel.items) <= _MAX_ITEM_WEEKS:
+    if cells(panel, splits) <= _MAX_CELLS and (
+        panel.split_by_time or _item_weeks(panel, splits[-1]) <= _MAX_ITEM_WEEKS
+    ):
         return None
     return min(1.0, _SAMPLE_CELLS / cells(panel, splits))
 
 
-def everything(panel: Panel, shard: Shard, splits: list[str]) -> Iterator[tuple[slice, list[SampledTrips]]]:
-    by_split = {split: shard.trips.in_split(STORED_SPLITS.index(split)) for split in splits}
-    yield (
-        panel.catalogue.everything,
-        [SampledTrips(split, trips, np.ones(len(trips))) for split, trips in by_split.items()],
-    )
+def _item_weeks(panel: Panel, split: str) -> int:
+    days = panel.days[(panel.days[split] > 0) & (panel.calendar.place_in_week(panel.days.day) <= 1)]
+    return len(days[["zone"]].assign(week=panel.calendar.week_start(days.day)).drop_duplicates()) * len(panel.items)
+
+
+@dataclass(frozen=True)
+class Census:
+    """Scoring all of the chosen split. A split in `shares` is scored on that share of the households alone, and without
+    `aggregates` no sums are kept by item and week.
+    """
+
+    shares: dict[str, float]
+    aggregates: bool
+
+    @classmethod
+    def of(cls, panel: Panel, splits: list[str], settings: EvaluateSettings) -> "Census":
+        """A store panel's long tail and many zones make its training scores and its aggregates the main cost."""
+        if settings.sample != "auto" or not panel.split_by_time:
+            return cls({}, aggregates=True)
+        shares = {split: _STORE_EARLIER_CELLS / cells(panel, [split]) for split in splits[:-1]}
+        aggregates = _item_weeks(panel, splits[-1]) <= _STORE_ITEM_WEEKS
+        return cls({split: share for split, share in shares.items() if share < 1}, aggregates)
+
+    def draws(self, panel: Panel, shard: Shard, splits: list[str]) -> Iterator[tuple[slice, list[SampledTrips]]]:
+        uniform, draws = pd.util.hash_array(shard.households.household_id.to_numpy()) / 2.0**64, []
+        for split in splits:
+            trips, share = shard.trips.in_split(STORED_SPLITS.index(split)), self.shares.get(split, 1)
+            trips = trips.take(uniform[trips.household] <= share)
+            draws.append(SampledTrips(split, trips, np.full(len(trips), 1 / share)))
+        yield panel.catalogue.everything, draws
 
 
 class Sample:

@@ -18,7 +18,7 @@ from nf_spark.evaluation.events import EVENTS
 from nf_spark.evaluation.fit import MEASURES, counts_by_trip, fit_by_household, fit_by_trip, line_shares
 from nf_spark.evaluation.personalisation import HouseholdOptions, PairedHouseholds
 from nf_spark.evaluation.reconciliation import Reconciliation
-from nf_spark.evaluation.sample import Sample, SampledTrips, everything
+from nf_spark.evaluation.sample import Census, Sample, SampledTrips
 from nf_spark.evaluation.sums import ByHousehold, Sums, clustered
 from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.past import GivenPurchases, PastPurchases
@@ -47,7 +47,7 @@ class _ModelTotals:
 
 @dataclass(frozen=True)
 class Scoring:
-    """Fit is scored on all `splits`, and everything else on the last. Without a `sample`, so is every trip and item.
+    """Fit is scored on all `splits`, and everything else on the last. Without a `sample`, the `census` applies.
 
     The result holds sums under ("model", NAME) and ("versus", NAME, NAME), and the number of purchases that were
     scored under ("scored", SPLIT). The pairs' matrices, which a sample lacks, are under ("predicted", SHARD) in a
@@ -61,6 +61,7 @@ class Scoring:
     events: Counterfactuals
     pairs: HouseholdOptions
     sample: Sample | None
+    census: Census
     reconciliation: Reconciliation
 
     def total(self) -> Sums:
@@ -90,7 +91,7 @@ class Scoring:
                 model.preload(ids)
         total["sales",] = self.reconciliation.observed(shard)
         splits = [*self.splits[:-1], *self.reconciliation.splits]
-        for categories, draws in self.sample.draws(shard) if self.sample else everything(panel, shard, splits):
+        for categories, draws in self.sample.draws(shard) if self.sample else self.census.draws(panel, shard, splits):
             basis = self.basis.within(categories)
             models = [(model.within(categories), tallies[name]) for name, model in self.models.items()]
             for draw in draws:
@@ -132,7 +133,8 @@ class Scoring:
             _add(tally.events, block, pair_days.scores(found.item))
             _add(tally.popularity, block, break_down(tally.sums["categories",], basis, trips, block.weight, found))
             if paired is not None:
-                pair_days.add_demand(tally.sums, found.item)
+                if self.census.aggregates:
+                    pair_days.add_demand(tally.sums, found.item)
                 expected = self.pairs.totals(paired, trips, found.item, found.category)
                 tally.sums.add(("predicted", paired.number), expected.astype(np.float32))
 

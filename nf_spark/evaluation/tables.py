@@ -52,7 +52,9 @@ def build_tables(scoring: Scoring, total: Sums) -> Tables:
         "compared": "all" if scoring.basis.compared.all() else "top",
         "scored": "sample" if scoring.sample else "all",
     }
-    return {name: one.assign(predicts_from=one.model.map(sources), **scope) for name, one in tables.items()}
+    tables = {name: one.assign(predicts_from=one.model.map(sources), **scope) for name, one in tables.items()}
+    tables["fit"].loc[tables["fit"].split.isin(list(scoring.census.shares)), "scored"] = "sample"
+    return tables
 
 
 def _pairs(scoring: Scoring, total: Sums, name: str) -> dict[str, list[np.ndarray]]:

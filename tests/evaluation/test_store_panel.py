@@ -149,6 +149,21 @@ def test_a_sample_with_every_unit_is_exact_and_a_thin_one_is_unbiased(result, pa
         pd.testing.assert_frame_equal(whole[name].drop(columns="scored"), result[name].drop(columns="scored"))
 
 
+def test_a_large_store_scores_its_test_split_exactly_and_saves_on_the_rest(result, panel, tmp_path, monkeypatch):
+    monkeypatch.setattr(sample, "_STORE_EARLIER_CELLS", 15 * panel.total("validation_trips"))
+    monkeypatch.setattr(sample, "_STORE_ITEM_WEEKS", 10)
+    found = nf.evaluate(InPacks(COUNTING), panel, tmp_path / "scores", UNTRACKED)
+    assert found["fit"].scored.tolist() == ["sample", "all", "all"]
+    pd.testing.assert_frame_equal(found["fit"][1:], result["fit"][1:])
+    train, exact = found["fit"].iloc[0], result["fit"].iloc[0]
+    assert 0 < abs(train.total_ll - exact.total_ll) < 3 * train.total_ll_se
+    for name in ("personalisation", "reconciliation"):
+        pd.testing.assert_frame_equal(found[name], result[name])
+    assert found["counterfactuals"].query("level == 'aggregate'").note.str.startswith("too many").all()
+    asked = nf.evaluate(InPacks(COUNTING), panel, tmp_path / "scores", {**UNTRACKED, "evaluate": {"sample": 1}})
+    pd.testing.assert_frame_equal(asked["counterfactuals"], result["counterfactuals"])
+
+
 def test_the_report_and_the_console_lead_with_the_reconciliation(result, run, capsys):
     row = result["reconciliation"].iloc[0]
     first = findings(run)[0].replace("\N{MINUS SIGN}", "-")

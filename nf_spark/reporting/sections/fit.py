@@ -103,6 +103,8 @@ def _fit(results: Results, split: str, source: str) -> Table:
         f"{scores} per purchase on the {number(held.purchases.max())} purchases of the {split} split, with the best in "
         "bold. Log-likelihood is better nearer zero, and is the sum of the two columns after it."
     )
+    if not results.sample_note and "sample" in set(train.get("scored", ())):
+        caption += " The training scores are estimates, from a sample of households."
     header += ["Predicted / actual purchases", "Training log-likelihood", "Training squared error"]
     return Table(f"{scores} on held-out trips", caption, header, rows, source=f"{source}/fit.csv")
 
