@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,11 +41,20 @@ class Response:
     """Expected `units`, and their derivatives in the item's `own` log price, both [trips, items].
 
     `cross` [items, items] sums the derivatives over trips, with their weights. Row k is for the log price of item k.
+    In these the regular price moves along. A model with a cut term also gives `own_cut`, in which that stays.
     """
 
     units: np.ndarray
     own: np.ndarray
     cross: np.ndarray
+    own_cut: np.ndarray | None = None
+
+
+class Slopes(NamedTuple):
+    """[trips, items] The derivatives in each item's log price of its own `utility`, and of log P(`category`)."""
+
+    utility: np.ndarray
+    category: np.ndarray
 
 
 # From shelves, numbered as the trips' own are, to the probability [trips, items] of each purchase.
@@ -91,6 +100,23 @@ def nested_response(
     return Response(buys[:, None] * share, moved * (buys[:, None] - diverted), cross)
 
 
+def staged_response(
+    share: np.ndarray, buys: np.ndarray, by_price: Slopes, by_cut: Slopes | None, weight: np.ndarray
+) -> Response:
+    """As `nested_response`, where the category has price terms of its own. `by_cut` holds the regular price fixed.
+
+    d log units(j) / d log price(k) = category(k) + utility(k) * ([j = k] - share(k)).
+    """
+    units = buys[:, None] * share
+
+    def own(slopes: Slopes) -> np.ndarray:
+        return units * (slopes.category + slopes.utility * (1 - share))
+
+    common = (by_price.category - by_price.utility * share) * weight[:, None]
+    cross = np.diag(weight @ (units * by_price.utility)) + common.T @ units
+    return Response(units, own(by_price), cross, by_cut and own(by_cut))
+
+
 @dataclass(frozen=True)
 class SlicedDemand(Demand):
     """For any estimator: offer this category's `items` alone, and read their columns of the whole prediction."""
@@ -129,9 +155,9 @@ class WithUnknownHouseholds(Demand):
     def response(self, trips: WeightedTrips) -> Response:
         parts = _Partition(self, trips)
         own, borrowed = self.known.response(parts.own), self.known.response(parts.borrowed)
-        return Response(
-            parts.joined(own.units, borrowed.units), parts.joined(own.own, borrowed.own), own.cross + borrowed.cross
-        )
+        cut = None if own.own_cut is None or borrowed.own_cut is None else parts.joined(own.own_cut, borrowed.own_cut)
+        units, slopes = parts.joined(own.units, borrowed.units), parts.joined(own.own, borrowed.own)
+        return Response(units, slopes, own.cross + borrowed.cross, cut)
 
     def draws(self, count: int) -> Iterator[Demand]:
         return (replace(self, known=draw) for draw in self.known.draws(count))

@@ -1,10 +1,14 @@
 """Everything about a model that is fixed before fitting, and stored with it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from nf_spark.distributed.shards import sum_over_shards
+from nf_spark.estimators.automatic import last_training_day, promotion_scales, settings_for
 from nf_spark.estimators.features import Encoding, fit_encoding
+from nf_spark.history.basis import Basis
+from nf_spark.history.recall import Recall
 from nf_spark.panel.aisle import sweep
 from nf_spark.panel.calendar import Calendar, weekday
 from nf_spark.panel.market import Catalogue
@@ -30,6 +34,9 @@ class Reference:
     `price` and `log_price` [items] are means over the trips on which the item was on offer. `item_offered`
     [zones, items] and `category_offered` [zones, categories] are the shares of such trips in each zone. `weeks`
     holds the first day of each week with training trips; `zone_share` and `weekday_share` say how those spread.
+
+    A model with offer terms in its category stage has `item_share` [items], an item's share of its category's purchases
+    while it is on offer.
     """
 
     price: np.ndarray
@@ -39,6 +46,7 @@ class Reference:
     zone_share: np.ndarray
     weeks: np.ndarray
     weekday_share: np.ndarray
+    item_share: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +54,8 @@ class Design:
     """`encodings` has an entry for each setting in use that chooses features, such as item.features.
 
     `price_unit` is the median reference price of the items that were fitted, whichever the catalogue now holds.
-    `extra_terms` names the terms that were declared outside the package.
+    `extra_terms` names the terms that were declared outside the package. `promotion_scales` has the typical size of
+    each promotion feature, and `recall` gives the features of purchase history.
     """
 
     settings: ModelSettings
@@ -57,6 +66,8 @@ class Design:
     encodings: dict[str, Encoding]
     price_unit: float
     extra_terms: tuple[str, ...] = ()
+    promotion_scales: dict[str, float] = field(default_factory=dict)
+    recall: Recall | None = None
 
     def week_of(self, day: np.ndarray) -> np.ndarray:
         """Each day's place in the reference's weeks. A week without training trips gets the number after the last."""
@@ -72,14 +83,60 @@ class Design:
             log_price=whole.log_price[items],
             item_offered=whole.item_offered[:, items],
             category_offered=whole.category_offered[:, categories],
+            item_share=whole.item_share[items],
         )
         return replace(self, catalogue=self.catalogue.within(categories), reference=reference)
 
 
 def design_for(panel: Panel, settings: ModelSettings) -> Design:
+    settings = settings_for(panel, settings)
     encodings, reference = encodings_for(panel, settings), _reference(panel)
     unit = float(np.median(reference.price))
-    return Design(settings, panel.catalogue, panel.calendar, panel.zones, reference, encodings, unit)
+    return _completed(Design(settings, panel.catalogue, panel.calendar, panel.zones, reference, encodings, unit), panel)
+
+
+def with_settings(design: Design, panel: Panel, settings: ModelSettings) -> Design:
+    """The panel's design under other settings, which keeps what does not depend on them."""
+    settings = settings_for(panel, settings)
+    return _completed(replace(design, settings=settings, encodings=encodings_for(panel, settings)), panel)
+
+
+def _completed(design: Design, panel: Panel) -> Design:
+    """Add what only some terms need."""
+    if design.settings.estimator != "nested-factorization":
+        return design
+    item, category, reference = design.settings.item, design.settings.category, design.reference
+    category_of, has_history = design.catalogue.category_of, item.history or category.history
+    whole = (reference.zone_share @ reference.category_offered)[category_of]
+    offered = reference.zone_share @ reference.item_offered / whole.clip(min=1e-9)
+    if (category.own_price or category.cuts or category.promotions) and not len(reference.item_share):
+        bought = sum_over_shards(panel.training_purchases, list(panel.shards)) + 0.5
+        share = bought / design.catalogue.by_category(bought)[category_of] / offered.clip(min=0.05)
+        reference = replace(reference, item_share=share.clip(max=1))
+    scales = design.promotion_scales
+    if has_history or item.promotions or category.promotions:
+        scales = scales or promotion_scales(panel)
+    recall = (design.recall or _recall(design, panel, list(scales), offered)) if has_history else None
+    return replace(design, reference=reference, promotion_scales=scales, recall=recall)
+
+
+def _recall(design: Design, panel: Panel, promotions: list[str], offered: np.ndarray) -> Recall:
+    catalogue, past, unfitted = design.catalogue, panel.market.past, np.zeros(len(offered))
+    assert past is not None
+    assert past.sales is not None
+    basis = Basis(
+        item_ids=catalogue.items.item_id.to_numpy(object),
+        category=catalogue.category_of,
+        log_price=design.reference.log_price,
+        share=unfitted,
+        categories=catalogue.categories.category.to_numpy(object),
+        rate=unfitted,
+        zones=design.zones,
+        promotions=promotions,
+        lift=unfitted,
+        last_day=last_training_day(panel),
+    )
+    return Recall(basis.fitted(panel.market, past.sales, offered))
 
 
 def encodings_for(panel: Panel, settings: ModelSettings) -> dict[str, Encoding]:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -151,14 +152,15 @@ class Estimator(ABC):
         return whole
 
     @cached_property
-    def _population_cache(self) -> dict[tuple[int, str, bytes], np.ndarray]:
+    def _population_cache(self) -> dict[tuple[object, ...], np.ndarray]:
         return {}
 
     def population_probabilities(self, situation: Situation) -> Probabilities:
         """The mean over `population`, in place of the trips' own households. It is cached by day, zone and shelf."""
         members, categories, cache = self.population, len(self.catalogue.categories), self._population_cache
         (first, context), digests = situation.contexts(), situation.shelves.digests()
-        keys = [(int(situation.day[trip]), situation.zone[trip], digests[situation.shelf[trip]]) for trip in first]
+        past = situation.past and weakref.ref(situation.past)
+        keys = [(int(situation.day[n]), situation.zone[n], digests[situation.shelf[n]], past) for n in first]
         missing = {key: trip for trip, key in zip(first, keys, strict=True) if key not in cache}
         trips = np.array(list(missing.values()), int)
         sums = np.zeros((len(missing), categories + len(self.items) * (1 + self.has_quantities)))

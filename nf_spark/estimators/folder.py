@@ -15,6 +15,7 @@ from nf_spark.errors import NFSparkError
 from nf_spark.estimators.design import Design, Reference
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.population import candidates, profiles, representatives
+from nf_spark.history.folder import read_recall, write_basis
 from nf_spark.panel.calendar import Calendar
 from nf_spark.panel.market import Catalogue
 from nf_spark.settings.stored import stored_model_settings
@@ -37,9 +38,9 @@ class StoredEstimator(Estimator):
     def __init__(self, path: PathLike) -> None:
         self.path = locate(path)
         self.manifest = read_manifest(self.path, "model")
-        self.design, self.tensors = _read_shared(self.path)
-        self.catalogue = self.design.catalogue
         self.households = HouseholdStore(self.path, self.manifest)
+        self.design, self.tensors = _read_shared(self.path, self.households)
+        self.catalogue = self.design.catalogue
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Once the population is chosen, it is pickled along, so that workers need not choose it again."""
@@ -80,7 +81,8 @@ class StoredEstimator(Estimator):
 
 
 def write_shared(folder: Place, design: Design, tensors: Tensors) -> None:
-    tensors = tensors | {f"reference.{name}": values for name, values in vars(design.reference).items()}
+    reference = {f"reference.{name}": values for name, values in vars(design.reference).items()}
+    tensors = tensors | {name: values for name, values in reference.items() if len(values)}
     with uploading(folder) as local:
         save_file(
             {name: np.ascontiguousarray(values) for name, values in tensors.items()}, local / "shared.safetensors"
@@ -94,11 +96,13 @@ def write_shared(folder: Place, design: Design, tensors: Tensors) -> None:
         "encodings": design.encodings,
         "price_unit": design.price_unit,
         **({"extra_terms": design.extra_terms} if design.extra_terms else {}),
+        **({"promotion_scales": design.promotion_scales} if design.promotion_scales else {}),
+        **({"history": write_basis(folder, design.recall.basis)} if design.recall else {}),
     }
     (folder / "design.json").write_bytes(json.dumps(facts, indent=2).encode() + b"\n")
 
 
-def _read_shared(folder: Place) -> tuple[Design, Tensors]:
+def _read_shared(folder: Place, households: "HouseholdStore") -> tuple[Design, Tensors]:
     try:
         tensors = _read_tensors(folder / "shared.safetensors")
         facts = json.loads((folder / "design.json").read_bytes())
@@ -117,6 +121,8 @@ def _read_shared(folder: Place) -> tuple[Design, Tensors]:
         encodings=facts["encodings"],
         price_unit=facts.get("price_unit") or float(np.median(tensors["reference.price"])),
         extra_terms=tuple(facts.get("extra_terms", ())),
+        promotion_scales=facts.get("promotion_scales", {}),
+        recall=read_recall(folder, facts["history"], tensors, households.take_known) if "history" in facts else None,
     )
     return design, tensors
 
@@ -222,6 +228,10 @@ class HouseholdStore:
         self._cached = pd.Index(table["household_id"].to_pandas()), table.combine_chunks()
         del table
         pa.default_memory_pool().release_unused()
+
+    def take_known(self, ids: np.ndarray) -> pa.Table:
+        known = ids[self.ids.get_indexer(ids) >= 0]
+        return self.take(known) if len(known) else self.take(self.ids[:1].to_numpy()).slice(0, 0)
 
     def take(self, ids: np.ndarray) -> pa.Table:
         if self._cached is not None and (found := self._cached[0].get_indexer(ids)).min(initial=0) >= 0:

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nf_spark.errors import NFSparkError
+from nf_spark.estimators.situation import Shelves
 from nf_spark.model.expectations import gaussian_mean
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Exposed, History, Shift, Stage, Tastes
@@ -30,8 +32,17 @@ class CategoryStage(Stage):
             odds -= odds.mean()
         means["intercept"][:, 0] = odds
 
+    def offer(self, shelves: Shelves) -> np.ndarray:
+        return self.design.catalogue.by_category(super().offer(shelves) * self.offer_weights(shelves))
+
+    def offer_weights(self, shelves: Shelves) -> np.ndarray:
+        """[shelves, items] How much each item's offer counts in its category's."""
+        if not len(self.design.reference.item_share):
+            raise NFSparkError("A covariate may read a category's offer only with model.category.own_price.")
+        return shelves.available * self.design.reference.item_share
+
     def baseline_value(self, items: ItemStage, tastes: Tastes) -> Tensor:
-        """[households, categories] What is subtracted from inclusive values, given the item stage's tastes."""
+        """[rows, categories] What is subtracted from inclusive values, given the item stage's tastes."""
         if self.settings.centre:
             return items.reference_value(tastes)
         return tastes.level.new_zeros(len(tastes.level), self.options)

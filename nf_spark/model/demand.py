@@ -2,25 +2,28 @@
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 import torch
 from torch import Tensor
 
-from nf_spark.estimators.demand import Curve, Demand, Response, WeightedTrips, nested_response
+from nf_spark.estimators.demand import Curve, Demand, Response, Slopes, WeightedTrips, staged_response
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.folder import Tensors
-from nf_spark.estimators.situation import Shelves, distinct
+from nf_spark.estimators.situation import Shelves, Situation, distinct
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.expectations import gaussian_nodes
+from nf_spark.model.formula import Of
 from nf_spark.model.item_stage import OFF_SALE, ItemStage
 from nf_spark.model.restriction import stage_within
-from nf_spark.model.stage import Households, Stage, Tastes
+from nf_spark.model.stage import Households, Shift, Stage, Tastes
 from nf_spark.model.store import read_households
 from nf_spark.model.term import Axis, Role
-from nf_spark.model.utility import utility
+from nf_spark.model.utility import log_mean_exp, utility
+
+_CACHED_CELLS = 2**23
 
 
 def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: int) -> Demand:
@@ -42,16 +45,24 @@ class _NestedDemand(Demand):
     tastes: tuple[Tastes, Tastes]
     category: int
     block: str
+    levels: dict[object, tuple[Shift | None, Shift | None]] = field(default_factory=dict)
 
     def curve(self, trips: WeightedTrips) -> Curve:
         return _TripTastes(self, trips).units
 
     def response(self, trips: WeightedTrips) -> Response:
-        own = _TripTastes(self, trips)
-        share, chance = own.choose(trips.shelves)
-        buys, pull = own.weights @ chance, own.weights @ (chance * (1 - chance)) * own.nesting
-        slope = self.items.price_derivative(own.for_items, trips)
-        return nested_response(share.numpy(), buys.numpy(), pull.numpy(), slope.numpy(), trips.weight)
+        return _TripTastes(self, trips).response()
+
+    def trip_levels(self, trips: WeightedTrips) -> tuple[Shift | None, Shift | None]:
+        """By stage. Decisions do not rest on their coefficients, so all draws share these, at the posterior's means."""
+        if not any(stage.formula.covariate_terms_as(Role.LEVEL) for stage in (self.items, self.categories)):
+            return None, None
+        key = trips.day.tobytes(), tuple(trips.household_id), tuple(trips.zone), trips.past
+        if key not in self.levels:
+            if len(self.levels) * len(trips) * self.items.options > _CACHED_CELLS:
+                self.levels.clear()
+            self.levels[key] = self.items.trip_level(trips), self.categories.trip_level(trips)
+        return self.levels[key]
 
     def draws(self, count: int) -> Iterator[Demand]:
         by_stage = map(self._drawn, (self.items, self.categories), self.households, (count, count))
@@ -86,24 +97,64 @@ class _NestedDemand(Demand):
 
 
 class _TripTastes:
-    """All of some trips' demand that does not depend on their shelves. `weights` are of the quadrature's nodes."""
+    """All of some trips' demand that does not depend on their shelves."""
 
     def __init__(self, demand: _NestedDemand, trips: WeightedTrips) -> None:
-        self._items, self._trips, categories = demand.items, trips, demand.categories
-        present, household = map(self._items.index, distinct(trips.row))
-        own, for_category = demand.tastes[0].take(present), demand.tastes[1].take(self._items.index(trips.row))
-        self.for_items, self.nesting = own.take(household), for_category.slope[:, 0]
-        value = -categories.baseline_value(self._items, own).index_select(0, household)
-        mean, variance = categories.utilities(for_category, value, categories.shift(trips, for_category.draw))
-        offsets, self.weights = gaussian_nodes(None if variance is None else variance[:, 0], mean[:, 0])
-        self._level = offsets.add_(mean[:, 0])
+        self._items, self._categories, self._trips = items, categories, _ = demand.items, demand.categories, trips
+        present, household = map(items.index, distinct(trips.row))
+        own, levels = demand.tastes[0].take(present), demand.trip_levels(trips)
+        self.for_items = own.take(household).plus(levels[0])
+        self._for_category = demand.tastes[1].take(items.index(trips.row)).plus(levels[1])
+        if levels[0]:
+            self._baseline = categories.baseline_value(items, self.for_items)
+        else:
+            self._baseline = categories.baseline_value(items, own).index_select(0, household)
+        self._fixed_odds = None if categories.formula.covariate_terms_as(Role.SHIFT) else self._odds(trips)
 
-    def choose(self, shelves: Shelves) -> tuple[Tensor, Tensor]:
-        """The shares [trips, items], and the chance [nodes, trips] of buying in the category."""
-        share, value = self._items.softmax(self._items.utilities(self.for_items, self._trips.facing(shelves)))
-        on_offer = value[:, 0] > OFF_SALE / 2
-        return share, utility(self._level, self.nesting, value[:, 0] * on_offer).sigmoid_().mul_(on_offer)
+    def _odds(self, situation: Situation) -> tuple[Tensor, Tensor, Tensor]:
+        """At the quadrature's nodes: the log odds [nodes, trips] of a purchase at an inclusive value of 0, their
+        offsets from the mean, and the weights [nodes].
+        """
+        shift = self._categories.shift(situation, self._for_category.draw)
+        mean, variance = self._categories.utilities(self._for_category, -self._baseline, shift)
+        offsets, weights = gaussian_nodes(None if variance is None else variance[:, 0], mean[:, 0])
+        return offsets + mean[:, 0], offsets, weights
+
+    def _choose(self, shelves: Shelves) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The shares [trips, items], the chance [nodes, trips] of buying in the category, and the rest of `_odds`."""
+        situation = self._trips.facing(shelves)
+        share, value = self._items.softmax(self._items.utilities(self.for_items, situation))
+        on_offer, (level, *nodes) = value[:, 0] > OFF_SALE / 2, self._fixed_odds or self._odds(situation)
+        chance = utility(level, self._for_category.slope[:, 0], value[:, 0] * on_offer).sigmoid_().mul_(on_offer)
+        return share, chance, *nodes
 
     def units(self, shelves: Shelves) -> np.ndarray:
-        share, buys = self.choose(shelves)
-        return share.mul_((self.weights @ buys)[:, None]).numpy()
+        share, chance, _, weights = self._choose(shelves)
+        return share.mul_((weights @ chance)[:, None]).numpy()
+
+    def response(self) -> Response:
+        items, categories, trips = self._items, self._categories, self._trips
+        share, chance, offsets, weights = self._choose(trips.shelves)
+        buys, change = weights @ chance, chance * (1 - chance)
+        # The derivatives [trips, 1] of log P(category) in its utility's mean, and in its variance.
+        by_mean = (weights @ change / buys.clamp(min=1e-300))[:, None]
+        spread = (2 * buys * (weights @ offsets.square())).clamp(min=1e-300)
+        by_variance = (weights @ (change * offsets) / spread)[:, None]
+
+        def direct(of: Of) -> Tensor | float:
+            """Through the category's own terms."""
+            if not any(getattr(term.covariate, of) for term in categories.formula.covariate_terms):
+                return 0.0
+            mean, variance = categories.shift_derivative(trips, self._for_category.draw, of)
+            return (by_mean * mean + by_variance * variance) * items.tensor(
+                categories.offer_weights(trips.shelves)[trips.shelf]
+            )
+
+        def slopes(own: Tensor, beside: Tensor | float) -> Slopes:
+            return Slopes(own.numpy(), (by_mean * self._for_category.slope * share * own + beside).numpy())
+
+        own, beside, by_cut = items.price_derivative(self.for_items, trips), direct("price_derivative"), None
+        if items.settings.cuts or categories.settings.cuts:
+            deeper = log_mean_exp(*items.shift_derivative(trips, self.for_items.draw, "cut_derivative"))
+            by_cut = slopes(own - deeper, beside - direct("cut_derivative"))
+        return staged_response(share.numpy(), buys.numpy(), slopes(own, beside), by_cut, trips.weight)

@@ -29,6 +29,9 @@ class ItemChoice(StoredEstimator):
     def __init__(self, path: PathLike) -> None:
         super().__init__(path)
         extra_terms(self.design.extra_terms)
+        stages = self.design.settings.item, self.design.settings.category
+        self.has_cut_term = any(stage.cuts for stage in stages)
+        self.promotion_features = tuple(dict.fromkeys(name for stage in stages for name in stage.promotions))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Terms from outside the package travel along, and are declared before the model is opened."""
@@ -43,7 +46,7 @@ class ItemChoice(StoredEstimator):
         items, available = self.item_stage, situation.available
         ids, household = np.unique(situation.household_id, return_inverse=True)
         tastes = items.tastes(read_households(items, self.households.take(ids))).take(items.index(household))
-        share, _ = items.softmax(items.utilities(tastes, situation))
+        share, _ = items.softmax(items.utilities(tastes.plus(items.trip_level(situation)), situation))
         return Probabilities(self.catalogue.any_in_category(available).astype(float), share.numpy() * available)
 
 
@@ -91,8 +94,12 @@ class NestedFactorization(ItemChoice):
         """The two stages hold the categories `own`."""
         ids, household = np.unique(situation.household_id, return_inverse=True)
         (for_items, for_categories), rows = self._tastes(items, categories, own, ids), items.index(household)
-        share, value = items.softmax(items.utilities(for_items.take(rows), situation))
-        value -= categories.baseline_value(items, for_items)[rows]
+        by_trip = for_items.take(rows).plus(level := items.trip_level(situation))
+        share, value = items.softmax(items.utilities(by_trip, situation))
+        value -= (
+            categories.baseline_value(items, by_trip) if level else categories.baseline_value(items, for_items)[rows]
+        )
+        for_categories = for_categories.take(rows).plus(categories.trip_level(situation))
         on_offer = items.design.catalogue.any_in_category(situation.shelves.available)[situation.shelf]
-        buys = categories.probability(for_categories.take(rows), value, categories.shift(situation), on_offer)
+        buys = categories.probability(for_categories, value, categories.shift(situation), on_offer)
         return Probabilities(buys.numpy(), share.mul_(items.by_item(buys)).numpy())

@@ -1,21 +1,25 @@
 """The terms that one stage has under a design's settings, with their shapes."""
 
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.design import Design
-from nf_spark.model.choice_rows import ChoiceRows, TripColumns
-from nf_spark.model.term import Axis, Covariate, Latent, Observed, Role, Term, TermKind
+from nf_spark.model.choice_rows import ChoiceRows
+from nf_spark.model.term import Axis, Latent, Observed, Role, Term, TermKind
 from nf_spark.model.terms import BUILT_IN, extra_terms
 from nf_spark.model.variational import Variable
 from nf_spark.settings.model import StageSettings
 
 _OWN_AXES = (Axis.HOUSEHOLD, Axis.PAIR)
+# A function of a `Covariate`.
+Of = Literal["values", "price_derivative", "cut_derivative"]
 
 
 class Formula:
@@ -100,24 +104,31 @@ class Formula:
     def covariate_columns(self) -> int:
         return sum(map(self.columns, self.covariate_terms))
 
-    def choice_rows(
-        self, trips: TripColumns, trip: np.ndarray, option: np.ndarray, find_price: Callable[[], np.ndarray] | None
-    ) -> ChoiceRows:
-        reference = self.design.reference.price if self.stage == "item" else None
-        return ChoiceRows(trips, trip, self.table, option, reference, find_price)
+    @property
+    def promotions(self) -> list[str]:
+        """The features that this stage reads."""
+        return list(self.settings.promotions)
 
-    def covariates(self, rows: ChoiceRows, derivative: bool = False) -> np.ndarray:
-        """[columns, *rows.shape] Those of all covariate terms, centred; or their derivatives in log price."""
-        found = []
-        for term in self.covariate_terms:
-            covariate, columns = term.left, self.columns(term)
-            assert isinstance(covariate, Covariate)
-            function = covariate.price_derivative if derivative else covariate.values
-            seen = rows if covariate.price_derivative else replace(rows, find_price=None)
-            values = function(seen) if function else [0.0] * columns
-            listed = [np.asarray(one, float) for one in (values if isinstance(values, list | tuple) else [values])]
-            if len(listed) != columns or not all(np.isfinite(one).all() for one in listed):
-                raise NFSparkError(f"The covariate of '{term.name}' must give {columns} finite numbers for each row.")
-            centre = 0.0 if derivative else covariate.reference
-            found += [np.broadcast_to(one - centre, rows.shape) for one in listed]
-        return np.stack(found)
+    @cached_property
+    def recalled(self) -> np.ndarray:
+        """[options] Their numbers in the purchase history, or -1 for an item that was added after the fit."""
+        assert self.design.recall is not None
+        if self.stage == "item":
+            return self.design.recall.basis.item_index.get_indexer(self.table.item_id)
+        return pd.Index(self.design.recall.basis.categories).get_indexer(self.table.category)
+
+    def covariate_terms_as(self, role: Role) -> list[Term]:
+        return [term for term in self.covariate_terms if term.role is role]
+
+    def covariates(self, term: Term, rows: ChoiceRows, of: Of = "values") -> list[np.ndarray]:
+        """The term's columns, centred, or their derivatives. Each broadcasts to the rows' shape."""
+        covariate, columns = term.covariate, self.columns(term)
+        if (function := getattr(covariate, of)) is None:
+            return [np.zeros(())] * columns
+        reads = {"reads_price": bool(covariate.price_derivative), "reads_cut": bool(covariate.cut_derivative)}
+        values = function(replace(rows, **reads))
+        listed = [np.asarray(one) for one in (values if isinstance(values, list | tuple) else [values])]
+        listed = [one if one.dtype.kind == "f" else one.astype(float) for one in listed]
+        if len(listed) != columns or not all(np.isfinite(one).all() for one in listed):
+            raise NFSparkError(f"The covariate of '{term.name}' must give {columns} finite numbers for each row.")
+        return [one - covariate.reference for one in listed] if of == "values" and covariate.reference else listed

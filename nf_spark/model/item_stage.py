@@ -107,7 +107,7 @@ class ItemStage(Stage):
         )
         found = -tastes.slope * self.tensor(of_price).index_select(0, self.index(situation.shelf))
         if self.formula.covariate_terms:
-            found += log_mean_exp(*self.covariate_shift(self.rows_of(situation), tastes.draw, derivative=True))
+            found += log_mean_exp(*self.shift_derivative(situation, tastes.draw, "price_derivative"))
         return found
 
     def _by_category(self, values: Tensor) -> Tensor:
@@ -137,11 +137,11 @@ class ItemStage(Stage):
         return weight.div_(self.by_item(total)), peak + total.log()
 
     def reference_utilities(self, tastes: Tastes) -> Tensor:
-        """[households, items] At reference prices, where every covariate is at its centre."""
+        """[rows, items] At reference prices, where every shift is at its centre."""
         return utility(log_mean_exp(tastes.level, tastes.variance), tastes.slope, self.reference_x)
 
     def reference_value(self, tastes: Tastes) -> Tensor:
-        """[households, categories] The inclusive value at the reference, with items weighted by time on offer."""
+        """[rows, categories] The inclusive value at the reference, with items weighted by time on offer."""
         return self.softmax(self.reference_utilities(tastes) + self.offered.log())[1]
 
     def exposed(self, history: History) -> Exposed:

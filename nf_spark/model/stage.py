@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from torch import Tensor
 
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.features import encode
-from nf_spark.estimators.situation import Situation
-from nf_spark.model.choice_rows import ChoiceRows, TripColumns
+from nf_spark.estimators.offer import offer_of
+from nf_spark.estimators.situation import Shelves, Situation
+from nf_spark.history.recall import TripColumns
+from nf_spark.model.choice_rows import ChoiceRows
 from nf_spark.model.expectations import gaussian_mean, product_variance
-from nf_spark.model.formula import Formula
+from nf_spark.model.formula import Formula, Of
 from nf_spark.model.residuals import GroupTotal, residual_posterior
 from nf_spark.model.shifts import CalendarTerms
 from nf_spark.model.term import Axis, Latent, Observed, Role, Term, TermKind
@@ -81,6 +84,12 @@ class Tastes:
     def take(self, rows: Tensor) -> "Tastes":
         level, variance, slope = (part.index_select(0, rows) for part in (self.level, self.variance, self.slope))
         return Tastes(level, variance, slope, self.draw)
+
+    def plus(self, level: "Shift | None") -> "Tastes":
+        """With `Stage.trip_level`, for tastes that have a row for each trip."""
+        if level is None:
+            return self
+        return Tastes(self.level + level.mean, self.variance + level.variance, self.slope, self.draw)
 
 
 class Shift(NamedTuple):
@@ -212,30 +221,56 @@ class Stage(ABC):
 
     def rows_of(self, situation: Situation) -> ChoiceRows:
         """[trips, options]"""
-        trips = TripColumns(situation.household_id, situation.day, situation.zone)
+        trips = TripColumns(situation.household_id, situation.day, situation.zone, situation.past)
         every = np.arange(len(situation))[:, None], np.arange(self.options)[None]
-        return self.formula.choice_rows(trips, *every, lambda: situation.price)
+        price = cache(lambda: situation.price) if self.competing else None
+        offer = cache(lambda: self.offer(situation.shelves).take(situation.shelf, 1))
+        return ChoiceRows(self.formula, trips, *every, price, offer)
 
-    def covariate_shift(self, rows: ChoiceRows, draw: Values | None = None, derivative: bool = False) -> Shift:
-        """The covariate terms' sum in the rows' shape, or that sum's `derivative` in each item's own log price."""
+    def offer(self, shelves: Shelves) -> np.ndarray:
+        """[2 + features, shelves, options] See `offer_of`."""
+        return offer_of(
+            self.design, self.formula.promotions, slice(None), shelves.price, shelves.cut, shelves.promotions
+        )
 
-        def summed(power: int, covariates: Tensor, shared: Values) -> Tensor:
-            return (covariates**power * self.covariate_coefficients(shared).T[:, rows.option]).sum(0)
+    def covariate_shift(
+        self, rows: ChoiceRows, terms: list[Term], draw: Values | None = None, of: Of = "values"
+    ) -> Shift:
+        """The sum of these covariate terms in the rows' shape, or a derivative of its mean and variance."""
+        mean, variance = torch.zeros((2, *rows.shape), dtype=self.dtype)
+        option, spread = self.index(rows.option), self.settings.predictive and not draw
+        for term in (term for term in terms if getattr(term.covariate, of)):
+            found = self.formula.covariates(term, rows, of)
+            values = self.formula.covariates(term, rows) if spread and of != "values" else found
+            means = self.coefficients(term, draw or self.shared.means).T
+            variances = self.coefficients(term, self._variances).T if spread else means
+            for column, own in enumerate(map(self.tensor, found)):
+                mean.addcmul_(own, means[column][option])
+                if spread:
+                    square = own.square_() if values is found else 2 * own * self.tensor(values[column])
+                    variance.addcmul_(square, variances[column][option])
+        return Shift(mean, variance)
 
-        values = self.tensor(self.formula.covariates(rows))
-        change = self.tensor(self.formula.covariates(rows, derivative=True)) if derivative else values
-        mean = summed(1, change, draw or self.shared.means)
-        if draw or not self.settings.predictive:
-            return Shift(mean, torch.zeros_like(mean))
-        if derivative:
-            return Shift(mean, summed(1, 2 * values * change, self.shared.variances))
-        return Shift(mean, summed(2, values, self.shared.variances))
+    @property
+    def _variances(self) -> Values:
+        """Of the covariates' latents alone."""
+        names = (latent.name for term in self.formula.covariate_terms for latent in term.coefficients)
+        return {name: (2 * self.shared.log_stds[name]).exp() for name in names}
+
+    def trip_level(self, situation: Situation) -> Shift | None:
+        """The part of the level that changes from trip to trip, if there is any. No shelf moves it."""
+        terms = self.formula.covariate_terms_as(Role.LEVEL)
+        return self.covariate_shift(self.rows_of(situation), terms) if terms else None
+
+    def shift_derivative(self, situation: Situation, draw: Values | None, of: Of) -> Shift:
+        return self.covariate_shift(self.rows_of(situation), self.formula.covariate_terms_as(Role.SHIFT), draw, of)
 
     def shift(self, situation: Situation, draw: Values | None = None) -> Shift | None:
         """None if the stage has no shift terms. A `draw` sets the covariates' coefficients; the calendar's effects
         are integrated over in any case.
         """
-        parts = [self.covariate_shift(self.rows_of(situation), draw)] if self.formula.covariate_terms else []
+        terms = self.formula.covariate_terms_as(Role.SHIFT)
+        parts = [self.covariate_shift(self.rows_of(situation), terms, draw)] if terms else []
         if self.calendar.terms:
             slots, slot = map(self.index, np.unique(self.calendar.slot_of(situation.day), return_inverse=True))
             mean = self.calendar.effect(self.shared.means, slots)

@@ -49,15 +49,22 @@ def household_columns(stage: Stage, households: Households) -> dict[str, pa.Arra
 
 
 def write_households(
-    folder: Place, ids: list[list[str]], fitted: dict[Stage, list[Households]], members: dict[int, pa.ChunkedArray]
+    folder: Place,
+    ids: list[list[str]],
+    fitted: dict[Stage, list[Households]],
+    further: list[dict[str, pa.Array]],
+    members: dict[int, pa.ChunkedArray],
 ) -> None:
-    """Write one file per panel shard, however the households were dealt. `ids` and `fitted` go by block."""
+    """Write one file per panel shard, however the households were dealt.
+
+    `ids`, `fitted` and any `further` columns go by block.
+    """
     tables = []
     for block, block_ids in enumerate(ids):
         columns = {"household_id": pa.array(block_ids, pa.string())}
         for stage, blocks in fitted.items():
             columns |= household_columns(stage, blocks[block])
-        tables.append(pa.table(columns))
+        tables.append(pa.table(columns | further[block]))
     table = pa.concat_tables(tables).combine_chunks()
     for shard, wanted in members.items():
         rows = positions(wanted, table["household_id"].combine_chunks())

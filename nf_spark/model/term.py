@@ -20,7 +20,11 @@ def always(settings: Any) -> bool:
 
 
 class Role(Enum):
-    """utility = level[household, option] + slope[household, option] * x[trip, option] + shift[trip, option]"""
+    """utility = level[household, option] + slope[household, option] * x[trip, option] + shift[trip, option]
+
+    A level with a covariate changes from trip to trip, as with the household's history. Engines compute it as a shift,
+    but it also enters the reference on which inclusive values are centred, so it does not move them.
+    """
 
     LEVEL = auto()
     SLOPE = auto()
@@ -76,12 +80,17 @@ class Latent:
 class Covariate:
     """Data about a trip and an option. `reference` is its value on the average trip, on which it is centred.
 
-    One that reads the price must give `price_derivative`: its derivative in the item's own log price.
+    One that reads the price or the cut must give its derivative in that: in the item's own log price or depth of cut
+    or, in the category stage, in their weighted sum over the items. It is `steady` if, for the market as a whole, it
+    changes only when the shelf does, and not `personal` if it is the same for all households.
     """
 
     values: OfRows
     price_derivative: OfRows | None = None
     reference: float = 0.0
+    cut_derivative: OfRows | None = None
+    steady: bool = False
+    personal: bool = True
 
 
 @dataclass(frozen=True)
@@ -106,6 +115,11 @@ class Term:
         return self.right if isinstance(self.right, tuple) else ()
 
     @property
+    def covariate(self) -> Covariate:
+        assert isinstance(self.left, Covariate)
+        return self.left
+
+    @property
     def latents(self) -> tuple[Latent, ...]:
         return (*self.coefficients, self.left) if isinstance(self.left, Latent) else self.coefficients
 
@@ -119,9 +133,10 @@ class Term:
         left = self.left.axis if isinstance(self.left, Latent) else self.left
         right = [latent.axis for latent in self.coefficients]
         nested = 0 < len(right) == len({*right}) and {*right} <= {Axis.OPTION, Axis.CATEGORY, Axis.OVERALL}
-        if self.role is Role.SHIFT and isinstance(left, Covariate):
-            # A category has no one price.
-            return TermKind.COVARIATE if nested and (stage == "item" or not left.price_derivative) else None
+        if isinstance(left, Covariate):
+            # A level must be the same at any prices.
+            is_level = self.role is Role.LEVEL and not (left.price_derivative or left.cut_derivative)
+            return TermKind.COVARIATE if nested and (is_level or self.role is Role.SHIFT) else None
         if self.role is Role.SHIFT:
             in_time = left in (Axis.WEEK, Observed.WEEKDAY) and right == [Axis.OPTION] and stage == "category"
             return TermKind.CALENDAR if in_time else None

@@ -17,17 +17,28 @@ from dataclasses import replace
 
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.design import Design
-from nf_spark.model.term import Axis, Latent, Observed, Role, Term
+from nf_spark.history.loyalty import LOYALTY
+from nf_spark.history.timing import TIMING
+from nf_spark.history.trends import TRENDS
+from nf_spark.model.term import Axis, Covariate, Latent, Observed, Role, Term
 
 _CATEGORY = ("category",)
 # Where a factor's learned prior starts. A rare option's posterior variance drifts toward it with every step of the
 # warm-up, and comes back only slowly, so from 1 a fit would be the worse the more steps a pass has.
 _FIRST_FACTOR_STD = 0.2
+# A keen buyer of deals pays about a tenth less than the reference, which this brings to the scale of the prior.
+_PER_DEAL_RECORD = 10.0
 
 
 def _factor(name: str, axis: Axis) -> Latent:
     """Only the product of two factors is identified, so the prior scale is learned on the options' side alone."""
     return Latent(name, axis, learned=axis is Axis.OPTION, first_std=_FIRST_FACTOR_STD, is_factor=True)
+
+
+def _by_category(name: str, prior_std: float = 1.0) -> tuple[Latent, Latent]:
+    """Coefficients by category, shrunk to a common mean."""
+    overall = Latent(f"{name}_overall", Axis.OVERALL, prior_std, learned=False)
+    return Latent(f"{name}_category", Axis.CATEGORY, first_std=0.3), overall
 
 
 _INTERCEPT = Latent("intercept", Axis.OPTION)
@@ -103,6 +114,66 @@ BUILT_IN = (
         (Latent("weekday_effect", Axis.OPTION),),
         stages=_CATEGORY,
         when=lambda s: s.weekday_effects,
+    ),
+    Term(
+        "own price",
+        Role.SHIFT,
+        Covariate(lambda rows: rows.price_gap, price_derivative=lambda rows: -1.0, steady=True, personal=False),
+        (Latent("own_price_category", Axis.CATEGORY), Latent("own_price_overall", Axis.OVERALL, learned=False)),
+        stages=_CATEGORY,
+        when=lambda s: s.own_price,
+    ),
+    Term(
+        "cuts",
+        Role.SHIFT,
+        Covariate(lambda rows: rows.cut, cut_derivative=lambda rows: 1.0, steady=True, personal=False),
+        _by_category("cut"),
+        when=lambda s: s.cuts,
+    ),
+    Term(
+        "promotions",
+        Role.SHIFT,
+        Covariate(lambda rows: rows.promotions, steady=True, personal=False),
+        _by_category("promotion"),
+        lambda s: len(s.promotions),
+        when=lambda s: s.promotions,
+    ),
+    Term(
+        "deal proneness",
+        Role.SHIFT,
+        Covariate(
+            lambda rows: _PER_DEAL_RECORD * rows.deal_record * rows.price_gap,
+            price_derivative=lambda rows: -_PER_DEAL_RECORD * rows.deal_record,
+            steady=True,
+        ),
+        (Latent("deal_proneness", Axis.OVERALL, learned=False),),
+        when=lambda s: s.history and s.pooled_slope,
+    ),
+    Term(
+        "loyalty",
+        Role.LEVEL,
+        Covariate(lambda rows: rows.own_history),
+        _by_category("loyalty"),
+        len(LOYALTY),
+        ("item",),
+        lambda s: s.history,
+    ),
+    Term(
+        "timing",
+        Role.LEVEL,
+        Covariate(lambda rows: rows.own_history),
+        _by_category("timing"),
+        len(TIMING),
+        _CATEGORY,
+        lambda s: s.history,
+    ),
+    Term(
+        "recent demand",
+        Role.LEVEL,
+        Covariate(lambda rows: rows.recent_demand, personal=False),
+        _by_category("recent_demand"),
+        len(TRENDS),
+        when=lambda s: s.history,
     ),
 )
 

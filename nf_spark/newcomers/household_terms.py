@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import torch
 
 from nf_spark.distributed.group import Group
 from nf_spark.errors import DivergedError
+from nf_spark.history.records import Records
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.fitted import NestedFactorization
 from nf_spark.model.item_stage import ItemStage
@@ -22,8 +24,10 @@ from nf_spark.training.engine import Noise, Step, WorkingTable
 from nf_spark.training.resources import Resources
 from nf_spark.training.sampling.batches import Batch, Sampler
 from nf_spark.training.sampling.categories import CategorySampler
+from nf_spark.training.sampling.category_offers import OfferIndex
 from nf_spark.training.sampling.exact_values import ExactValues
 from nf_spark.training.sampling.items import ItemSampler
+from nf_spark.training.sampling.shoppers import Shoppers
 from nf_spark.training.tables import AdamStep
 from nf_spark.training.threads import Threads
 from nf_spark.training.trainer import HOUSEHOLD_BETA1, Trainer
@@ -45,12 +49,18 @@ class HouseholdFit:
             self._trained[stage] = read_households(stage, rows)
 
     def __call__(self, new: Newcomers) -> pa.Table:
-        items, categories, ids = self._items, self._categories, [new.shard.households.household_id.to_numpy()]
-        for_items = self._fit(ItemSampler(items, new.market, ids, np.zeros(items.options), None), new)
-        values = ExactValues(items, [for_items], new.market, ids)
-        sampler = CategorySampler(categories, new.market, ids, np.zeros(categories.options), None, values)
+        items, categories, design, trips = self._items, self._categories, self._items.design, new.shard.trips
+        market, days = new.market, pd.DataFrame({"zone": trips.zone, "day": trips.day})
+        zones, last_day = market.zone_names(slice(None)).tolist(), int(trips.day.max(initial=0))
+        shoppers = Shoppers.of([new.shard], market, design.catalogue.items.item_id, zones, last_day)
+        for_items = self._fit(ItemSampler(items, shoppers, np.zeros(items.options), None), new)
+        values = ExactValues(items, [for_items], shoppers)
+        offers = OfferIndex.if_needed(categories.formula, market, days, self._resources.arrays)
+        sampler = CategorySampler(categories, shoppers, np.zeros(categories.options), None, values, offers)
         columns = household_columns(items, for_items) | household_columns(categories, self._fit(sampler, new))
-        return pa.table({"household_id": pa.array(ids[0], pa.string()), **columns})
+        if design.recall:
+            columns |= Records.of(new.shard, shoppers.pasts[0], design.recall.basis).columns()
+        return pa.table({"household_id": pa.array(shoppers.ids[0], pa.string()), **columns})
 
     def _fit(self, sampler: Sampler, new: Newcomers) -> Households:
         """The step shrinks through the second half of the ascent, whose average is the result."""

@@ -119,7 +119,7 @@ class Market:
         cut = self._cuts and self._cuts.on_shelves(zone, day, len(self._items))
         return cut, self._promotions.on_shelves(zone, day, len(self._items), cut) if self._promotions else {}
 
-    def zone_names(self, zone: np.ndarray) -> np.ndarray:
+    def zone_names(self, zone: np.ndarray | slice) -> np.ndarray:
         return self._zones[zone]
 
     def within(self, items: slice) -> "Market":

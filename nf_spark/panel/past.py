@@ -50,8 +50,12 @@ class PastPurchases(ABC):
 
     @property
     def sales(self) -> Sales | None:
-        """None if everyone's sales are not known, as when a request brings one household's receipts."""
+        """None if it does not have everyone's, as when a request brings one household's receipts."""
         return None
+
+    @property
+    def source_of_sales(self) -> "PastPurchases | None":
+        return None if self.sales is None else self
 
 
 @dataclass(eq=False)
@@ -70,8 +74,8 @@ class GivenPurchases(PastPurchases):
         return self.shard
 
     @property
-    def sales(self) -> Sales | None:
-        return self.everyone.sales if self.everyone else None
+    def source_of_sales(self) -> PastPurchases | None:
+        return self.everyone and self.everyone.source_of_sales
 
 
 class PanelPurchases(PastPurchases):

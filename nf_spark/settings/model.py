@@ -8,6 +8,9 @@ from nf_spark.errors import suggest
 from nf_spark.settings.base import FeatureChoice, Section, differences, merged
 from nf_spark.settings.baselines import LOGIT_PRESETS, CountingSettings, HPFSettings, LogitSettings
 
+# With `auto`, what the panel holds decides.
+Switch = bool | Literal["auto"]
+
 
 class StageSettings(Section):
     """What the two stages share. The slope multiplies price in one, and the inclusive value in the other."""
@@ -25,6 +28,9 @@ class StageSettings(Section):
     predictive: bool
     learning_rate: PositiveFloat
     household_learning_rate: PositiveFloat
+    history: Switch = "auto"
+    promotions: FeatureChoice = "all"
+    cuts: Switch = "auto"
 
 
 class ItemStageSettings(StageSettings):
@@ -34,6 +40,7 @@ class ItemStageSettings(StageSettings):
 class CategoryStageSettings(StageSettings):
     week_factors: NonNegativeInt = 10
     weekday_effects: bool = True
+    own_price: Switch = "auto"
 
     @model_validator(mode="after")
     def _residuals_have_a_reference(self) -> Self:
@@ -43,7 +50,7 @@ class CategoryStageSettings(StageSettings):
 
 
 _ADDITIONS = ("learn_priors", "pooled_slope", "bounded_slope", "centre", "residuals", "predictive")
-_PLAIN = dict.fromkeys(_ADDITIONS, False)
+_PLAIN = {**dict.fromkeys((*_ADDITIONS, "history", "cuts"), False), "promotions": []}
 _IMPROVED = {
     **dict.fromkeys(_ADDITIONS, True),
     "household_features": "all",
@@ -71,6 +78,7 @@ PRESETS: dict[str, dict[str, Any]] = {
             **_PLAIN,
             "factors": 40,
             "slope_factors": 40,
+            "own_price": False,
             "household_features": [],
             "learning_rate": 0.01,
             "household_learning_rate": 0.01,

@@ -4,7 +4,7 @@ Presets and defaults may change, so none of them is used here. A new setting of 
 or into `OPERATIONAL` if it leaves the fitted model as it is. tests/settings/test_stored.py fails until it does.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import reduce
 from typing import Any
 
@@ -15,6 +15,13 @@ from nf_spark.settings.schema import Settings
 # Settings that came after version 1, by dotted key, each with the value that gives the behaviour from before it.
 ADDED: dict[str, Any] = {
     "model.logit.promotions": [],
+    "model.item.history": False,
+    "model.item.promotions": [],
+    "model.item.cuts": False,
+    "model.category.history": False,
+    "model.category.promotions": [],
+    "model.category.cuts": False,
+    "model.category.own_price": False,
 }
 
 # They decide where and how fast a fit runs.
@@ -115,6 +122,13 @@ def stored_model_settings(stored: dict[str, Any]) -> ModelSettings:
 def stored_inputs(inputs: Mapping[str, str]) -> dict[str, str]:
     """A checkpoint's `inputs`, as text by dotted key, with the settings that came after it was written."""
     return dict(flattened(ADDED)) | dict(inputs)
+
+
+def as_before(settings: Settings, keys: Iterable[str]) -> Settings:
+    """With these of the `ADDED` settings at their values from before they existed."""
+    changes = (_nested(key, ADDED[key]) for key in keys if key.startswith("model."))
+    model = reduce(merged, changes, {"model": settings.model.departures()})["model"]
+    return settings.model_copy(update={"model": ModelSettings.model_validate(model)})
 
 
 def later_choices(settings: Settings) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from nf_spark.panel.read import Panel
 from nf_spark.serving.logged import log_pyfunc
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import Settings
-from nf_spark.settings.stored import ADDED
+from nf_spark.settings.stored import ADDED, as_before
 from nf_spark.storage import PathLike, Place, staged_folder
 from nf_spark.storage.files import copy_file, scratch_folder
 from nf_spark.storage.staging import remove_unfinished
@@ -82,7 +82,7 @@ def fit_model(panel: Panel, out: PathLike, settings: Settings, checkpoints: Chec
         log.warning("The %s preset does not use model.%s.", model.preset, " or model.".join(ignored))
     if settings.train.device == "cuda" and model.estimator != "nested-factorization":
         log.warning("The %s preset is fitted on the CPU: train.device is for Nested Factorization.", model.preset)
-    design = design_for(panel, model)
+    design = design_for(panel, as_before(settings, checkpoints.predates).model)
     with staged_folder(out, "model") as folder, tracked(settings.tracking, model.preset) as run:
         run.log_settings(facts)
         run.log_tables(panel.path, "panel")
@@ -92,6 +92,8 @@ def fit_model(panel: Panel, out: PathLike, settings: Settings, checkpoints: Chec
         # A model that does not open must not replace an earlier one.
         load_model(folder)
     fitted = load_model(out)
+    if unused := [name for name in panel.promotion_features if name not in fitted.promotion_features]:
+        log.warning("The model does not use the promotion features %s.", ", ".join(unused))
     # Only now, so that an interrupted upload does not lose the model.
     log_pyfunc(run, fitted, panel)
     return fitted

@@ -12,7 +12,7 @@ MANIFEST = "_nf-spark.json"
 FORMAT_VERSIONS = {
     "panel": 2,
     "tables": 2,
-    "model": 1,
+    "model": 2,
     "checkpoint": 2,
     "predictions": 1,
     "evaluation": 1,

@@ -21,7 +21,7 @@ import numpy as np
 from nf_spark.distributed.group import Group
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.base import flattened
-from nf_spark.settings.stored import stored_inputs
+from nf_spark.settings.stored import ADDED, stored_inputs
 from nf_spark.storage import MANIFEST, PathLike, Place, place_of, read_manifest
 from nf_spark.storage.files import files_under, flush, remove_folder
 from nf_spark.storage.manifests import any_manifest, put_manifest
@@ -38,7 +38,8 @@ _AFRESH = "Leave out --resume to start again."
 class Checkpoints:
     """`fit` tells this fit's checkpoints from an earlier one's, and `inputs` are what a resumed fit must share.
 
-    `stages` has, by stage, the `files` of its last checkpoint and what the trainer noted there.
+    `stages` has, by stage, the `files` of its last checkpoint and what the trainer noted there. `predates` lists the
+    settings that came after an adopted checkpoint and were left to the panel. Its fit goes on without them.
     """
 
     folder: Place
@@ -46,6 +47,7 @@ class Checkpoints:
     seconds: float
     fit: str = field(default_factory=lambda: secrets.token_hex(8))
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)
+    predates: tuple[str, ...] = ()
     _since: float | None = None
 
     @classmethod
@@ -74,13 +76,16 @@ class Checkpoints:
         if not {"fit", "inputs", "stages"} <= any_manifest(self.folder).keys():
             raise NFSparkError(f"The checkpoint in {self.folder} is damaged: its manifest cannot be read. {_AFRESH}")
         manifest = read_manifest(self.folder, "checkpoint")
-        for key, value in self.inputs.items():
+        later = (key for key in ADDED if key not in manifest["inputs"])
+        predates = tuple(key for key in later if self.inputs.get(key) in ("auto", "all"))
+        inputs = {key: value for key, value in self.inputs.items() if key not in predates}
+        for key, value in inputs.items():
             # A setting that the checkpoint does not name came with a later release.
             if (before := ({"terms": "[]"} | stored_inputs(manifest["inputs"])).get(key, value)) != value:
                 raise NFSparkError(
                     f"The checkpoint in {self.folder} is of another fit: its {key} is {before}, not {value}. {_AFRESH}"
                 )
-        return replace(self, fit=manifest["fit"], stages=manifest["stages"])
+        return replace(self, inputs=inputs, fit=manifest["fit"], stages=manifest["stages"], predates=predates)
 
     def latest(self) -> "Checkpoints":
         """With what the workers have saved since."""

@@ -20,6 +20,8 @@ _MIN_STEPS = 8
 _SLOW_STEPS = 1000
 # Up to this many training trips times items, nothing is sampled unless the settings ask for it.
 _EXACT_CELLS = 4e9
+# How many times the work a cell is with the features of purchase history.
+_HISTORY_COST = 16
 # Two short of a multiple of 16 leaves room in the kernels' vectors for the items that were bought.
 _SAMPLED_ITEMS, _SAMPLED_CATEGORIES = 30, 128
 # A worker reads its shards in bundles of about this many purchases.
@@ -83,7 +85,7 @@ def _samples(panel: Panel, model: ModelSettings, train: TrainSettings) -> tuple[
     if isinstance(train.sampled_categories, int) and not model.category.centre:
         raise NFSparkError("train.sampled_categories needs model.category.centre, which the default preset has.")
     trips, widths = panel.total("train_trips"), panel.catalogue.widths
-    large = trips * len(panel.items) > _EXACT_CELLS
+    large = trips * len(panel.items) * (_HISTORY_COST if model.item.history is True else 1) > _EXACT_CELLS
 
     def size(setting: SampleSize, usual: int, options: int) -> int | None:
         if setting == "auto" and large:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from nf_spark.estimators.automatic import last_training_day
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Households, Stage
@@ -18,10 +19,12 @@ from nf_spark.training.plan import Plan
 from nf_spark.training.resources import Resources
 from nf_spark.training.sampling.batches import Sampler
 from nf_spark.training.sampling.categories import CategorySampler, InclusiveValues
+from nf_spark.training.sampling.category_offers import OfferIndex
 from nf_spark.training.sampling.exact_values import ExactValues
 from nf_spark.training.sampling.indexed_values import IndexedValues, own_items
 from nf_spark.training.sampling.items import ItemSampler
 from nf_spark.training.sampling.market_index import MarketIndex
+from nf_spark.training.sampling.shoppers import Shoppers
 from nf_spark.training.trainer import Trainer
 
 
@@ -35,8 +38,9 @@ class Setup:
     resources: Resources
 
     @cached_property
-    def _ids(self) -> list[np.ndarray]:
-        return [block.households.household_id.to_numpy() for block in self.blocks]
+    def shoppers(self) -> Shoppers:
+        panel = self.panel
+        return Shoppers.of(self.blocks, panel.market, panel.items.item_id, panel.zones, last_training_day(panel))
 
     def _purchases(self, stage: Stage) -> np.ndarray:
         """[options] On all workers' training trips."""
@@ -57,24 +61,22 @@ class Setup:
 
     def item_trainer(self, stage: ItemStage) -> Trainer:
         purchases = self._purchases(stage)
-        return self._trainer(
-            ItemSampler(stage, self.panel.market, self._ids, purchases, self.plan.sampled_items), purchases
-        )
+        return self._trainer(ItemSampler(stage, self.shoppers, purchases, self.plan.sampled_items), purchases)
 
     def category_trainer(self, items: ItemStage, households: list[Households]) -> Trainer:
         """The inclusive values come from the fitted item stage and its `households`, and stay fixed."""
         stage, market = CategoryStage(items.design), self.panel.market
-        values: InclusiveValues = ExactValues(items, households, market, self._ids)
+        values: InclusiveValues = ExactValues(items, households, self.shoppers)
         if not self.plan.exact_values:
             values = self._indexed(items, households)
         purchases = self._purchases(stage)
-        return self._trainer(
-            CategorySampler(stage, market, self._ids, purchases, self.plan.sampled_categories, values), purchases
-        )
+        offers = OfferIndex.if_needed(stage.formula, market, self.panel.days, self.resources.arrays)
+        sampler = CategorySampler(stage, self.shoppers, purchases, self.plan.sampled_categories, values, offers)
+        return self._trainer(sampler, purchases)
 
     def _indexed(self, items: ItemStage, households: list[Households]) -> IndexedValues:
         purchases, arrays = self._purchases(items), self.resources.arrays
-        sampler = ItemSampler(items, self.panel.market, self._ids, purchases, self.plan.sampled_items)
+        sampler = ItemSampler(items, self.shoppers, purchases, self.plan.sampled_items)
         index = MarketIndex(items, self.panel, purchases, self._typical_sensitivity(items, households), arrays)
         engine = self.resources.engine_for(shared := SharedTables(items))
         predictor_for = engine.predictor()

@@ -62,7 +62,7 @@ class Trainer:
         self.engine = resources.engine_for(self.shared)
         self._lazy = self.stage.competing and self.shared.options.draw.size > LAZY_FROM
         self._touched, self._last_used = np.zeros(self.stage.options, bool), np.zeros(self.stage.options, np.int64)
-        self.blocks = [self._block(*one) for one in zip(sampler.ids, shards, households, strict=True)]
+        self.blocks = [self._block(*one) for one in zip(sampler.shoppers.ids, shards, households, strict=True)]
         by_split = sum(
             np.bincount(shard.trips.split, shard.trips.basket_size, minlength=len(STORED_SPLITS)) for shard in shards
         )

@@ -3,11 +3,16 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+import pyarrow as pa
 import torch
 
 from nf_spark.distributed.group import Group
 from nf_spark.estimators.design import Design
-from nf_spark.estimators.folder import write_shared
+from nf_spark.estimators.folder import Tensors, write_shared
+from nf_spark.history.folder import sales_tensors
+from nf_spark.history.records import Records
+from nf_spark.history.trends import WeighedSales
 from nf_spark.model.fitted import STAGES, ItemChoice
 from nf_spark.model.formula import Formula
 from nf_spark.model.item_stage import ItemStage
@@ -51,7 +56,7 @@ class Job:
         """Refuses now what the workers would refuse later."""
         for stage in STAGES:
             expected_engine(settings.train).require(Formula(design, stage.name))
-        plan = plan_for(panel, settings.model, settings.train)
+        plan = plan_for(panel, design.settings, settings.train)
         return cls(panel, design, plan, ram_for(panel, design, plan, settings), settings.train, folder)
 
     @property
@@ -86,14 +91,32 @@ class Job:
             fitted[categories.stage] = fit(categories)
         self._write(bundles, fitted)
         if group.rank == 0:
-            write_shared(self.folder, self.design, shared_tensors(list(fitted)))
+            write_shared(self.folder, self.design, shared_tensors(list(fitted)) | self._recent_sales())
+
+    def _recent_sales(self) -> Tensors:
+        """Everyone's part of the purchase history that the model stores. It ends with the training weeks."""
+        if (recall := self.design.recall) is None or (past := self.panel.market.past) is None:
+            return {}
+        return sales_tensors(WeighedSales.of(past, recall.basis, recall.basis.last_day))
+
+    def _further_columns(self, block: Shard) -> dict[str, pa.Array]:
+        """The households' part of it."""
+        if (recall := self.design.recall) is None or (past := self.panel.market.past) is None:
+            return {}
+        early = replace(block, trips=block.trips.take(block.trips.day <= recall.basis.last_day))
+        records = Records.of(early, past, recall.basis)
+        return replace(records, until=np.full(len(records.ids), recall.basis.last_day + 1)).columns()
 
     def _write(self, bundles: list[tuple[list[int], list[Shard]]], fitted: dict[Stage, list[Households]]) -> None:
         first = 0
         for shards, dealt in bundles:
             ids, own = [block.households.household_id.tolist() for block in dealt], slice(first, first + len(dealt))
             members = {shard: self.panel.household_table([shard])["household_id"] for shard in shards}
-            write_households(self.folder, ids, {stage: blocks[own] for stage, blocks in fitted.items()}, members)
+            stages, further = (
+                {stage: blocks[own] for stage, blocks in fitted.items()},
+                map(self._further_columns, dealt),
+            )
+            write_households(self.folder, ids, stages, list(further), members)
             first = own.stop
 
 

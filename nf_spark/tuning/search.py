@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.distributed.tasks import as_they_finish
 from nf_spark.errors import NFSparkError
-from nf_spark.estimators.design import Design, design_for, encodings_for
+from nf_spark.estimators.design import Design, design_for, with_settings
 from nf_spark.loading import load_model
 from nf_spark.model.terms import with_declared_terms
 from nf_spark.panel.read import Panel
@@ -78,11 +78,13 @@ def _trials(
     for point in points(getattr(settings.search, stage)):
         try:
             model = load_settings({"model": merged(settings.model.departures(), {stage: point})}).model
-            own_design = replace(design, settings=model, encodings=encodings_for(panel, model))
+            own_design = with_settings(design, panel, model)
         except NFSparkError as error:
             raise NFSparkError(f"search.{stage} has a bad key or value. {error}") from None
         typed = {key: getattr(getattr(model, stage), key) for key in point}
-        trial = Trial(stage, typed, settings.model_copy(update={"model": model}), own_design, panel, folder, after)
+        trial = Trial(
+            stage, typed, settings.model_copy(update={"model": own_design.settings}), own_design, panel, folder, after
+        )
         distinct.setdefault(trial.key, trial)
     return list(distinct.values())
 

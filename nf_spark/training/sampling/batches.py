@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from nf_spark.model.choice_rows import ChoiceRows, TripColumns
+from nf_spark.history.recall import TripColumns
+from nf_spark.model.choice_rows import ChoiceRows
 from nf_spark.model.stage import History, Stage
-from nf_spark.panel.market import Market
 from nf_spark.panel.shard import Trips, ranges
 from nf_spark.simd.lanes import zeros
 from nf_spark.training.sampling.groups import Cells, Groups, RunId, mark_options
+from nf_spark.training.sampling.shoppers import Shoppers
 from nf_spark.training.sampling.strata import Strata, stratify
 
 # A score from sampled options is biased upward, by less the larger the sample.
@@ -64,15 +65,13 @@ class Batch:
 
 
 class Sampler(ABC):
-    """Builds one stage's batches. `widths` are those of the families of options, and `ids` the households by block."""
+    """Builds one stage's batches. `widths` are those of the families of options."""
 
     widths: np.ndarray
 
-    def __init__(
-        self, stage: Stage, market: Market, ids: list[np.ndarray], purchases: np.ndarray, sampled: int | None
-    ) -> None:
+    def __init__(self, stage: Stage, shoppers: Shoppers, purchases: np.ndarray, sampled: int | None) -> None:
         """`purchases` [options] are all workers', in training."""
-        self.stage, self.market, self.ids = stage, market, ids
+        self.stage, self.shoppers = stage, shoppers
         self.training = stratify(purchases, self.widths, sampled)
         self.scoring = stratify(purchases, self.widths, sampled and _SCORING_FACTOR * sampled)
 
@@ -93,22 +92,16 @@ class Sampler(ABC):
                 np.arange(len(size)).repeat(size)[on_offer],
                 batch.cells.option[ranges(first, size)[on_offer]],
             )
-            values = formula.covariates(rows_at(self.stage, self.market, self.ids[run.block], groups, trip, option))
-            batch.covariates = zeros(len(values), len(batch.x))
-            batch.covariates[:, on_offer] = values
+            rows = self.rows_at(self.shoppers.trips_of(groups, run.block), groups, trip, option)
+            batch.covariates = zeros(formula.covariate_columns, len(batch.x))
+            columns = (one for term in formula.covariate_terms for one in formula.covariates(term, rows))
+            for column, values in zip(batch.covariates, columns, strict=True):
+                column[on_offer] = values
         return batch
 
-
-def rows_at(
-    stage: Stage, market: Market, ids: np.ndarray, groups: Groups, trip: np.ndarray, option: np.ndarray
-) -> ChoiceRows:
-    """Each `option` on its `trip`, which is one of the groups' occasions. `ids` are the households of their block."""
-
-    def price() -> np.ndarray:
-        return market.at(*(values.astype(np.int64) for values in (groups.zone[trip], groups.day[trip], option)))[0]
-
-    trips = TripColumns(ids[groups.household.repeat(np.diff(groups.edges))], groups.day, market.zone_names(groups.zone))
-    return stage.formula.choice_rows(trips, trip, option, price)
+    @abstractmethod
+    def rows_at(self, trips: TripColumns, groups: Groups, trip: np.ndarray, option: np.ndarray) -> ChoiceRows:
+        """Each `option` on its `trip`, which is one of the groups' occasions."""
 
 
 def empty_x(groups: Groups, cells: Cells) -> np.ndarray:

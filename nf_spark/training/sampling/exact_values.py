@@ -1,6 +1,7 @@
 """Exact inclusive values, for cells that cover every category."""
 
 import threading
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,20 +9,20 @@ from nf_spark.estimators.situation import Situation
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Households
 from nf_spark.model.utility import log_mean_exp
-from nf_spark.panel.market import Market
 from nf_spark.panel.shard import spans
 from nf_spark.simd.functions import at_least, exp, log
 from nf_spark.simd.lanes import WIDTH, filled, if_less, if_nan, kernel, load, padded, store, zeros
 from nf_spark.training.sampling.batches import empty_x
 from nf_spark.training.sampling.groups import Cells, Groups, RunId
+from nf_spark.training.sampling.shoppers import Shoppers
 from nf_spark.training.utility import utility
 
 
 class ExactValues:
-    """`households` are the item stage's, by block like their `ids`. Sums are relative to the reference's."""
+    """`households` are the item stage's, by block. Sums are relative to the reference's."""
 
-    def __init__(self, items: ItemStage, households: list[Households], market: Market, ids: list[np.ndarray]) -> None:
-        self._items, self._households, self._market, self._ids = items, households, market, ids
+    def __init__(self, items: ItemStage, households: list[Households], shoppers: Shoppers) -> None:
+        self._items, self._households, self._shoppers = items, households, shoppers
         self._lock, self._block = threading.Lock(), -1
 
     def _tastes(self, block: int) -> tuple[np.ndarray, np.ndarray]:
@@ -45,19 +46,27 @@ class ExactValues:
         rank = np.arange(len(day)) if shifted else np.unique(zone * 2**32 + day, return_inverse=True)[1]
         for span in spans(rank.max() + 1, width):
             trips = np.flatnonzero((rank >= span.start) & (rank < span.stop))
-            situation = Situation.in_market(
-                self._market, self._ids[run.block][household[trips]], day[trips], zone[trips]
-            )
+            ids, past = self._shoppers.ids[run.block][household[trips]], self._shoppers.pasts[run.block]
+            situation = replace(Situation.in_market(self._shoppers.market, ids, day[trips], zone[trips]), past=past)
             price, available = situation.shelves.price, situation.shelves.available
             moved, found = zeros(len(price), width), zeros(len(trips), by_trip.shape[1])
             moved[:, : items.options] = np.where(
                 available, (items.x(price, available) - items.reference_x).numpy(), np.nan
             )
             shift = zeros(len(trips) if shifted else 0, width)
-            if own := items.shift(situation):
+            by_trip[trips] = 0
+            if own := items.trip_level(situation):
                 shift[:, : items.options] = log_mean_exp(*own).numpy()
+            if own and items.design.settings.category.centre:
+                # The reference follows the trip's level, with items weighted by their time on offer.
+                weighted, first = shift + np.pad(items.offered.log().numpy(), (0, width - items.options)), 0 * trips
+                _log_sums(*tastes, zeros(1, width), weighted, household[trips], first, edges, zeros(width), found)
+                by_trip[trips] = -found
+                found.fill(0)
+            if own := items.shift(situation):
+                shift[:, : items.options] += log_mean_exp(*own).numpy()
             _log_sums(*tastes, moved, shift, household[trips], situation.shelf, edges, zeros(width), found)
-            by_trip[trips] = found
+            by_trip[trips] += found
         by_trip[:, : level.shape[1]] += level[household]
         return x
 

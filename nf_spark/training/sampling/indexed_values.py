@@ -1,11 +1,14 @@
 """Approximate inclusive values for the category stage, whose cost does not grow with a category's width."""
 
 import threading
+from dataclasses import replace
 
 import numpy as np
 import torch
 
+from nf_spark.model.choice_rows import ChoiceRows
 from nf_spark.model.stage import History
+from nf_spark.model.term import Role
 from nf_spark.model.utility import log_mean_exp
 from nf_spark.model.utility import utility as tensor_utility
 from nf_spark.panel.calendar import TRAIN
@@ -14,7 +17,7 @@ from nf_spark.simd.functions import at_least, log
 from nf_spark.simd.lanes import WIDTH, kernel, load, store, zeros
 from nf_spark.training.arrays import ArrayStore
 from nf_spark.training.engine import BlockPredictor, Engine
-from nf_spark.training.sampling.batches import empty_x, rows_at
+from nf_spark.training.sampling.batches import empty_x
 from nf_spark.training.sampling.groups import Cells, Groups, RunId, gather, runs_of
 from nf_spark.training.sampling.items import ItemSampler
 from nf_spark.training.sampling.market_index import MAX_LOG_LIFT, MarketIndex
@@ -28,7 +31,8 @@ _LEAST_REST = 1e-3
 class IndexedValues:
     """A centred inclusive value is log sum(share * lift), where an item's share is at the reference and its lift is how
     its price, stock and covariates then change exp(utility). The items that a household has bought enter with its own
-    share and sensitivity. The rest of the category moves with the market's index.
+    share and sensitivity. The rest of the category moves with the market's index. The household's history changes its
+    items' shares from trip to trip, and everyone's recent demand is left out.
     """
 
     def __init__(
@@ -65,7 +69,7 @@ class IndexedValues:
         scale = (1 - mine).clip(min=0) / (1 - theirs).clip(min=_LEAST_REST)
         # The lift at the reference price is one over the share of time on offer.
         parts = share / offered, sensitivity, scale * market / offered, index.sensitivity[item]
-        facts = np.stack([*parts, stage.reference_x.numpy()[item], (scale - 1) / count], 1).astype(float)
+        facts = np.stack([*parts, stage.reference_x.numpy()[item], (scale - 1) / count, share], 1).astype(float)
         with self._lock:
             found = self._arrays.zeros(int(np.diff(groups.edges).astype(np.int64) @ np.diff(groups.known_edges)))
         edges = first - first[0], last - first[0]
@@ -74,14 +78,23 @@ class IndexedValues:
         return found
 
     def _shifts(self, groups: Groups, block: int, item: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """[2, rows] For each trip and own item: the household's shift and the market's. Empty without covariates."""
-        stage, ids, trips = self._sampler.stage, self._sampler.ids[block], np.diff(groups.edges)
+        """[3, rows] For each trip and own item: the household's shift, the market's, and the household's change in
+        level. Empty without covariates.
+        """
+        sampler, stage, trips = self._sampler, self._sampler.stage, np.diff(groups.edges)
         if not stage.formula.covariate_terms:
-            return zeros(2, 0)
+            return zeros(3, 0)
         count = (last - first).repeat(trips)
-        where = groups, np.arange(len(count)).repeat(count), item[ranges(first.repeat(trips), count)]
-        rows = (rows_at(stage, self._sampler.market, who, *where) for who in (ids, np.full_like(ids, "")))
-        return np.stack([log_mean_exp(*stage.covariate_shift(one)).numpy() for one in rows])
+        columns, trip = sampler.shoppers.trips_of(groups, block), np.arange(len(count)).repeat(count)
+        mine = sampler.rows_at(columns, groups, trip, item[ranges(first.repeat(trips), count)])
+        theirs = replace(mine, trips=columns._replace(household_id=np.full(len(count), "", object)))
+
+        def summed(rows: ChoiceRows, role: Role, personal: bool) -> np.ndarray:
+            terms = [one for one in stage.formula.covariate_terms_as(role) if one.covariate.personal == personal]
+            return log_mean_exp(*stage.covariate_shift(rows, terms)).numpy()
+
+        common, level = summed(mine, Role.SHIFT, False), summed(mine, Role.LEVEL, True)
+        return np.stack([*(common + summed(rows, Role.SHIFT, True) for rows in (mine, theirs)), level])
 
 
 def own_items(
@@ -120,22 +133,27 @@ def _depart(
     shifts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """A group's own items run from `first` to `last`. `facts` [own, 6] are as the caller stacks them."""
+    """A group's own items run from `first` to `last`. `facts` [own, 7] are as the caller stacks them."""
     at = row = 0
     for g in range(len(groups.family)):
         for trip in range(groups.edges[g], groups.edges[g + 1]):
-            place = 0
+            place, total = 0, 1.0
             for own in range(first[g], last[g]):
                 while groups.known[groups.known_edges[g] + place] != category[own]:
                     place += 1
                 moved = x_at(offers, groups.zone[trip], groups.day[trip], item[own]) - facts[own, 4]
                 found = facts[own, 5] * index[shelf[trip], category[own]]
+                loyalty = np.exp(min(shifts[2, row], MAX_LOG_LIFT)) if shifts.size else 1.0
                 if not np.isnan(moved):
                     mine, theirs = (shifts[0, row], shifts[1, row]) if shifts.size else (np.float32(0), np.float32(0))
-                    found += facts[own, 0] * np.exp(min(utility(0, facts[own, 1], moved, mine), MAX_LOG_LIFT))
+                    found += loyalty * facts[own, 0] * np.exp(min(utility(0, facts[own, 1], moved, mine), MAX_LOG_LIFT))
                     found -= facts[own, 2] * np.exp(min(utility(0, facts[own, 3], moved, theirs), MAX_LOG_LIFT))
                 out[at + place] += found
-                row += 1
+                row, total = row + 1, total + facts[own, 6] * (loyalty - 1)
+                if total != 1 and (own == last[g] - 1 or category[own + 1] != category[own]):
+                    # The category's shares must still sum to 1.
+                    out[at + place] = (out[at + place] + (1 - total) * index[shelf[trip], category[own]]) / total
+                    total = 1.0
             at += groups.known_edges[g + 1] - groups.known_edges[g]
 
 

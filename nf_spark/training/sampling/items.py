@@ -1,27 +1,30 @@
 """The item stage's batches."""
 
+from functools import cache
+
 import numpy as np
 
+from nf_spark.estimators.offer import offer_of
+from nf_spark.history.recall import TripColumns
+from nf_spark.model.choice_rows import ChoiceRows
 from nf_spark.model.item_stage import LEAST_OFFERED, ItemStage
 from nf_spark.model.stage import History
-from nf_spark.panel.market import Market
 from nf_spark.panel.shard import Trips
 from nf_spark.simd.lanes import kernel, zeros
 from nf_spark.training.sampling.batches import Batch, Sampler, empty_x
 from nf_spark.training.sampling.groups import Cells, Groups, RunId, SortedOccasions, cells_of, groups_of
 from nf_spark.training.sampling.offers import Offers, offers_of, x_at
+from nf_spark.training.sampling.shoppers import Shoppers
 from nf_spark.training.sampling.strata import Strata
 
 
 class ItemSampler(Sampler):
     stage: ItemStage
 
-    def __init__(
-        self, stage: ItemStage, market: Market, ids: list[np.ndarray], purchases: np.ndarray, sampled: int | None
-    ) -> None:
+    def __init__(self, stage: ItemStage, shoppers: Shoppers, purchases: np.ndarray, sampled: int | None) -> None:
         self.widths, reference = stage.design.catalogue.widths, stage.design.reference
-        super().__init__(stage, market, ids, purchases, sampled)
-        self.offers, self._by_zone = offers_of(stage, market), reference.item_offered.astype(np.float32)
+        super().__init__(stage, shoppers, purchases, sampled)
+        self.offers, self._by_zone = offers_of(stage, shoppers.market), reference.item_offered.astype(np.float32)
         self._anywhere = (reference.zone_share @ reference.item_offered).clip(LEAST_OFFERED)
 
     def groups(self, trips: Trips, history: History) -> Groups:
@@ -33,6 +36,13 @@ class ItemSampler(Sampler):
             trips.household[trip], category[order], trips.zone[trip], trips.day[trip], one_each, trips.item[order]
         )
         return groups_of(occasions, history, self.widths, by_trips=False)
+
+    def rows_at(self, trips: TripColumns, groups: Groups, trip: np.ndarray, option: np.ndarray) -> ChoiceRows:
+        formula, market = self.stage.formula, self.shoppers.market
+        cells = groups.zone.astype(np.int64)[trip], groups.day.astype(np.int64)[trip], option.astype(np.int64)
+        price = cache(lambda: market.at(*cells)[0])
+        offer = cache(lambda: offer_of(formula.design, formula.promotions, option, price(), *market.offer_at(*cells)))
+        return ChoiceRows(formula, trips, trip, option, price, offer)
 
     def unpriced(self, groups: Groups, strata: Strata, key: int) -> Batch:
         cells = cells_of(groups, strata, self._by_zone, key)

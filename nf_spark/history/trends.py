@@ -1,0 +1,185 @@
+"""Everyone's recent demand: decayed counts of sales, kept as change points."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nf_spark.history.basis import Basis
+from nf_spark.panel.past import PastPurchases
+from nf_spark.panel.series import DAY_SPAN
+from nf_spark.panel.shard import spans
+from nf_spark.simd.lanes import inlined, kernel
+
+# In days. The last is for ever.
+HALF_LIVES = (5.0, 21.0, np.inf)
+_DECAY = (0.5 ** (np.arange(1024)[:, None] / np.array(HALF_LIVES))).astype(np.float32)
+# An item's or a category's usual demand counts as this many purchases, overall and in one zone.
+_ITEM_PRIOR, _CATEGORY_PRIOR, _ZONE_ITEM_PRIOR, _ZONE_CATEGORY_PRIOR = 1.0, 3.0, 10.0, 10.0
+TRENDS = "at 5 days", "at 21 days", "in the zone"
+
+
+class WeighedSales(NamedTuple):
+    """As `Sales`, numbered as in the basis, with `weights` [rows, 2] for the item and the category.
+
+    The zone is -1 if the basis lacks it.
+    """
+
+    item: np.ndarray
+    zone: np.ndarray
+    day: np.ndarray
+    weights: np.ndarray
+    trips: np.ndarray
+
+    @staticmethod
+    def of(past: PastPurchases, basis: Basis, last_day: int = DAY_SPAN) -> "WeighedSales":
+        assert past.sales is not None
+        sales, zones = past.sales, pd.Index(basis.zones).get_indexer(past.zones)
+        item = basis.item_index.get_indexer(past.item_ids)[sales.item]
+        kept = np.flatnonzero((item >= 0) & (sales.day <= last_day))
+        weights = np.empty((len(kept), 2), np.float32)
+        for span in spans(len(kept), len(basis.lift)):
+            rows = kept[span]
+            found = basis.weigh(past.market, (sales.zone[rows], sales.day[rows], sales.item[rows]), item[rows])
+            weights[span] = found[:, :2] * sales.purchases[rows, None]
+        zone, day, trips = sales.trips[:, sales.trips[1] <= last_day]
+        where = (values.astype(np.int32) for values in (item[kept], zones[sales.zone[kept]], sales.day[kept]))
+        return WeighedSales(*where, weights, np.stack([zones[zone], day, trips]))
+
+    def after(self, earlier: "WeighedSales") -> "WeighedSales":
+        """The `earlier` sales up to the first day of these, and then these."""
+        first = self.trips[1].min()
+        rows = (np.concatenate([old[earlier.day < first], new]) for old, new in zip(earlier[:4], self, strict=False))
+        return WeighedSales(*rows, np.hstack([earlier.trips[:, earlier.trips[1] < first], self.trips]))
+
+
+class DecayedCounts(NamedTuple):
+    """`edges` cuts the rows by series. A row has the `sums` [rows, half-lives] at the end of its `day`."""
+
+    edges: np.ndarray
+    day: np.ndarray
+    sums: np.ndarray
+
+    @staticmethod
+    def of(series: np.ndarray, count: int, day: np.ndarray, weight: np.ndarray) -> "DecayedCounts":
+        kept = series >= 0
+        keys, row = np.unique(series[kept].astype(np.int64) * DAY_SPAN + day[kept] + DAY_SPAN // 2, return_inverse=True)
+        sums = np.bincount(row, weight[kept]).astype(np.float32)[:, None].repeat(len(HALF_LIVES), 1)
+        edges, days = np.searchsorted(keys, np.arange(count + 1) * DAY_SPAN), keys % DAY_SPAN - DAY_SPAN // 2
+        _accumulate(found := DecayedCounts(edges, days.astype(np.int32), sums), _DECAY)
+        return found
+
+
+class Trends(NamedTuple):
+    """Counts by item, by category for the items' shares, by category for its rate, and of trips. `in_zones` has the
+    same by series * `zones` + zone, and `zones` is 0 if there is only one. Nothing is known from the day `until`.
+    """
+
+    overall: tuple[DecayedCounts, ...]
+    in_zones: tuple[DecayedCounts, ...]
+    zones: int
+    until: int
+    decay: np.ndarray
+
+    @staticmethod
+    def of(sales: WeighedSales, basis: Basis) -> "Trends":
+        category, (zone, day, trips) = basis.category[sales.item], sales.trips
+        zones = len(basis.zones) if len(basis.zones) > 1 else 0
+        counted = (
+            (sales.item, len(basis.item_ids), sales.zone, sales.day, sales.weights[:, 0]),
+            (category, len(basis.categories), sales.zone, sales.day, sales.weights[:, 0]),
+            (category, len(basis.categories), sales.zone, sales.day, sales.weights[:, 1]),
+            (0 * zone, 1, zone, day, trips),
+        )
+        overall = tuple(DecayedCounts.of(series, count, when, weight) for series, count, _, when, weight in counted)
+        in_zones = tuple(
+            DecayedCounts.of(
+                np.where(where < 0, -1, series.astype(np.int64) * zones + where), count * zones, when, weight
+            )
+            for series, count, where, when, weight in (counted if zones else ())
+        )
+        return Trends(overall, in_zones or overall, zones, int(day.max()) + 1, _DECAY)
+
+
+@kernel
+def _accumulate(counts: DecayedCounts, decay: np.ndarray) -> None:
+    for series in range(len(counts.edges) - 1):
+        for row in range(counts.edges[series] + 1, counts.edges[series + 1]):
+            gap = min(counts.day[row] - counts.day[row - 1], len(decay) - 1)
+            for life in range(decay.shape[1]):
+                counts.sums[row, life] += counts.sums[row - 1, life] * decay[gap, life]
+
+
+@inlined
+def _before(counts: DecayedCounts, series: int, day: int, decay: np.ndarray) -> tuple[float, float, float]:
+    """The decayed counts of earlier days."""
+    row = counts.edges[series]
+    left = counts.edges[series + 1] - row
+    if left == 0 or counts.day[row] >= day:
+        return np.float32(0), np.float32(0), np.float32(0)
+    while left > 1:
+        half = left >> 1
+        row += half * (counts.day[row + half] < day)
+        left -= half
+    gap = min(day - counts.day[row], len(decay) - 1)
+    return counts.sums[row, 0] * decay[gap, 0], counts.sums[row, 1] * decay[gap, 1], counts.sums[row, 2]
+
+
+@kernel
+def item_trends(
+    trends: Trends,
+    category: np.ndarray,
+    share: np.ndarray,
+    day: np.ndarray,
+    zone: np.ndarray,
+    trip: np.ndarray,
+    item: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`out` [3, rows] gets ratios of an item's share of its category to its usual `share`, shrunk to 1."""
+    (items, totals, _, _), (items_here, totals_here, _, _), decay = trends.overall, trends.in_zones, trends.decay
+    seen, short, long, here = -1, np.float32(0), np.float32(0), np.float32(0)
+    for row in range(len(trip)):
+        j, where, when = item[row], zone[trip[row]] if trends.zones else -1, min(day[trip[row]], trends.until)
+        if j < 0:
+            continue
+        if seen != trip[row] * len(category) + category[j]:
+            seen = trip[row] * len(category) + category[j]
+            short, long, _ = _before(totals, category[j], when, decay)
+            here = _before(totals_here, category[j] * trends.zones + where, when, decay)[2] if where >= 0 else here
+        own = _before(items, j, when, decay)
+        out[0, row] = (own[0] + _ITEM_PRIOR) / (short * share[j] + _ITEM_PRIOR)
+        out[1, row] = (own[1] + _ITEM_PRIOR) / (long * share[j] + _ITEM_PRIOR)
+        if where >= 0:
+            sold = _before(items_here, j * trends.zones + where, when, decay)[2]
+            prior = max(_ZONE_ITEM_PRIOR * share[j], _ITEM_PRIOR)
+            out[2, row] = (sold + prior) / (here * share[j] + prior)
+
+
+@kernel
+def category_trends(
+    trends: Trends,
+    rate: np.ndarray,
+    day: np.ndarray,
+    zone: np.ndarray,
+    trip: np.ndarray,
+    category: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`out` [3, rows] gets ratios of a category's purchases per trip to its usual `rate`, shrunk to 1."""
+    (_, _, bought, trips), (_, _, bought_here, trips_here), decay = trends.overall, trends.in_zones, trends.decay
+    seen, short, long, here = -1, np.float32(0), np.float32(0), np.float32(0)
+    for row in range(len(trip)):
+        c, where, when = category[row], zone[trip[row]] if trends.zones else -1, min(day[trip[row]], trends.until)
+        if c < 0:
+            continue
+        if seen != trip[row]:
+            seen = trip[row]
+            short, long, _ = _before(trips, 0, when, decay)
+            here = _before(trips_here, where, when, decay)[2] if where >= 0 else here
+        own = _before(bought, c, when, decay)
+        out[0, row] = (own[0] + _CATEGORY_PRIOR) / (short * rate[c] + _CATEGORY_PRIOR)
+        out[1, row] = (own[1] + _CATEGORY_PRIOR) / (long * rate[c] + _CATEGORY_PRIOR)
+        if where >= 0:
+            sold = _before(bought_here, c * trends.zones + where, when, decay)[2]
+            out[2, row] = (sold + _ZONE_CATEGORY_PRIOR) / (here * rate[c] + _ZONE_CATEGORY_PRIOR)
