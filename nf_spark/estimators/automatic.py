@@ -51,9 +51,10 @@ def settings_for(panel: Panel, settings: ModelSettings) -> ModelSettings:
     # Week effects are fitted to a week's own purchases, so they would leave everyone's recent demand nothing to learn.
     if stages["category"]["history"] and "week_factors" not in settings.departures().get("category", {}):
         stages["category"]["week_factors"] = 0
-    return settings.model_copy(
-        update={name: getattr(settings, name).model_copy(update=found) for name, found in stages.items()}
-    )
+    decided = {name: getattr(settings, name).model_copy(update=found) for name, found in stages.items()}
+    # Even without quantities, such a panel's trips may take several items of a category.
+    quantities = timed if settings.quantities == "auto" else settings.quantities
+    return settings.model_copy(update=decided | {"quantities": quantities})
 
 
 def _for_stage(panel: Panel, name: str, settings: StageSettings, features: list[str]) -> dict[str, Any]:

@@ -51,13 +51,16 @@ class Response:
 
 
 class Slopes(NamedTuple):
-    """[trips, items] The derivatives in each item's log price of its own `utility`, and of log P(`category`)."""
+    """[trips, items] The derivatives in each item's log price of its own `utility`, and of two logarithms: of the
+    expected number of items from its `category`, and of the units on its own `line`.
+    """
 
     utility: np.ndarray
     category: np.ndarray
+    line: np.ndarray | float = 0.0
 
 
-# From shelves, numbered as the trips' own are, to the probability [trips, items] of each purchase.
+# From shelves, numbered as the trips' own are, to the expected units [trips, items].
 Curve = Callable[[Shelves], np.ndarray]
 
 
@@ -101,19 +104,18 @@ def nested_response(
 
 
 def staged_response(
-    share: np.ndarray, buys: np.ndarray, by_price: Slopes, by_cut: Slopes | None, weight: np.ndarray
+    share: np.ndarray, units: np.ndarray, by_price: Slopes, by_cut: Slopes | None, weight: np.ndarray
 ) -> Response:
     """As `nested_response`, where the category has price terms of its own. `by_cut` holds the regular price fixed.
 
-    d log units(j) / d log price(k) = category(k) + utility(k) * ([j = k] - share(k)).
+    d log units(j) / d log price(k) = category(k) + utility(k) * ([j = k] - share(k)) + [j = k] * line(k).
     """
-    units = buys[:, None] * share
 
     def own(slopes: Slopes) -> np.ndarray:
-        return units * (slopes.category + slopes.utility * (1 - share))
+        return units * (slopes.category + slopes.utility * (1 - share) + slopes.line)
 
     common = (by_price.category - by_price.utility * share) * weight[:, None]
-    cross = np.diag(weight @ (units * by_price.utility)) + common.T @ units
+    cross = np.diag(weight @ (units * (by_price.utility + by_price.line))) + common.T @ units
     return Response(units, own(by_price), cross, by_cut and own(by_cut))
 
 

@@ -35,8 +35,8 @@ class Reference:
     [zones, items] and `category_offered` [zones, categories] are the shares of such trips in each zone. `weeks`
     holds the first day of each week with training trips; `zone_share` and `weekday_share` say how those spread.
 
-    A model with offer terms in its category stage has `item_share` [items], an item's share of its category's purchases
-    while it is on offer.
+    A model with quantities, or with offer terms in its category stage, has `item_share` [items]: an item's share of its
+    category's purchases while it is on offer.
     """
 
     price: np.ndarray
@@ -109,7 +109,8 @@ def _completed(design: Design, panel: Panel) -> Design:
     category_of, has_history = design.catalogue.category_of, item.history or category.history
     whole = (reference.zone_share @ reference.category_offered)[category_of]
     offered = reference.zone_share @ reference.item_offered / whole.clip(min=1e-9)
-    if (category.own_price or category.cuts or category.promotions) and not len(reference.item_share):
+    reads_offers = category.own_price or category.cuts or category.promotions or design.settings.quantities
+    if reads_offers and not len(reference.item_share):
         bought = sum_over_shards(panel.training_purchases, list(panel.shards)) + 0.5
         share = bought / design.catalogue.by_category(bought)[category_of] / offered.clip(min=0.05)
         reference = replace(reference, item_share=share.clip(max=1))

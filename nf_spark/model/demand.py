@@ -17,6 +17,7 @@ from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.expectations import gaussian_nodes
 from nf_spark.model.formula import Of
 from nf_spark.model.item_stage import OFF_SALE, ItemStage
+from nf_spark.model.quantity_stage import Habits, QuantityStage, SizeSlopes
 from nf_spark.model.restriction import stage_within
 from nf_spark.model.stage import Households, Shift, Stage, Tastes
 from nf_spark.model.store import read_households
@@ -27,12 +28,14 @@ _CACHED_CELLS = 2**23
 
 
 def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: int) -> Demand:
-    """For the households in these `rows` of the store. Both stages are built as if the shop had no other category."""
+    """For the households in these `rows` of the store. The stages are built as if the shop had no other category."""
     items, own = design.catalogue.items_of(category), slice(category, category + 1)
     first, second = stage_within(ItemStage, design, tensors, own), stage_within(CategoryStage, design, tensors, own)
     households = read_households(first, rows, items), read_households(second, rows, own)
     tastes = first.tastes(households[0]), second.tastes(households[1])
-    return _NestedDemand(first, second, households, tastes, category, rows["household_id"][0].as_py())
+    third = QuantityStage(design, tensors, own) if design.settings.quantities else None
+    block, habits = rows["household_id"][0].as_py(), third and third.habits(rows)
+    return _NestedDemand(first, second, households, tastes, category, block, third, habits)
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class _NestedDemand(Demand):
     tastes: tuple[Tastes, Tastes]
     category: int
     block: str
+    quantities: QuantityStage | None
+    habits: Habits | None
     levels: dict[object, tuple[Shift | None, Shift | None]] = field(default_factory=dict)
 
     def curve(self, trips: WeightedTrips) -> Curve:
@@ -66,7 +71,8 @@ class _NestedDemand(Demand):
 
     def draws(self, count: int) -> Iterator[Demand]:
         by_stage = map(self._drawn, (self.items, self.categories), self.households, (count, count))
-        return (replace(self, tastes=tastes) for tastes in zip(*by_stage, strict=True))
+        for number, tastes in enumerate(zip(*by_stage, strict=True)):
+            yield replace(self, tastes=tastes, quantities=self.quantities and self.quantities.drawn(number))
 
     def _drawn(self, stage: Stage, households: Households, count: int) -> Iterator[Tastes]:
         history, shape = households.history, (len(households), stage.options)
@@ -101,6 +107,7 @@ class _TripTastes:
 
     def __init__(self, demand: _NestedDemand, trips: WeightedTrips) -> None:
         self._items, self._categories, self._trips = items, categories, _ = demand.items, demand.categories, trips
+        self._quantities, self._habits = demand.quantities, demand.habits and demand.habits.take(trips.row)
         present, household = map(items.index, distinct(trips.row))
         own, levels = demand.tastes[0].take(present), demand.trip_levels(trips)
         self.for_items = own.take(household).plus(levels[0])
@@ -130,7 +137,12 @@ class _TripTastes:
 
     def units(self, shelves: Shelves) -> np.ndarray:
         share, chance, _, weights = self._choose(shelves)
-        return share.mul_((weights @ chance)[:, None]).numpy()
+        return self._in_units(share.mul_((weights @ chance)[:, None]).numpy(), shelves)
+
+    def _in_units(self, probability: np.ndarray, shelves: Shelves) -> np.ndarray:
+        if self._quantities and self._habits:
+            probability *= self._quantities.size(self._habits, self._trips.facing(shelves))
+        return probability
 
     def response(self) -> Response:
         items, categories, trips = self._items, self._categories, self._trips
@@ -157,4 +169,12 @@ class _TripTastes:
         if items.settings.cuts or categories.settings.cuts:
             deeper = log_mean_exp(*items.shift_derivative(trips, self.for_items.draw, "cut_derivative"))
             by_cut = slopes(own - deeper, beside - direct("cut_derivative"))
-        return staged_response(share.numpy(), buys.numpy(), slopes(own, beside), by_cut, trips.weight)
+        by_price, units = slopes(own, beside), self._in_units((buys[:, None] * share).numpy(), trips.shelves)
+        if self._quantities and self._habits:
+            of_price, of_cut = self._quantities.size_slopes(self._habits, trips)
+            by_price, by_cut = _with_size(by_price, of_price), by_cut and _with_size(by_cut, of_cut)
+        return staged_response(share.numpy(), units, by_price, by_cut, trips.weight)
+
+
+def _with_size(slopes: Slopes, size: SizeSlopes) -> Slopes:
+    return Slopes(slopes.utility, slopes.category + size.items, size.units)

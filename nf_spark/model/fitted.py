@@ -13,6 +13,7 @@ from nf_spark.estimators.situation import Situation
 from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.demand import category_demand
 from nf_spark.model.item_stage import ItemStage
+from nf_spark.model.quantity_stage import QuantityStage
 from nf_spark.model.restriction import stage_within
 from nf_spark.model.stage import Tastes
 from nf_spark.model.store import read_households
@@ -62,9 +63,20 @@ class NestedFactorization(ItemChoice):
 
     has_price_term = True
 
+    def __init__(self, path: PathLike) -> None:
+        super().__init__(path)
+        self.has_quantities = bool(self.design.settings.quantities)
+
     @cached_property
     def category_stage(self) -> CategoryStage:
         return stage_within(CategoryStage, self.design, self.tensors, self.catalogue.everything)
+
+    @cached_property
+    def quantity_stage(self) -> QuantityStage | None:
+        return self._quantities(self.catalogue.everything)
+
+    def _quantities(self, categories: slice) -> QuantityStage | None:
+        return QuantityStage(self.design, self.tensors, categories) if self.has_quantities else None
 
     def demands(self, household_id: np.ndarray) -> Callable[[int], Demand]:
         return partial(category_demand, self.design, self.tensors, self.households.take(household_id).combine_chunks())
@@ -81,17 +93,23 @@ class NestedFactorization(ItemChoice):
         return first, categories.tastes(read_households(categories, rows, own))
 
     def probabilities(self, situation: Situation) -> Probabilities:
-        stages = self.item_stage, self.category_stage
+        stages = self.item_stage, self.category_stage, self.quantity_stage
         return self._predict(*stages, self.catalogue.everything, situation)
 
     def predictor(self, categories: slice) -> Predictor:
         source = self.design, self.tensors, categories
-        return partial(
-            self._predict, stage_within(ItemStage, *source), stage_within(CategoryStage, *source), categories
-        )
+        stages = stage_within(ItemStage, *source), stage_within(CategoryStage, *source), self._quantities(categories)
+        return partial(self._predict, *stages, categories)
 
-    def _predict(self, items: ItemStage, categories: CategoryStage, own: slice, situation: Situation) -> Probabilities:
-        """The two stages hold the categories `own`."""
+    def _predict(
+        self,
+        items: ItemStage,
+        categories: CategoryStage,
+        quantities: QuantityStage | None,
+        own: slice,
+        situation: Situation,
+    ) -> Probabilities:
+        """The stages hold the categories `own`."""
         ids, household = np.unique(situation.household_id, return_inverse=True)
         (for_items, for_categories), rows = self._tastes(items, categories, own, ids), items.index(household)
         by_trip = for_items.take(rows).plus(level := items.trip_level(situation))
@@ -102,4 +120,7 @@ class NestedFactorization(ItemChoice):
         for_categories = for_categories.take(rows).plus(categories.trip_level(situation))
         on_offer = items.design.catalogue.any_in_category(situation.shelves.available)[situation.shelf]
         buys = categories.probability(for_categories, value, categories.shift(situation), on_offer)
-        return Probabilities(buys.numpy(), share.mul_(items.by_item(buys)).numpy())
+        size = None
+        if quantities:
+            size = quantities.size(quantities.habits(self.households.take(ids)).take(household), situation)
+        return Probabilities(buys.numpy(), share.mul_(items.by_item(buys)).numpy(), size)

@@ -21,6 +21,7 @@ from nf_spark.newcomers.receipts import Newcomers
 from nf_spark.settings.model import TrainSettings
 from nf_spark.training.arrays import ArrayStore
 from nf_spark.training.engine import Noise, Step, WorkingTable
+from nf_spark.training.quantities.fit import fold_in_habits
 from nf_spark.training.resources import Resources
 from nf_spark.training.sampling.batches import Batch, Sampler
 from nf_spark.training.sampling.categories import CategorySampler
@@ -43,6 +44,7 @@ class HouseholdFit:
         own = TrainSettings(kernels=settings.kernels, cache_mb=settings.cache_mb)
         self._resources = Resources(Group(), own, ArrayStore(math.inf), Threads(torch.get_num_threads()))
         self._items, self._categories, rows = ItemStage(model.design), CategoryStage(model.design), trained_rows(model)
+        self._tensors = model.tensors
         self._trained: dict[Stage, Households] = {}
         for stage in (self._items, self._categories):
             fill_stage(stage, model.tensors)
@@ -60,6 +62,8 @@ class HouseholdFit:
         columns = household_columns(items, for_items) | household_columns(categories, self._fit(sampler, new))
         if design.recall:
             columns |= Records.of(new.shard, shoppers.pasts[0], design.recall.basis).columns()
+        if design.settings.quantities and offers:
+            columns |= fold_in_habits(design, self._tensors, market, offers, new.shard)
         return pa.table({"household_id": pa.array(shoppers.ids[0], pa.string()), **columns})
 
     def _fit(self, sampler: Sampler, new: Newcomers) -> Households:

@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Callable
-from functools import partial
 
 import pyarrow as pa
 
@@ -12,6 +11,7 @@ from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.folder import StoredEstimator, Tensors, write_household_file, write_shared
 from nf_spark.loading import load_model
 from nf_spark.newcomers.item_alternatives import NewAlternatives
+from nf_spark.newcomers.item_quantities import quantities_with_new_items, renumbered_habits
 from nf_spark.newcomers.item_table import read_new_items
 from nf_spark.newcomers.launch import Launch
 from nf_spark.settings.load import SettingsLike, load_settings
@@ -56,4 +56,5 @@ def _extended(launch: Launch) -> tuple[Tensors, Callable[[pa.Table], pa.Table]]:
         return alternatives.tensors(), alternatives.households
     from nf_spark.newcomers.item_terms import renumbered, with_item_terms
 
-    return with_item_terms(launch), partial(renumbered, launch)
+    quantities = quantities_with_new_items(launch) if launch.model.has_quantities else {}
+    return with_item_terms(launch) | quantities, lambda rows: renumbered_habits(launch, renumbered(launch, rows))

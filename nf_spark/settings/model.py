@@ -65,6 +65,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "paper": {
         "batch_trips": 5000,
+        "quantities": False,
         "item": {
             **_PLAIN,
             "factors": 80,
@@ -96,6 +97,7 @@ class ModelSettings(Section):
     batch_trips: PositiveInt
     item: ItemStageSettings
     category: CategoryStageSettings
+    quantities: Switch = "auto"
     logit: LogitSettings = LogitSettings()
     hpf: HPFSettings = HPFSettings()
     counting: CountingSettings = CountingSettings()
@@ -118,7 +120,8 @@ class ModelSettings(Section):
 
     def in_use(self) -> dict[str, Any]:
         """The settings that this preset's estimator reads."""
-        keys = {"batch_trips", "item", "category"} if self.estimator == "nested-factorization" else {self.estimator}
+        own = {"batch_trips", "item", "category", "quantities"}
+        keys = own if self.estimator == "nested-factorization" else {self.estimator}
         if self.estimator == "logit" and self.logit.hpf_controls:
             keys.add("hpf")
         return self.model_dump(mode="json", include={"preset", *keys})

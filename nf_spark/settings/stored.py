@@ -22,6 +22,7 @@ ADDED: dict[str, Any] = {
     "model.category.promotions": [],
     "model.category.cuts": False,
     "model.category.own_price": False,
+    "model.quantities": False,
 }
 
 # They decide where and how fast a fit runs.

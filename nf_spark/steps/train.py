@@ -25,7 +25,7 @@ from nf_spark.tracking.runs import Run, tracked
 from nf_spark.training.checkpoints import Checkpoints
 from nf_spark.training.curves import CURVES, following
 from nf_spark.training.plan import deal_shards
-from nf_spark.training.records import mark_model, report_progress, run_settings
+from nf_spark.training.records import mark_model, report_progress, report_quantities, run_settings
 from nf_spark.training.worker import Job
 
 log = logging.getLogger(__name__)
@@ -94,6 +94,7 @@ def fit_model(panel: Panel, out: PathLike, settings: Settings, checkpoints: Chec
     fitted = load_model(out)
     if unused := [name for name in panel.promotion_features if name not in fitted.promotion_features]:
         log.warning("The model does not use the promotion features %s.", ", ".join(unused))
+    report_quantities(fitted, panel, model)
     # Only now, so that an interrupted upload does not lose the model.
     log_pyfunc(run, fitted, panel)
     return fitted

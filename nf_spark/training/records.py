@@ -5,8 +5,10 @@ import uuid
 from typing import Any
 
 from nf_spark.distributed.launch import choose_backend
+from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.panel.read import Panel
-from nf_spark.settings.model import TrainSettings
+from nf_spark.settings.model import ModelSettings, TrainSettings
 from nf_spark.settings.schema import Settings
 from nf_spark.storage import Place, write_manifest
 from nf_spark.tracking.runs import Run
@@ -51,3 +53,24 @@ def report_progress(run: Run, settings: TrainSettings, record: dict[str, Any]) -
         log.info("%s, %s", _TITLES[record["stage"]], ", ".join([f"pass {done}", *parts]))
     if warning := convergence_warning(record):
         log.warning(warning)
+
+
+def report_quantities(model: Estimator, panel: Panel, settings: ModelSettings) -> None:
+    """Say what the fit made of the panel's quantities."""
+    if not (model.has_quantities and isinstance(model, StoredEstimator)):
+        if panel.has_quantities and settings.in_use().get("quantities") == "auto":
+            log.warning("The model counts a purchase as one unit. Set model.quantities=true to fit the quantities.")
+        return
+    (lines, units), weighed = (
+        model.tensors["quantity.left_out"],
+        int((model.tensors["quantity.weighed.scale"] > 0).sum()),
+    )
+    log.info("Quantity stage, %s counted and %s weighed items", f"{len(model.items) - weighed:,}", f"{weighed:,}")
+    if settings.quantities is True and not panel.has_quantities:
+        log.warning("The panel has no quantities, so every line counts as one unit. panel.preset=store keeps them.")
+    if lines:
+        log.warning(
+            "The quantities of %s training lines, %s units in all, are far above their items' usual ones, and were "
+            "not fitted. Predicted units leave such lines out.",
+            *(f"{lines:,.0f}", f"{units:,.0f}"),
+        )

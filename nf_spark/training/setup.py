@@ -1,13 +1,15 @@
 """Setting up a worker's trainers, stage by stage."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 
 from nf_spark.estimators.automatic import last_training_day
+from nf_spark.estimators.design import Design
 from nf_spark.model.category_stage import CategoryStage
+from nf_spark.model.formula import Formula
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Households, Stage
 from nf_spark.model.term import Axis, Role
@@ -36,11 +38,19 @@ class Setup:
     blocks: list[Shard]
     plan: Plan
     resources: Resources
+    _offers: dict[Design, OfferIndex | None] = field(default_factory=dict)
 
     @cached_property
     def shoppers(self) -> Shoppers:
         panel = self.panel
         return Shoppers.of(self.blocks, panel.market, panel.items.item_id, panel.zones, last_training_day(panel))
+
+    def offers(self, design: Design) -> OfferIndex | None:
+        """The category and quantity stages share it."""
+        if design not in self._offers:
+            formula, arrays = Formula(design, "category"), self.resources.arrays
+            self._offers[design] = OfferIndex.if_needed(formula, self.panel.market, self.panel.days, arrays)
+        return self._offers[design]
 
     def _purchases(self, stage: Stage) -> np.ndarray:
         """[options] On all workers' training trips."""
@@ -65,12 +75,12 @@ class Setup:
 
     def category_trainer(self, items: ItemStage, households: list[Households]) -> Trainer:
         """The inclusive values come from the fitted item stage and its `households`, and stay fixed."""
-        stage, market = CategoryStage(items.design), self.panel.market
+        stage = CategoryStage(items.design)
         values: InclusiveValues = ExactValues(items, households, self.shoppers)
         if not self.plan.exact_values:
             values = self._indexed(items, households)
         purchases = self._purchases(stage)
-        offers = OfferIndex.if_needed(stage.formula, market, self.panel.days, self.resources.arrays)
+        offers = self.offers(items.design)
         sampler = CategorySampler(stage, self.shoppers, purchases, self.plan.sampled_categories, values, offers)
         return self._trainer(sampler, purchases)
 

@@ -28,6 +28,7 @@ from nf_spark.training.checkpoints import Checkpoints
 from nf_spark.training.curves import Curves
 from nf_spark.training.loop import fit_stage
 from nf_spark.training.plan import Plan, plan_for, read_blocks
+from nf_spark.training.quantities.fit import fit_quantities
 from nf_spark.training.ram import RamEstimate, ram_for
 from nf_spark.training.resources import Resources, expected_engine
 from nf_spark.training.setup import Setup
@@ -86,12 +87,18 @@ class Job:
         else:
             fill_stage(items, self.fitted_items.tensors)
             fitted[items] = [_read_block(items, self.fitted_items, block) for block in setup.blocks]
+        tensors: Tensors = {}
+        habits: list[dict[str, pa.Array]] = [{} for _ in setup.blocks]
         if not self.items_only:
             categories = setup.category_trainer(items, fitted[items])
             fitted[categories.stage] = fit(categories)
-        self._write(bundles, fitted)
+            del categories
+            # It takes seconds, so a resumed fit repeats it and needs no checkpoint.
+            if self.design.settings.quantities and (offers := setup.offers(self.design)):
+                tensors, habits = fit_quantities(self.design, panel.market, offers, setup.blocks, group, arrays)
+        self._write(bundles, fitted, habits)
         if group.rank == 0:
-            write_shared(self.folder, self.design, shared_tensors(list(fitted)) | self._recent_sales())
+            write_shared(self.folder, self.design, shared_tensors(list(fitted)) | tensors | self._recent_sales())
 
     def _recent_sales(self) -> Tensors:
         """Everyone's part of the purchase history that the model stores. It ends with the training weeks."""
@@ -107,14 +114,19 @@ class Job:
         records = Records.of(early, past, recall.basis)
         return replace(records, until=np.full(len(records.ids), recall.basis.last_day + 1)).columns()
 
-    def _write(self, bundles: list[tuple[list[int], list[Shard]]], fitted: dict[Stage, list[Households]]) -> None:
+    def _write(
+        self,
+        bundles: list[tuple[list[int], list[Shard]]],
+        fitted: dict[Stage, list[Households]],
+        habits: list[dict[str, pa.Array]],
+    ) -> None:
         first = 0
         for shards, dealt in bundles:
             ids, own = [block.households.household_id.tolist() for block in dealt], slice(first, first + len(dealt))
             members = {shard: self.panel.household_table([shard])["household_id"] for shard in shards}
             stages, further = (
                 {stage: blocks[own] for stage, blocks in fitted.items()},
-                map(self._further_columns, dealt),
+                (self._further_columns(block) | columns for block, columns in zip(dealt, habits[own], strict=True)),
             )
             write_households(self.folder, ids, stages, list(further), members)
             first = own.stop

@@ -67,6 +67,7 @@ class Trial:
         engine = train.model_dump(include={"kernels", "sampled_items", "sampled_categories"})
         chosen = {key: value for key, value in engine.items() if value != VERSION_1["train"][key]}
         unread = tuple(f"model.{name}." for name in (*CRITERIA, "logit", "hpf", "counting") if name != self.stage)
+        unread += ("model.quantities",) if self.stage == "item" else ()
         chosen |= {key: value for key, value in later_choices(self.settings).items() if not key.startswith(unread)}
         chosen |= {"extra_terms": self.design.extra_terms} if self.design.extra_terms else {}
         if chosen:
