@@ -122,8 +122,8 @@ class Results(Parts):
         if part is None or (table := part.table("category_rules.csv")).empty:
             return pd.Series(dtype=object)
         kept = table[table.category.isin(part.table("categories.parquet").get("category", []))]
-        rules = kept.set_index("category").rule.map(_PAPER_RULES).dropna()
-        return rules.map(lambda rule: [rule])
+        flags = kept.set_index("category").get("flags", pd.Series()).dropna()
+        return flags.map(lambda names: [_PAPER_RULES.get(name, name) for name in names.split()])
 
     @cached_property
     def _items(self) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from filelock import FileLock, Timeout
 
 from nf_spark.errors import NFSparkError
 from nf_spark.panel.read import Panel
+from nf_spark.settings.stored import ADDED
 from nf_spark.storage import (
     MANIFEST,
     PathLike,
@@ -33,6 +34,12 @@ class Ledger:
 
     def __init__(self, folder: Place) -> None:
         self.folder, self.trials = folder, folder / "trials"
+
+    @property
+    def predates(self) -> list[str]:
+        """The settings that came after the search was begun."""
+        known = read_manifest(self.folder, "search").get("later_settings", ())
+        return [key for key in ADDED if key not in known]
 
     def read(self, key: str) -> dict[str, Any] | None:
         path = self.trials / f"{key}.json"
@@ -73,7 +80,7 @@ def open_ledger(out: PathLike, panel: Panel) -> Iterator[Ledger]:
         settle(folder)
     if not (folder / MANIFEST).exists():
         with staged_folder(out, "search") as staging:
-            write_manifest(staging, "search", panel=panel.fingerprint)
+            write_manifest(staging, "search", panel=panel.fingerprint, later_settings=list(ADDED))
     if read_manifest(folder, "search")["panel"] != panel.fingerprint:
         raise NFSparkError(f"{folder} holds a search of another panel. Choose another --out.")
     (ledger := Ledger(folder)).trials.mkdir(exist_ok=True)

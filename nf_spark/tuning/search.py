@@ -17,10 +17,11 @@ from nf_spark.loading import load_model
 from nf_spark.model.terms import with_declared_terms
 from nf_spark.panel.read import Panel
 from nf_spark.serving.logged import log_pyfunc
-from nf_spark.settings.base import merged
+from nf_spark.settings.base import flattened, merged
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import Settings
 from nf_spark.settings.search import points
+from nf_spark.settings.stored import as_before
 from nf_spark.storage import MANIFEST, PathLike, Place, read_manifest, staged_folder, write_text
 from nf_spark.storage.files import copy_file
 from nf_spark.tables.csv_files import csv_text
@@ -57,10 +58,12 @@ def search(panel: PathLike, out: PathLike, settings: SettingsLike) -> pd.DataFra
 
 def _search(panel: Panel, out: PathLike, settings: Settings, design: Design) -> pd.DataFrame:
     with open_ledger(out, panel) as ledger, _parent_run(ledger, panel, settings) as parent:
-        runner = _TrialRunner(ledger, parent)
+        runner, chosen = _TrialRunner(ledger, parent), dict(flattened({"model": settings.model.departures()}))
+        # A later release's defaults would make other trials of those that are finished.
+        settings = as_before(settings, (key for key in ledger.predates if key not in chosen))
         items = _trials("item", settings, design, panel, ledger.trials)
         first = runner.winner_of(items)
-        categories = _trials("category", first.settings, design, panel, ledger.trials, after=first)
+        categories = _trials("category", settings, design, panel, ledger.trials, after=first)
         second = runner.winner_of(categories)
         runner.save_best(first, second)
         table = pd.concat([runner.table(items, first), runner.table(categories, second)], ignore_index=True)
@@ -74,10 +77,12 @@ def _search(panel: Panel, out: PathLike, settings: Settings, design: Design) -> 
 def _trials(
     stage: str, settings: Settings, design: Design, panel: Panel, folder: Place, after: Trial | None = None
 ) -> list[Trial]:
+    """Each point is applied to the settings as given, since what the panel decides may depend on the point."""
     distinct: dict[str, Trial] = {}
+    given = merged(settings.model.departures(), {after.stage: after.point} if after else {})
     for point in points(getattr(settings.search, stage)):
         try:
-            model = load_settings({"model": merged(settings.model.departures(), {stage: point})}).model
+            model = load_settings({"model": merged(given, {stage: point})}).model
             own_design = with_settings(design, panel, model)
         except NFSparkError as error:
             raise NFSparkError(f"search.{stage} has a bad key or value. {error}") from None

@@ -121,11 +121,11 @@ def test_the_report_flags_a_gap_that_is_both_clear_and_large(tmp_path):
 
 def test_without_promotion_data_the_report_says_so_and_it_marks_the_papers_rules(tmp_path):
     panel = shutil.copytree(ROOT / "tests/formats/v1/panel", tmp_path / "panel")
-    rules = {"category": ["tea", "salt", "removed"], "rule": ["seasonality", None, "multi_item"]}
+    rules = {"category": ["tea", "salt", "removed"], "flags": ["multi_item seasonality", "", "multi_item"]}
     write_csv(pd.DataFrame(rules), panel / "category_rules.csv")
     fits = {"category": ["tea", "salt"], "with_promotions": np.nan, "with_promotions_se": np.nan}
     said, page = report_of(tmp_path, fits, {"elasticity": -2.9}, nf.Panel(panel).fingerprint)
     assert "They disagree in 0 of 2 categories." in said
     assert "no promotion data, so these elasticities include the effect of displays and advertising" in said
-    assert "tea seasonal -2.90 -3.00 ± 0.20" in page
-    assert "kept here and marked: seasonal in 1 category." in page
+    assert "tea several items a trip, seasonal -2.90 -3.00 ± 0.20" in page
+    assert "kept here and marked: several items a trip in 1 category; seasonal in 1 category." in page
