@@ -34,7 +34,7 @@ def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: 
     households = read_households(first, rows, items), read_households(second, rows, own)
     tastes = first.tastes(households[0]), second.tastes(households[1])
     third = QuantityStage(design, tensors, own) if design.settings.quantities else None
-    block, habits = rows["household_id"][0].as_py(), third and third.habits(rows)
+    block, habits = rows["household_id"][0].as_py(), third.habits(rows) if third else None
     return _NestedDemand(first, second, households, tastes, category, block, third, habits)
 
 

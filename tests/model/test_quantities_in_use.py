@@ -10,6 +10,7 @@ import nf_spark as nf
 from nf_spark.estimators.demand import WeightedTrips
 from nf_spark.estimators.situation import Situation
 from nf_spark.panel.calendar import TEST
+from nf_spark.training import worker
 from tests.helpers import TRIP, UNTRACKED
 from tests.panels import plain_panel
 from tests.training.bulk_shop import WEEKS, BulkShop
@@ -100,6 +101,37 @@ def test_draws_vary_the_quantities_and_repeat(model, panel):
     assert first == again
     assert np.mean(first) == pytest.approx(demand.units(trips).sum(), rel=0.02)
     assert 0.005 < np.std(first) / np.mean(first) < 0.1
+
+
+def assert_same_quantities(found, model, shop):
+    for name in (name for name in model.tensors if name.startswith("quantity.")):
+        np.testing.assert_allclose(found.tensors[name], model.tensors[name], rtol=1e-5, atol=1e-7, err_msg=name)
+    pd.testing.assert_series_equal(sizes(found, shop), sizes(model, shop))
+
+
+@pytest.mark.slow
+def test_two_workers_of_the_other_engine_fit_the_same_quantities(spark, shop, model, panel, tmp_path):
+    settings = SETTINGS | {"train": {"max_passes": 1, "workers": 2, "kernels": "reference"}}
+    assert_same_quantities(nf.train(panel, tmp_path / "model", settings), model, shop)
+
+
+def test_a_fit_that_dies_in_the_quantity_stage_resumes(shop, model, panel, tmp_path, monkeypatch):
+    def die(*_):
+        raise KeyboardInterrupt
+
+    settings = SETTINGS | {"train": {"max_passes": 3, "checkpoint_seconds": 0}}
+    with monkeypatch.context() as patch:
+        patch.setattr(worker, "fit_quantities", die)
+        with pytest.raises(KeyboardInterrupt):
+            nf.train(panel, tmp_path / "model", settings)
+    assert (tmp_path / "model.checkpoint").exists()
+    assert_same_quantities(nf.train(panel, tmp_path / "model", settings, resume=True), model, shop)
+
+
+def test_a_searchs_winner_has_the_quantities_that_train_gives(shop, model, panel, tmp_path):
+    grid = {"item": {"factors": [2]}, "category": {"factors": [2]}}
+    nf.search(panel, tmp_path / "search", SETTINGS | {"search": grid})
+    assert_same_quantities(nf.load_model(tmp_path / "search/best"), model, shop)
 
 
 def test_quantities_that_the_model_leaves_out_are_named(tmp_path, caplog):

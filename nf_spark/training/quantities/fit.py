@@ -31,7 +31,8 @@ def fit_quantities(
     """From training trips alone: the shared tensors, and each block's columns of the household file."""
     catalogue, (sizes, parts) = design.catalogue, zip(*_parts(blocks, arrays), strict=True)
     measures = measures_of(list(parts), catalogue, group)
-    tensors, columns = {"quantity.limit": measures.limit, "quantity.left_out": measures.left_out}, {}
+    tensors = {"quantity.limit": measures.limit, "quantity.left_out": measures.left_out}
+    columns: dict[str, pa.Array] = {}
     scales = {ITEMS: catalogue.widths > 1, COUNTED: measures.usual_weight == 0, WEIGHED: measures.usual_weight}
     for name, scale in scales.items():
         rows = [
@@ -52,7 +53,8 @@ def fold_in_habits(
     design: Design, tensors: Tensors, market: Market, offers: OfferIndex, shard: Shard
 ) -> dict[str, pa.Array]:
     """The habits of the shard's households, from their training trips. Trips without quantities tell only of items."""
-    trips, columns = shard.trips.in_split(TRAIN), {}
+    trips = shard.trips.in_split(TRAIN)
+    columns: dict[str, pa.Array] = {}
     ordinary = (trips.units > 0) & (trips.units <= tensors["quantity.limit"][trips.item]) & (len(trips.quantity) > 0)
     for name in REGRESSIONS:
         fitted = QuantityPosterior.stored(name, tensors)

@@ -79,15 +79,15 @@ class _Sums(NamedTuple):
 def _sums(parts: list[HouseholdRows], fitted: QuantityPosterior, group: Group) -> _Sums:
     """A row's information leaves out the part that its household's habit absorbs, which is its leverage."""
     options, (categories, k) = len(fitted.scale), np.add(fitted.slopes.shape, (0, 1))
-    shapes = (
+    shapes: tuple[tuple[int, ...], ...] = (
         (categories, k, k),
         (categories, k),
         (options, k),
-        options,
+        (options,),
         (2, categories),
         (2, len(fitted.habit_variance)),
     )
-    sums = _Sums(*map(np.zeros, shapes))
+    sums = _Sums(*(np.zeros(shape) for shape in shapes))
     for part in parts:
         rows, predictor = part.rows, part.predictor(fitted)
         mean, dispersion = np.exp(predictor), fitted.dispersion[rows.category]
