@@ -15,6 +15,7 @@ from tests.commands import RUN, SIMULATE, call
 from tests.helpers import BASELINES, QUICK, QUICK_JAVA, ROOT, SMALL_QUERIES, TRIP, UNTRACKED, small_tables
 from tests.panels import plain_panel
 from tests.servers import s3_server
+from tests.stores import tiny_store
 
 # The shared session lives long enough to repay the optimising compiler, if that inlines little.
 LASTING_JAVA = (
@@ -130,6 +131,22 @@ def small_baselines(small_panel, tmp_path_factory):
         name: nf.train(small_panel, folder / name, {**UNTRACKED, "model": {"preset": name, **sizes}})
         for name in BASELINES
     }
+
+
+@pytest.fixture(scope="session")
+def tiny_store_tables():
+    return tiny_store()
+
+
+@pytest.fixture(scope="session")
+def tiny_store_panel(tiny_store_tables, once):
+    return nf.Panel(once("tiny-store/panel", lambda out: plain_panel(tiny_store_tables, out)))
+
+
+@pytest.fixture(scope="session")
+def tiny_store_model(tiny_store_panel, once):
+    """It has promotions, cuts, purchase history and quantities."""
+    return nf.load_model(once("tiny-store/model", lambda out: nf.train(tiny_store_panel, out, QUICK)))
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -52,6 +53,8 @@ def elasticities(
 
         elasticity(j, k) = d log q(j) / d log price(k)          diversion(k to j) = -d q(j) / d q(k)
 
+    A model that tells a temporary cut from a regular price also gives cut_elasticity, with the regular price fixed.
+
     Every household's own-price elasticities are written to `out`/households.parquet. The named `households` also get
     their cross-price ones, in the table household_cross.
     """
@@ -100,34 +103,46 @@ class _ElasticityTask:
             for category in categories:
                 items, demand = self.study.catalogue.items_of(category), demands(category)
                 trips = group.trips(category)
-                units, own, cross = _totals(demand, trips, len(group.ids))
+                totals, before_test = self._totals(demand, trips, len(group.ids))
+                units, own, cross, own_cut = totals
                 elasticity, faced = safe_divide(own, units), units > 0
                 available = trips.shelves.available
                 found = {
                     "units": units.sum(0),
                     "cross": cross,
+                    "own_cut": own_cut,
                     "offered": np.bincount(trips.shelf) @ np.column_stack([available, available.any(1)]),
                     "moments": np.stack([faced, elasticity, elasticity**2]).sum(1),
                     "draws": self._draws(demand, trips),
                 }
                 sums |= {(name, category): values for name, values in found.items()}
                 sums.add(("histogram",), tabulate.histogram(elasticity[faced & ~pooled[items]]))
-                sums.add(("terciles",), tercile_sums(group, category, trips, demand, elasticity, ~pooled[items]))
+                ranking = safe_divide(before_test.own, before_test.units)
+                sums.add(("terciles",), tercile_sums(group, category, trips, demand, ranking, ~pooled[items]))
                 sums |= self._named(group, category, demand, trips)
                 row, item = np.nonzero(faced)
                 ids = pa.array(group.ids).take(row), pa.array(self.model.items.item_id[items]).take(item)
                 writer.write_table(pa.table([*ids, elasticity[faced], units[faced], known[row]], _BY_HOUSEHOLD))
         return sums
 
+    def _totals(self, demand: Demand, trips: WeightedTrips, households: int) -> tuple["_Totals", "_Totals"]:
+        """Over all trips, and over those whose history has no test purchase."""
+        if (first := self.study.first_test_day) is None:
+            return (totals := _Totals.of(demand, trips, households)), totals
+        early, late = (_Totals.of(demand, trips.take((trips.day < first) == one), households) for one in (True, False))
+        return _Totals(*map(np.add, early, late)), early
+
     def _draws(self, demand: Demand, trips: WeightedTrips) -> np.ndarray:
-        """[draws, 2, items] Units, and their derivative in the item's own log price."""
-        weight, sums = sample_of(trips, trips.shelves.available), np.zeros((self.draws, 2, trips.shelves.width))
+        """[draws, 3, items] Units, and their derivatives in the item's own log price: of any kind, and of a cut."""
+        weight, sums = sample_of(trips, trips.shelves.available), np.zeros((self.draws, 3, trips.shelves.width))
         sample = replace(trips, weight=weight).take(weight > 0)
         blocks = [sample.take(span) for span in sample.spans()]
         for total, drawn in zip(sums, demand.draws(self.draws), strict=True):
             for block in blocks:
                 response = drawn.response(block)
-                total += block.weight @ response.units, response.cross.diagonal()
+                total[:2] += block.weight @ response.units, response.cross.diagonal()
+                if response.own_cut is not None:
+                    total[2] += block.weight @ response.own_cut
         return sums
 
     def _named(self, group: HouseholdGroup, category: int, demand: Demand, trips: WeightedTrips) -> Sums:
@@ -138,13 +153,23 @@ class _ElasticityTask:
         return sums
 
 
-def _totals(demand: Demand, trips: WeightedTrips, households: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A `Response`, with its units and own derivatives summed to [households, items]."""
-    width = trips.shelves.width
-    units, own, cross = np.zeros((households, width)), np.zeros((households, width)), np.zeros((width, width))
-    for block in map(trips.take, trips.spans()):
-        response = demand.response(block)
-        add_by_household(units, block.row, response.units)
-        add_by_household(own, block.row, response.own)
-        cross += response.cross
-    return units, own, cross
+class _Totals(NamedTuple):
+    """A `Response`, with `units` and `own` summed to [households, items], and `own_cut` to [items]."""
+
+    units: np.ndarray
+    own: np.ndarray
+    cross: np.ndarray
+    own_cut: np.ndarray
+
+    @staticmethod
+    def of(demand: Demand, trips: WeightedTrips, households: int) -> "_Totals":
+        width = trips.shelves.width
+        (units, own), cross, own_cut = np.zeros((2, households, width)), np.zeros((width, width)), np.zeros(width)
+        for block in map(trips.take, trips.spans()):
+            response = demand.response(block)
+            add_by_household(units, block.row, response.units)
+            add_by_household(own, block.row, response.own)
+            cross += response.cross
+            if response.own_cut is not None:
+                own_cut += response.own_cut.sum(0)
+        return _Totals(units, own, cross, own_cut)

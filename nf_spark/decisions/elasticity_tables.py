@@ -11,6 +11,7 @@ from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
+from nf_spark.tables.csv_files import read_csv
 
 log = logging.getLogger(__name__)
 
@@ -25,8 +26,9 @@ def histogram(elasticities: np.ndarray) -> np.ndarray:
 
 
 def build(study: Study, model: Estimator, categories: list[int], total: Sums, level: float) -> Tables:
-    """`total` has, under (NAME, category): `units` [items] and `cross` [items, items], as in `Response`; the trips on
-    which each item and then any was `offered`; the `moments` [3, items] of households' elasticities; and `draws`.
+    """`total` has, under (NAME, category): `units` and `own_cut` [items] and `cross` [items, items], as in `Response`;
+    the trips on which each item and then any was `offered`; the `moments` [3, items] of households' elasticities; and
+    `draws`.
     """
 
     def joined(name: str) -> np.ndarray:
@@ -38,10 +40,15 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
     offered = np.concatenate([total["offered", category][:-1] for category in categories])
     elasticity, mean, draws = safe_divide(slope, units), safe_divide(first, count), joined("draws")
     lower, upper = interval(elasticity, safe_divide(draws[:, 1], draws[:, 0]), level)
+    cuts = {}
+    if model.has_cut_term:
+        of_cut = cuts["cut_elasticity"] = safe_divide(joined("own_cut"), units)
+        cuts["cut_lower"], cuts["cut_upper"] = interval(of_cut, safe_divide(draws[:, 2], draws[:, 0]), level)
     own = study.labels(items).assign(
         elasticity=elasticity,
         lower=lower,
         upper=upper,
+        **cuts,
         units=units,
         purchase_rate=safe_divide(units, offered),
         household_mean=mean,
@@ -64,12 +71,22 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
         "purchase_rate": [total["units", one].sum() / total["offered", one][-1] for one in sold],
     }
     return {
-        "own": own,
+        "own": _flagged(study, own),
         "cross": cross,
-        "categories": pd.DataFrame(by_category),
+        "categories": _flagged(study, pd.DataFrame(by_category)),
         "summary": _summary(own[~own.pooled], total["histogram",]),
         "classes": _classes(study, cross, own.item_id[~own.pooled]),
     }
+
+
+def _flagged(study: Study, table: pd.DataFrame) -> pd.DataFrame:
+    """With the first of the paper's rules that each row's category fails, if the panel has kept any such category."""
+    if "category_rules.csv" not in study.panel.manifest.get("contents", ()):
+        return table
+    rule = read_csv(study.panel.path / "category_rules.csv").set_index("category").rule.astype(object).fillna("")
+    if not rule.reindex(study.panel.catalogue.categories.category, fill_value="").any():
+        return table
+    return table.assign(paper_rule=table.category.map(rule).fillna(""))
 
 
 def _price_moved(study: Study, items: np.ndarray) -> np.ndarray:

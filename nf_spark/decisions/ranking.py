@@ -10,9 +10,17 @@ from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.loading import load_model
 from nf_spark.storage import PathLike
 
+# Whole weeks, in days. A history is frozen at its end, so the length makes no difference.
+_LONG_AFTER = 7 * 5200
+
 
 def open_stored(model: PathLike) -> StoredEstimator:
     return cast(StoredEstimator, model if isinstance(model, StoredEstimator) else load_model(model))
+
+
+def usual_day(model: StoredEstimator) -> int:
+    """A day in the last training week or, where there is a purchase history, one that follows all of it."""
+    return int(model.design.reference.weeks[-1]) + _LONG_AFTER * model.has_history
 
 
 def check_top(top: int) -> None:

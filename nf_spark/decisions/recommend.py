@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
-from nf_spark.decisions.ranking import best, check_top, open_stored
+from nf_spark.decisions.ranking import best, check_top, open_stored, usual_day
 from nf_spark.decisions.study import Study, open_panel
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.folder import StoredEstimator, flattened, owners
@@ -40,7 +40,8 @@ def recommend(
     """Each household's `top` items: household_id, rank, item_id, category, any name, probability and known_household.
 
     The probability is that of buying the item on a trip that faces the panel's shelf on `date`, by default its last
-    day, in `zone`, by default the household's usual one. Without a panel, every item is on offer at its usual price.
+    day or, with a purchase history, the day after; and in `zone`, by default the household's usual one. Without a
+    panel, every item is on offer at its usual price.
     `households` defaults to all that the model knows. `never_bought` leaves out what the household bought in any
     split of the panel, and any purchases that the model stores. A model of quantities also gives the expected units.
     """
@@ -93,7 +94,7 @@ def _in_categories(model: StoredEstimator, category: Ids | None) -> np.ndarray:
 
 def _day(date: datetime.date | str | None, model: StoredEstimator, study: Study | None) -> int:
     if date is None:
-        return int(model.design.reference.weeks[-1] if study is None else study.panel.days.day.max())
+        return usual_day(model) if study is None else int(study.panel.days.day.max()) + model.has_history
     return day_number(date, "date")
 
 

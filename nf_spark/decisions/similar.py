@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from nf_spark.decisions.ranking import best, check_top, open_stored
+from nf_spark.decisions.ranking import best, check_top, open_stored, usual_day
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.estimators.frames import ids_as_text
@@ -65,7 +65,7 @@ def _standardised_logs(model: StoredEstimator) -> np.ndarray:
     ids = ids[np.sort(candidates(ids, model.households.trips())[: max(_MAX_CELLS // width, _MIN_HOUSEHOLDS)])]
     logs = np.empty((len(ids), width), np.float32)
     for rows in spans(len(ids), width):
-        situation = Situation.on_one_shelf(ids[rows], reference.weeks[-1], reference.price, reference.price > 0)
+        situation = Situation.on_one_shelf(ids[rows], usual_day(model), reference.price, reference.price > 0)
         found = model.probabilities(situation)
         block = np.log(found.item.clip(1e-30))
         logs[rows] = block - block.mean(1, keepdims=True)

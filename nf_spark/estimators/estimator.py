@@ -221,7 +221,7 @@ class Estimator(ABC):
         to trips of that zone. An item without a price is not on offer.
 
         `purchases` has household_id, date, item_id, and optionally quantity and zone: all that the trips' households
-        have bought since the model's last day. A trip recalls only those of earlier days.
+        have bought since the model's training weeks. A trip recalls only those of earlier days.
 
         `items` keeps only these: ids, or a table or file with item_id. They still compete with all that have a price.
         `top_k` keeps each trip's most probable items, in descending order.

@@ -69,9 +69,11 @@ class PromotionColumns:
 
 
 def _level(levels: list[str], cell: Any) -> str:
-    if (text := as_text(cell)) not in levels and text.casefold() not in _NO_LEVEL:
+    """Case makes no difference. No promotion is ""."""
+    text, by_folded = as_text(cell), {level.casefold(): level for level in levels}
+    if text.casefold() not in {*by_folded, *_NO_LEVEL}:
         raise Unreadable(f"is not a level that the model was trained on. {suggest(text, [*levels, 'none'])}")
-    return text
+    return by_folded.get(text.casefold(), "")
 
 
 def _numbers(column: RawColumn) -> np.ndarray:

@@ -31,6 +31,7 @@ class ItemChoice(StoredEstimator):
         super().__init__(path)
         extra_terms(self.design.extra_terms)
         stages = self.design.settings.item, self.design.settings.category
+        self.has_history = self.design.recall is not None
         self.has_cut_term = any(stage.cuts for stage in stages)
         self.promotion_features = tuple(dict.fromkeys(name for stage in stages for name in stage.promotions))
 

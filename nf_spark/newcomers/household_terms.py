@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -61,7 +62,8 @@ class HouseholdFit:
         sampler = CategorySampler(categories, shoppers, np.zeros(categories.options), None, values, offers)
         columns = household_columns(items, for_items) | household_columns(categories, self._fit(sampler, new))
         if design.recall:
-            columns |= Records.of(new.shard, shoppers.pasts[0], design.recall.basis).columns()
+            records, until = Records.of(new.shard, shoppers.pasts[0], design.recall.basis), new.last_days + 1
+            columns |= replace(records, until=until.clip(min=design.recall.basis.last_day + 1)).columns()
         if design.settings.quantities and offers:
             columns |= fold_in_habits(design, self._tensors, market, offers, new.shard)
         return pa.table({"household_id": pa.array(shoppers.ids[0], pa.string()), **columns})

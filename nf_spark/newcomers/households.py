@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.folder import StoredEstimator, household_file, write_household_file
+from nf_spark.estimators.promotion_columns import warn_of_unmatched
 from nf_spark.loading import load_model
 from nf_spark.newcomers.household_baselines import counting_rows, hpf_rows, logit_rows
 from nf_spark.newcomers.household_features import features_of
@@ -49,7 +50,9 @@ def fold_in(
 ) -> Estimator:
     """Write the model, with new households, to the folder `out`, which may be its own. No JVM is needed.
 
-    `receipts` has household_id, date and item_id, and zone if the panel has zones. Prices and stock are the panel's.
+    `receipts` has household_id, date and item_id, zone if the panel has zones, and optionally quantity. Prices, stock
+    and promotions are the panel's.
+
     With None, the panel's households that the model does not know are fitted to their training trips. `households`
     has household_id and features. With `refit`, known households are fitted again, to the given trips alone.
     """
@@ -57,14 +60,15 @@ def fold_in(
     opened = model if isinstance(model, Estimator) else load_model(model)
     if not isinstance(opened, StoredEstimator):
         raise NFSparkError(f"{type(opened).__name__} has no stored households, so it cannot take new ones.")
-    builder = TripBuilder(opened.design, data)
+    warn_of_unmatched(opened, data)
+    builder = TripBuilder(opened.design, data, from_panel=receipts is None)
     batches: Iterable[pd.DataFrame]
     if receipts is None:
         ids = pd.Index(data.household_table(list(data.shards))["household_id"].to_pandas())
         ids = ids if refit else ids[~opened.knows(ids.to_numpy())]
-        batches = _panel_lines(data, ids)
+        batches = _panel_lines(data, ids, opened.has_history)
     else:
-        batches = [lines := read_receipts(receipts, data, opened.items.item_id, resolved.files)]
+        batches = [lines := read_receipts(receipts, data, opened, resolved.files)]
         ids = pd.Index(lines.household_id.unique())
     _check_ids(opened, ids, refit)
     features, fit = features_of(ids, opened.design, data, households, resolved.files), _fitter(opened, resolved.train)
@@ -99,11 +103,12 @@ def _check_ids(model: StoredEstimator, ids: pd.Index, refit: bool) -> None:
         log.warning("'%s' is taken as a new household, though the model knows '%s'. Were leading zeros lost?", *pair)
 
 
-def _panel_lines(panel: Panel, ids: pd.Index) -> Iterator[pd.DataFrame]:
+def _panel_lines(panel: Panel, ids: pd.Index, with_validation: bool) -> Iterator[pd.DataFrame]:
     waiting: list[pd.DataFrame] = []
     for number in panel.shards:
         shard = panel.read_shards([number])
-        waiting.append(training_lines(panel, shard.take(np.flatnonzero(shard.households.household_id.isin(ids)))))
+        own = shard.take(np.flatnonzero(shard.households.household_id.isin(ids)))
+        waiting.append(training_lines(panel, own, with_validation))
         if (size := sum(map(len, waiting))) >= _BATCH_LINES or (size and number == list(panel.shards)[-1]):
             yield pd.concat(waiting, ignore_index=True)
             waiting = []

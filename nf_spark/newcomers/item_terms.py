@@ -5,6 +5,7 @@ import pyarrow as pa
 import torch
 
 from nf_spark.estimators.folder import Tensors, as_lists, flattened, owners, under
+from nf_spark.estimators.situation import Situation
 from nf_spark.model.formula import Formula
 from nf_spark.model.item_stage import OFF_SALE, ItemStage
 from nf_spark.model.store import fill_stage, read_households
@@ -50,10 +51,12 @@ def _lead(launch: Launch, tensors: Tensors) -> np.ndarray:
     stage, ids = ItemStage(launch.design, torch.float64), launch.sample[0]
     fill_stage(stage, tensors)
     new, unfitted = launch.new_places, torch.from_numpy(~launch.merged(fitted_items(launch.model), False))
-    price = launch.design.reference.price
+    price, day = launch.design.reference.price, launch.design.reference.weeks[-1]
     lead, x = np.empty((len(ids), len(new))), stage.x(price, price > 0)
     for rows in spans(len(ids), len(price)):
         tastes = stage.tastes(read_households(stage, renumbered(launch, launch.model.households.take(ids[rows]))))
+        if launch.model.has_history:
+            tastes = tastes.plus(stage.trip_level(Situation.on_one_shelf(ids[rows], day, price, price > 0)))
         utilities = utility(log_mean_exp(tastes.level, tastes.variance), tastes.slope, x)
         _, value = stage.softmax(utilities.masked_fill(unfitted, OFF_SALE))
         lead[rows] = utilities.numpy()[:, new] - value.numpy()[:, launch.category]

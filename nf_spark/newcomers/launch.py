@@ -54,6 +54,15 @@ class Launch:
 
     @cached_property
     def design(self) -> Design:
+        """Where a category's offer weights its items by their shares, a new item has the share that is expected."""
+        design = self._design_without_shares
+        if not len(shares := self.model.design.reference.item_share):
+            return design
+        odds = self.popularity[0]
+        return replace(design, reference=replace(design.reference, item_share=self.merged(shares, odds / (1 + odds))))
+
+    @cached_property
+    def _design_without_shares(self) -> Design:
         """No training trip could buy a new item. So it has no exposure, and no part in the reference assortment."""
         design, price = self.model.design, self.new.price.to_numpy()
         items = pd.concat([self.model.items, self.new.drop(columns="price").dropna(axis=1, how="all")])
@@ -69,11 +78,10 @@ class Launch:
     @cached_property
     def _regression(self) -> Regression:
         """Uses only the columns that are given for the new items, so that its held-out errors apply to them."""
-        items = self.design.catalogue.items
+        design = self._design_without_shares
+        items = design.catalogue.items
         given = items.columns[items.iloc[self.new_places].notna().any()]
-        return Regression.of(
-            items[given], self.design.reference.log_price, self.merged(fitted_items(self.model), False)
-        )
+        return Regression.of(items[given], design.reference.log_price, self.merged(fitted_items(self.model), False))
 
     def prior(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From terms [old, k], the new items' means [new, k] and the variance [k] about them."""
@@ -112,7 +120,8 @@ class Launch:
         fitted = self._regression.fitted
         mean, variance = self._regression.predict(np.log(self.demand[1].clip(1e-12))[fitted_items(self.model), None])
         sales = np.exp(mean[:, 0])
-        return sales[self.new_places] / self.design.catalogue.by_category(sales * fitted)[self.category], variance[0]
+        rivals = self._design_without_shares.catalogue.by_category(sales * fitted)
+        return sales[self.new_places] / rivals[self.category], variance[0]
 
 
 def intercepts_for(odds: np.ndarray, log_odds: np.ndarray, purchases: np.ndarray) -> np.ndarray:

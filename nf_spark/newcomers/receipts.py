@@ -11,10 +11,12 @@ import pyarrow.compute as pc
 
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.design import Design
-from nf_spark.panel.calendar import TRAIN
+from nf_spark.estimators.estimator import Estimator
+from nf_spark.estimators.lines import lines_of, shard_of
+from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.panel.market import ONE_ZONE, Market
 from nf_spark.panel.read import Panel
-from nf_spark.panel.shard import Shard, Trips, spans
+from nf_spark.panel.shard import Shard, spans
 from nf_spark.settings.sources import FileSettings
 from nf_spark.tables import SmallTable, TableLike
 
@@ -35,10 +37,10 @@ def leading_zero_match(ids: pd.Series, known: pd.Series | pd.Index) -> tuple[str
     return next(((one, by_bare[one.lstrip("0")]) for one in strange if one.lstrip("0") in by_bare), None)
 
 
-def read_receipts(receipts: TableLike, panel: Panel, item_ids: pd.Series, files: FileSettings) -> pd.DataFrame:
-    """Lines of household_id, day, zone and item_id."""
+def read_receipts(receipts: TableLike, panel: Panel, model: Estimator, files: FileSettings) -> pd.DataFrame:
+    """Lines of household_id, day, zone, item_id, split and, if it is given and the model reads it, quantity."""
     required = ["household_id", "date", "item_id", *(["zone"] if len(panel.zones) > 1 else [])]
-    table = SmallTable(receipts, "receipts", [*required, "zone"], required, files)
+    table = SmallTable(receipts, "receipts", [*required, "zone", "quantity"], required, files)
     if not len(table):
         raise NFSparkError("receipts has no rows.")
     zoned = "zone" in table and panel.zones != [ONE_ZONE]
@@ -48,11 +50,18 @@ def read_receipts(receipts: TableLike, panel: Panel, item_ids: pd.Series, files:
             "day": table.dates("date", required=True).to_numpy("datetime64[D]").astype(np.int64),
             "zone": table.ids("zone", required=True) if zoned else panel.zones[0],
             "item_id": table.ids("item_id"),
+            "split": TRAIN,
         }
     )
+    if "quantity" in table and (model.has_quantities or model.has_history):
+        lines["quantity"] = table.numbers("quantity")
+        for row in lines.index[~(lines.quantity > 0) & lines.item_id.notna()][:1]:
+            raise NFSparkError(f"{table.where(row)}: quantity must be a number above zero. Leave returns out.")
+    elif model.has_quantities:
+        log.warning("receipts has no quantity, so these households are taken to buy the usual amounts.")
     for row, zone in lines.zone[~lines.zone.isin(panel.zones)].head(1).items():
         raise NFSparkError(f"{table.where(row)}: the panel has no zone '{zone}'. {suggest(zone, panel.zones)}")
-    if pair := leading_zero_match(lines.item_id, pd.concat([item_ids, panel.items.item_id])):
+    if pair := leading_zero_match(lines.item_id, pd.concat([model.items.item_id, panel.items.item_id])):
         raise NFSparkError(
             f"receipts has the item '{pair[0]}' where the model has '{pair[1]}'. Leading zeros were lost on one side: "
             "store item_id as text."
@@ -65,19 +74,17 @@ def read_receipts(receipts: TableLike, panel: Panel, item_ids: pd.Series, files:
     return lines
 
 
-def training_lines(panel: Panel, shard: Shard) -> pd.DataFrame:
-    """The same lines for a shard's training trips. A trip without purchases has one, with no item."""
-    trips = shard.trips.in_split(TRAIN)
-    empty = np.flatnonzero(trips.basket_size == 0)
-    trip, items = np.append(trips.buyer, empty), panel.items.item_id.to_numpy()[trips.item]
-    return pd.DataFrame(
-        {
-            "household_id": shard.ids_of(trips)[trip],
-            "day": trips.day[trip],
-            "zone": np.array(panel.zones, object)[trips.zone[trip]],
-            "item_id": np.append(items, np.full(len(empty), None)),
-        }
-    )
+def training_lines(panel: Panel, shard: Shard, with_validation: bool) -> pd.DataFrame:
+    """The same lines for a shard's training trips. A trip without purchases has one, with no item.
+
+    Validation trips are not fitted, but belong in a purchase history.
+    """
+    lines = lines_of(shard)
+    trained = lines.household_id.isin(lines.household_id[lines.split == TRAIN])
+    lines = lines[(lines.split == TRAIN) | ((lines.split == VALIDATION) & trained & with_validation)]
+    item_id = np.append(panel.items.item_id.to_numpy(object), None)[lines.item]
+    lines = lines.assign(zone=np.array(panel.zones, object)[lines.zone], item_id=item_id)
+    return lines.drop(columns=["item", *([] if panel.has_quantities else ["quantity"])])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +102,12 @@ class Newcomers:
         return replace(self, shard=self.shard.take(rows))
 
     @property
+    def last_days(self) -> np.ndarray:
+        """[households] The day of each one's last trip."""
+        trips = self.shard.trips
+        return trips.day[np.diff(trips.household, append=-1) != 0]
+
+    @property
     def at_home(self) -> Shard:
         """The shard with the model's zones."""
         return replace(self.shard, trips=replace(self.shard.trips, zone=self.home[self.shard.trips.zone]))
@@ -103,14 +116,18 @@ class Newcomers:
 class TripBuilder:
     """Turns lines into trips, and keeps a `tally` of what became of them."""
 
-    def __init__(self, design: Design, panel: Panel) -> None:
+    def __init__(self, design: Design, panel: Panel, from_panel: bool) -> None:
         self._catalogue, self._zones, self._seed = design.catalogue, panel.zones, panel.manifest["settings"]["seed"]
         item_ids, share = design.catalogue.items.item_id, design.reference.zone_share
         if not panel.items.item_id.isin(item_ids).any():
             raise NFSparkError(f"The model has none of the items of the panel {panel.path}.")
         in_model = pc.field("item_id").isin(pa.array(item_ids, pa.string()))
         prices, stock = (panel.table(name).filter(in_model) for name in ("prices", "availability"))
-        self._market = Market(prices, stock, item_ids, panel.zones)
+        if promotions := panel.promotion_tables():
+            promotions = promotions._replace(changes=promotions.changes.filter(in_model))
+        self._market = Market(prices, stock, item_ids, panel.zones, promotions)
+        self._market.past = panel.market.past if design.recall else None
+        self._keeps_every_line = from_panel or panel.split_by_time or panel.has_quantities or design.recall is not None
         home = pd.Index(design.zones).get_indexer(panel.zones)
         self._home = np.where((home >= 0) & (share[home] > 0), home, share.argmax())
         self.tally: Counter[str] = Counter()
@@ -123,28 +140,20 @@ class TripBuilder:
         is_open = self._anything_on_offer(lines.zone.to_numpy(), lines.day.to_numpy())
         known = is_open & (item >= 0)
         on_offer = known & self._market.at(lines.zone.to_numpy(), lines.day.to_numpy(), item.clip(min=0))[1]
-        trips = lines[is_open].drop_duplicates(_TRIP).set_index(_TRIP).sort_index()
-        bought = self._one_per_category(lines[on_offer])
+        bought = lines[on_offer] if self._keeps_every_line else self._one_per_category(lines[on_offer])
+        kept = lines.assign(item=lines.item.where(lines.index.isin(bought.index), -1))[is_open]
+        shard = shard_of(kept.assign(quantity=kept.get("quantity", 1.0)), kept.household_id.unique())
+        trips = shard.trips if "quantity" in lines else replace(shard.trips, quantity=np.zeros(0, np.float32))
         self.tally.update(
             lines=len(lines),
             closed=int((~is_open).sum()),
             unknown=int((is_open & ~known).sum()),
             unavailable=int((known & ~on_offer).sum()),
-            trips=len(trips),
-            purchases=len(bought),
+            trips=int((trips.split == TRAIN).sum()),
+            purchases=int(trips.basket_size[trips.split == TRAIN].sum()),
         )
-        household, ids = pd.factorize(trips.index.get_level_values("household_id"))
-        buyer = trips.index.get_indexer(pd.MultiIndex.from_frame(bought[_TRIP]))
-        found = Trips(
-            household=household,
-            day=trips.index.get_level_values("day").to_numpy(),
-            zone=trips.zone.to_numpy(),
-            split=np.full(len(trips), TRAIN),
-            basket_size=np.bincount(buyer, minlength=len(trips)),
-            item=bought.item.to_numpy()[np.lexsort((bought.item, buyer))],
-        )
-        households = features.reindex(ids).reset_index(names="household_id")
-        return Newcomers(Shard(households, found), self._market, self._home)
+        households = features.reindex(shard.households.household_id.to_numpy()).reset_index(names="household_id")
+        return Newcomers(Shard(households, trips), self._market, self._home)
 
     def _anything_on_offer(self, zone: np.ndarray, day: np.ndarray) -> np.ndarray:
         shelves, shelf = np.unique(np.stack([zone, day]), axis=1, return_inverse=True)

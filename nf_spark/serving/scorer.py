@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
-from nf_spark.estimators.lines import shard_of
+from nf_spark.estimators.lines import lines_of, shard_of
 from nf_spark.estimators.promotion_columns import PromotionColumns, warn_of_unmatched
 from nf_spark.estimators.situation import Situation
 from nf_spark.loading import load_model
@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _VERSION = 2
 _CHANGE_POINTS = ("prices", "availability")
+_LINE = {"household_id": object, "day": int, "zone": int, "item": int, "quantity": float}
 _PROMOTIONS = ("promotions", "promotion_coverage")
 
 
@@ -41,6 +42,10 @@ def write_scorer(model: Estimator, panel: Panel, folder: Path) -> Scope:
         raise NFSparkError(f"The model lacks the panel's item '{unknown.iloc[0]}'. Give the panel it was trained on.")
     for name in (MANIFEST, *model.manifest["contents"]):
         copy_file(model.path / name, folder / "model" / name)
+    if model.has_history:
+        # The model's own history ends with its training weeks.
+        for name in (MANIFEST, *panel.manifest["contents"]):
+            copy_file(panel.path / name, folder / "panel" / name)
     warn_of_unmatched(model, panel)
     promotions = filter(panel.has_table, _PROMOTIONS if model.promotion_features else ())
     tables = {name: panel.table(name) for name in (*_CHANGE_POINTS, *promotions)}
@@ -72,6 +77,7 @@ class Scorer:
         found = [read_parquet(path) for name in _PROMOTIONS if (path := folder / f"{name}.parquet").exists()]
         promotions = PromotionTables(*found) if found else None
         self._market = Market(prices, availability, self.model.items.item_id, self._scope.zones, promotions)
+        self._panel_past = Panel(folder / "panel").market.past if self.model.has_history else None
         # A server calls from several threads, and an estimator keeps caches.
         self._lock = threading.Lock()
 
@@ -121,15 +127,22 @@ class Scorer:
     def _past(self, table: pd.DataFrame, rows: ScoringRequest) -> PastPurchases | None:
         """Either all of these rows have purchases, with one list for each household, or none has."""
         if table.purchases.iloc[0] < 0:
-            return None
-        lines = [
+            return self._panel_past
+        given = [
             (row.household_id, day, row.zone if zone < 0 else zone, item, quantity)
             for row in table.drop_duplicates("household_id").itertuples()
             for day, zone, item, quantity in rows.purchases[row.purchases]
         ]
-        columns = ["household_id", "day", "zone", "item", "quantity"]
-        shard = shard_of(pd.DataFrame(lines, columns=columns), table.household_id.to_numpy())
-        return GivenPurchases(shard, self._market, self.model.items.item_id, self._scope.zones, int(table.day.max()))
+        lines, ids = pd.DataFrame(given, columns=list(_LINE)).astype(_LINE), table.household_id.unique()
+        item_ids, zones, past = self._scope.item_ids, self._scope.zones, self._panel_past
+        assert past is not None
+        shard = past.of(ids)
+        earlier = lines_of(shard.take(np.flatnonzero(shard.households.household_id.isin(ids))))
+        replaced = earlier.day >= earlier.household_id.map(lines.groupby("household_id").day.min())
+        number = np.append(item_ids.get_indexer(past.item_ids), -1)
+        earlier = earlier.assign(item=number[earlier.item], zone=earlier.zone * bool(zones))[~replaced]
+        shard = shard_of(pd.concat([earlier[list(_LINE)], lines]), ids)
+        return GivenPurchases(shard, self._market, self.model.items.item_id, zones, int(table.day.max()), past)
 
     def _situation(self, block: pd.DataFrame, rows: ScoringRequest) -> Situation:
         """With a shelf for each trip."""
