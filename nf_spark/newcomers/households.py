@@ -77,7 +77,9 @@ def fold_in(
         shards: list[int] = []
         added, schema = [], opened.households.schema
         for lines in batches:
-            parts = [fit(block).cast(schema) for block in _blocks(builder.newcomers(lines, features), opened)]
+            blocks = _blocks(builder.newcomers(lines, features), opened)
+            # A model of an earlier release may have its columns in another order.
+            parts = [fit(block).select(schema.names).cast(schema) for block in blocks]
             if parts:
                 shards.append(max(shards or opened.manifest["shards"]) + 1)
                 write_household_file(folder, shards[-1], table := pa.concat_tables(parts))

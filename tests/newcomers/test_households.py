@@ -110,6 +110,7 @@ def test_lines_become_trips_by_the_panels_rules(tmp_path, caplog):
 
 def test_a_panels_own_households_are_folded_in_as_their_receipts_would_be(tmp_path, caplog):
     others = nf.train(without(Panel(PANEL), ["h07", "h20"], tmp_path / "panel"), tmp_path / "others", QUICK)
+    caplog.clear()
     with caplog.at_level(logging.WARNING):
         own = fold_in(others, PANEL, None, tmp_path / "own")
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
