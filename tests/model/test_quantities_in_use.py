@@ -103,6 +103,31 @@ def test_draws_vary_the_quantities_and_repeat(model, panel):
     assert 0.005 < np.std(first) / np.mean(first) < 0.1
 
 
+def test_a_new_item_is_bought_in_its_categorys_amounts_and_moves_no_other(shop, model, tmp_path):
+    usual = 3 * np.exp(-shop.cut.mean())
+    new = pd.DataFrame({"item_id": ["0005", "0195"], "category": ["c0", "c3"], "price": usual})
+    larger = nf.add_items(model, new, tmp_path / "larger")
+    pd.testing.assert_series_equal(sizes(larger, shop), sizes(model, shop))
+    prices = pd.DataFrame({"item_id": larger.items.item_id, "price": usual})
+    found = larger.predict(shop.tables()["trips"].groupby("household_id").tail(1), prices)
+    size = (found.units / found.probability).groupby(found.item_id).mean()
+    for item, first in {"0005": 0, "0195": 18}.items():
+        assert size[item] == pytest.approx(size[shop.ids[first : first + 6]].mean(), rel=0.1)
+
+
+def test_a_household_that_is_folded_in_brings_its_habit(shop, model, panel, tmp_path):
+    tables = shop.tables()
+    lines = tables["choices"].merge(tables["trips"]).query("household_id == 'h0000' and split == 'train'")
+    lines = lines[[*TRIP, "item_id"]]
+    receipts = pd.concat([lines.assign(household_id=name, quantity=n) for name, n in {"few": 1, "many": 6}.items()])
+    larger = nf.fold_in(model, panel, receipts, tmp_path / "larger")
+    trips = pd.DataFrame({"household_id": ["few", "many"], "date": "2024-08-01"})
+    found = larger.predict(trips, tables["prices"], items=shop.ids[:18]).groupby("household_id")
+    few, many = found.units.sum() / found.probability.sum()
+    assert few < 1.8
+    assert many > 4
+
+
 def assert_same_quantities(found, model, shop):
     for name in (name for name in model.tensors if name.startswith("quantity.")):
         np.testing.assert_allclose(found.tensors[name], model.tensors[name], rtol=1e-5, atol=1e-7, err_msg=name)
@@ -128,6 +153,7 @@ def test_a_fit_that_dies_in_the_quantity_stage_resumes(shop, model, panel, tmp_p
     assert_same_quantities(nf.train(panel, tmp_path / "model", settings, resume=True), model, shop)
 
 
+@pytest.mark.slow
 def test_a_searchs_winner_has_the_quantities_that_train_gives(shop, model, panel, tmp_path):
     grid = {"item": {"factors": [2]}, "category": {"factors": [2]}}
     nf.search(panel, tmp_path / "search", SETTINGS | {"search": grid})
