@@ -82,7 +82,7 @@ def training_lines(panel: Panel, shard: Shard, with_validation: bool) -> pd.Data
     lines = lines_of(shard)
     trained = lines.household_id.isin(lines.household_id[lines.split == TRAIN])
     lines = lines[(lines.split == TRAIN) | ((lines.split == VALIDATION) & trained & with_validation)]
-    item_id = np.append(panel.items.item_id.to_numpy(object), None)[lines.item]
+    item_id = np.array([*panel.items.item_id, None], object)[lines.item]
     lines = lines.assign(zone=np.array(panel.zones, object)[lines.zone], item_id=item_id)
     return lines.drop(columns=["item", *([] if panel.has_quantities else ["quantity"])])
 

@@ -93,7 +93,7 @@ def read_rows(frame: pd.DataFrame, scope: Scope) -> ScoringRequest:
     columns["zone_name"] = np.array([name or "" for name in names], object)[codes]
     own = (_column(frame, name) for name in scope.promotions.names if name in frame and name not in INPUTS)
     columns |= {promotion_key(name): values for name, values in scope.promotions.read(own).items()}
-    parsers = {
+    parsers: dict[str, Callable[[Any], Any]] = {
         "other_prices": partial(_overrides, scope, lambda cell: {"price": _price(cell)}),
         "other_available": partial(_overrides, scope, lambda cell: {"available": as_flag(cell)}),
         "other_regular_prices": partial(_overrides, scope, lambda cell: {"regular_price": _regular_price(scope, cell)}),

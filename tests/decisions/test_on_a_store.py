@@ -1,5 +1,6 @@
 """Decisions with promotions, cuts, quantities, purchase history and unscored trips."""
 
+import json
 import shutil
 
 import numpy as np
@@ -9,8 +10,9 @@ import pytest
 import nf_spark as nf
 from nf_spark.decisions import two_prices
 from nf_spark.estimators.frames import read_scenario
+from nf_spark.serving.scorer import Scorer, write_scorer
 from nf_spark.storage import details_of, write_manifest
-from tests.helpers import TRIP, UNTRACKED, value_on
+from tests.helpers import QUICK, TRIP, UNTRACKED, value_on
 from tests.panels import plain_panel
 from tests.stores import with_values
 
@@ -140,3 +142,28 @@ def test_recommendations_follow_the_whole_panel(tiny_store_model, tiny_store_pan
     trained = tables["choices"].merge(tables["trips"]).query("household_id == @household and split == 'train'")
     assert not set(unbought.item_id) & set(trained.item_id)
     assert nf.similar_items(tiny_store_model, ITEM, top=3).similarity.between(-1, 1).sum() == 3
+
+
+def test_a_stated_promotion_ends_the_doubt_about_an_unrecorded_cut(tiny_store_panel, tiny_store_tables, tmp_path):
+    """Only the zone Z0 has promotion records. Stating that Z1 had none must give what full records would."""
+    path, days = shutil.copytree(tiny_store_panel.path, tmp_path / "panel"), tiny_store_tables["trips"].date
+    recorded = tiny_store_tables["promotions"].query("zone == 'Z0'")
+    pd.read_parquet(path / "promotions.parquet").query("zone == 'Z0'").to_parquet(
+        path / "promotions.parquet", index=False
+    )
+    coverage = pd.DataFrame({"zone": ["Z0"], "first": days.min(), "last": days.max()})
+    coverage.to_parquet(path / "promotion_coverage.parquet")
+    write_manifest(path, "panel", **details_of(tiny_store_panel.manifest))
+    stages = {name: {"history": False} for name in ("item", "category")}
+    model = nf.train(path, tmp_path / "model", QUICK | {"model": stages})
+    changes = model.items[["item_id"]].assign(zone="Z1", display=0)
+    found = nf.whatif(model, path, changes, settings=FEW_DRAWS)["total"].iloc[0]
+    expected = model.predict(tiny_store_tables["trips"], tiny_store_tables["prices"], promotions=recorded)
+    assert found.units_after == pytest.approx(expected.units.sum(), rel=1e-6)
+    assert found.units_change < 0
+
+    write_scorer(model, nf.Panel(path), tmp_path / "scorer")
+    rows = expected.merge(tiny_store_tables["trips"]).query("zone == 'Z1'")[::17]
+    stated = json.dumps({item: {"display": 0} for item in model.items.item_id})
+    served = Scorer(tmp_path / "scorer").predict(rows[[*TRIP, "zone", "item_id"]].assign(other_promotions=stated))
+    np.testing.assert_allclose(served.units, rows.units, rtol=1e-6)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import nf_spark as nf
-from tests.helpers import TRIP
-from tests.stores import predicted, receipts
+from tests.helpers import TRIP, UNTRACKED
+from tests.stores import predicted, receipts, with_values
 
 KNOWN = ["0000001", "0000002", "0000004"]
 
@@ -79,3 +79,20 @@ def test_a_new_item_changes_nothing_until_it_gets_its_share(tiny_store_model, ti
     assert 0.9 * size[rivals].min() < size["0"] < 1.1 * size[rivals].max()
     displayed = predicted(larger, tables, prices=prices, promotions=pd.concat([tables["promotions"], shown]))
     assert displayed.query("item_id == '0'").units.sum() > sums.units["0"]
+
+
+def test_a_logit_with_promotions_takes_newcomers_and_changes(tiny_store_panel, tiny_store_tables, early, tmp_path):
+    model = nf.train(tiny_store_panel, tmp_path / "model", UNTRACKED | {"model": {"preset": "nested"}})
+    new = pd.DataFrame({"item_id": ["0"], "category": "C0000", "price": 2.0})
+    nf.add_items(model, new, tmp_path / "larger")
+    features = tiny_store_tables["households"].query("household_id in @KNOWN")
+    lines, features = (table.assign(household_id="new" + table.household_id) for table in (early, features))
+    folded = nf.fold_in(tmp_path / "larger", tiny_store_panel, lines, tmp_path / "larger", households=features)
+    copied = next_trips(folded, tiny_store_tables, ["new" + one for one in KNOWN]).query("item_id != '0'")
+    np.testing.assert_allclose(copied.probability, next_trips(model, tiny_store_tables, KNOWN).probability, rtol=1e-5)
+
+    shown = pd.DataFrame({"item_id": ["00000001"], "display": 1})
+    found = nf.whatif(folded, tiny_store_panel, shown)["items"].set_index("item_id").units_after["00000001"]
+    promotions = with_values(tiny_store_tables["promotions"], "00000001", display=1)
+    expected = model.predict(tiny_store_tables["trips"], tiny_store_tables["prices"], promotions=promotions)
+    assert found == pytest.approx(expected.query("item_id == '00000001'").probability.sum(), rel=1e-5)
