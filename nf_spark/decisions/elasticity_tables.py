@@ -80,13 +80,12 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
 
 
 def _flagged(study: Study, table: pd.DataFrame) -> pd.DataFrame:
-    """With the first of the paper's rules that each row's category fails, if the panel has kept any such category."""
+    """With the paper's rules that each row's category breaks, if the panel has kept any such category."""
     if "category_rules.csv" not in study.panel.manifest.get("contents", ()):
         return table
-    rule = read_csv(study.panel.path / "category_rules.csv").set_index("category").rule.astype(object).fillna("")
-    if not rule.reindex(study.panel.catalogue.categories.category, fill_value="").any():
-        return table
-    return table.assign(paper_rule=table.category.map(rule).fillna(""))
+    report = read_csv(study.panel.path / "category_rules.csv").set_index("category")
+    flags = report.reindex(study.panel.catalogue.categories.category, columns=["flags"])["flags"].dropna()
+    return table.assign(broken_rules=flags.reindex(table.category, fill_value="").to_numpy()) if len(flags) else table
 
 
 def _price_moved(study: Study, items: np.ndarray) -> np.ndarray:

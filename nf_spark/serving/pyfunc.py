@@ -37,8 +37,19 @@ _OUTPUTS = [
 # Every release has this module, so any of them can load the model.
 _LOADER = "nf_spark.tracking.scorer"
 # Never nf-spark itself: it is not on PyPI, where anyone could take the name.
-_REQUIREMENTS = ("mlflow", "numpy", "pandas", "psutil", "pyarrow", "pydantic", "pyyaml", "safetensors", "scipy")
-_FURTHER_REQUIREMENTS = {"nested-factorization": ("numba", "torch")}
+_REQUIREMENTS = (
+    "mlflow",
+    "numba",
+    "numpy",
+    "pandas",
+    "psutil",
+    "pyarrow",
+    "pydantic",
+    "pyyaml",
+    "safetensors",
+    "scipy",
+)
+_FURTHER_REQUIREMENTS = {"nested-factorization": ("torch",)}
 
 
 def save_pyfunc(model: Estimator, panel: Panel, out: Path, description: Model | None = None) -> None:

@@ -88,10 +88,10 @@ def test_elasticities_are_finite_differences_of_units_and_carry_the_papers_flags
     tiny_store_model, tiny_store_panel, tiny_store_tables, sold, tmp_path
 ):
     panel = shutil.copytree(tiny_store_panel.path, tmp_path / "panel")
-    (panel / "category_rules.csv").write_text("category,rule\nC0000,\nC0001,multi_item\n")
+    (panel / "category_rules.csv").write_text("category,flags\nC0000,\nC0001,multi_item seasonality\n")
     write_manifest(panel, "panel", **details_of(tiny_store_panel.manifest))
     found = nf.elasticities(tiny_store_model, panel, tmp_path / "out", FEW_DRAWS)
-    assert found["categories"].paper_rule.tolist() == ["", "multi_item", "", ""]
+    assert found["categories"].broken_rules.tolist() == ["", "multi_item seasonality", "", ""]
     own, step = found["own"].set_index("item_id"), 1e-5
     for item in (ITEM, own.index[-1]):
         for column, moving in (("elasticity", ["price", "regular_price"]), ("cut_elasticity", ["price"])):
