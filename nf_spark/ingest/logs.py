@@ -11,7 +11,7 @@ from nf_spark.ingest.columns import ColumnKind, Field
 from nf_spark.ingest.reader import Reader
 from nf_spark.panel.market import ONE_ZONE
 from nf_spark.settings.schema import SOURCES, Settings
-from nf_spark.settings.sources import FeatureSource, Transactions
+from nf_spark.settings.sources import FeatureSource, PromotionSource, Transactions
 
 # An amount or a name may be spread over several columns, which are numbered after this separator.
 _PART = "__"
@@ -19,11 +19,13 @@ _PART = "__"
 _KINDS: dict[str, ColumnKind] = {
     **dict.fromkeys(("household_id", "item_id"), "id"),
     **dict.fromkeys(("zone", "category", "class", "subclass", "name"), "text"),
-    **dict.fromkeys(("quantity", "amount", "price", "cost"), "number"),
+    **dict.fromkeys(("quantity", "amount", "price", "regular_price", "cost", "period"), "number"),
     **dict.fromkeys(("time", "start"), "time"),
     "date": "day",
     "end": "end",
 }
+# Promotions last whole days.
+_PROMOTION_KINDS: dict[str, ColumnKind] = _KINDS | {"start": "day", "end": "day"}
 _REQUIRED = {
     "transactions": {"time", "zone"},
     "products": {"item_id"},
@@ -31,6 +33,7 @@ _REQUIRED = {
     "categories": {"category"},
     "stockouts": {"item_id", "start", "zone"},
     "price_list": {"item_id", "date", "price", "zone"},
+    "promotions": {"item_id", "start", "period", "zone"},
 }
 
 
@@ -38,8 +41,9 @@ _REQUIRED = {
 class Logs:
     """`lines` has household_id, time, date, zone, item_id, category and price, which is null unless it was a sale.
 
-    Its `special` is return, zero_quantity, weighed or null. `rejected` counts the lines that could not be read. The
-    other tables have the columns that the settings map, and their features.
+    Every line has its `quantity` and `amount`, and `special` is return, zero_quantity, weighed or null. `rejected`
+    counts the lines that could not be read. The other tables have the columns that the settings map, and their
+    features, and `promotions` always has a start and an end.
     """
 
     lines: DataFrame
@@ -48,6 +52,8 @@ class Logs:
     categories: DataFrame | None
     stockouts: DataFrame | None
     price_list: DataFrame | None
+    promotions: DataFrame | None = None
+    promotion_source: PromotionSource | None = None
     rejected: int = 0
 
 
@@ -62,31 +68,47 @@ def read_logs(reader: Reader, settings: Settings) -> Logs:
             raise NFSparkError(f"The {label} DataFrame needs a '{label}' section in the settings to map its columns.")
     if not (transactions.columns.category or (settings.products and settings.products.columns.category)):
         raise NFSparkError("Items need categories. Set transactions.columns.category or products.columns.category.")
-    for label, source in (("stockouts", settings.stockouts), ("price_list", settings.price_list)):
-        if source and source.columns.zone and not transactions.columns.zone:
+    for label in ("stockouts", "price_list", "promotions"):
+        if (source := getattr(settings, label)) and source.columns.zone and not transactions.columns.zone:
             raise NFSparkError(f"{label} has zones, but the trips have none. Set transactions.columns.zone.")
     tables = {label: _read(reader, label, settings) if getattr(settings, label) else None for label in SOURCES[1:]}
     lines = receipt_lines(_read(reader, "transactions", settings), transactions)
-    return Logs(lines, **tables, rejected=reader.rejects.counts.get("transactions", 0))
+    rejected = reader.rejects.counts.get("transactions", 0)
+    return Logs(lines, **tables, promotion_source=settings.promotions, rejected=rejected)
 
 
 def _read(reader: Reader, label: str, settings: Settings) -> DataFrame:
     source = getattr(settings, label)
-    fields = []
-    for name, written in source.columns.model_dump(by_alias=True, exclude_none=True).items():
+    fields, mapped, kinds = [], source.columns.model_dump(by_alias=True, exclude_none=True), _KINDS
+    if isinstance(source, PromotionSource):
+        mapped, kinds = source.default_columns | mapped, _PROMOTION_KINDS
+    for name, written in mapped.items():
         for n, one in enumerate(written if isinstance(written, list) else [written]):
             target = f"{name}{_PART}{n}" if name in ("amount", "name") else name
-            fields.append(Field(target, one, _KINDS[name], name in _REQUIRED[label], f"{label}.columns.{name}"))
+            fields.append(Field(target, one, kinds[name], name in _REQUIRED[label], f"{label}.columns.{name}"))
     features = source.features if isinstance(source, FeatureSource) else {}
     ours = type(source.columns).model_fields.items()
     for name in features:
         if name.casefold() in {field.alias or key for key, field in ours}:
             raise NFSparkError(f"{label}.features: '{name}' is the name of a standard column. Rename the feature.")
-    opened = reader.open(label, label, source, [*(field.written for field in fields), *features])
-    typed = reader.typed(opened, fields, features)
+    wanted = [*(field.written for field in fields), *(feature.written(name) for name, feature in features.items())]
+    typed = reader.typed(reader.open(label, label, source, list(dict.fromkeys(wanted))), fields, features)
+    if isinstance(source, PromotionSource):
+        return promotion_days(typed, source)
     if words := [field.name for field in fields if field.name.startswith(f"name{_PART}")]:
         return typed.withColumn("name", F.nullif(F.concat_ws(" ", *words), F.lit(""))).drop(*words)
     return typed
+
+
+def promotion_days(typed: DataFrame, source: PromotionSource) -> DataFrame:
+    """Give each row its `start` and inclusive `end`. A period that is no whole number or too far off gets no start."""
+    if source.columns.period:
+        offset = (F.col("period") - source.first_period) * F.lit(source.days)
+        fits = (F.col("period") % 1 == 0) & (F.abs(offset) < 36_500)
+        typed = typed.withColumn("start", F.when(fits, F.date_add(F.lit(source.first_date), offset.cast("int"))))
+    end = F.date_add("start", source.days - 1) if source.days else F.col("end")
+    # Exports write 9999-12-31 for no end.
+    return typed.withColumn("end", F.when(F.year(end) < 2200, end))
 
 
 def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:
@@ -94,9 +116,11 @@ def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:
     mapped = transactions.columns
     quantity = F.col("quantity") if mapped.quantity else F.lit(1.0)
     amounts = [F.coalesce(name, F.lit(0.0)) for name in typed.columns if name.startswith("amount")]
-    price = F.try_divide(reduce(Column.__add__, amounts), quantity) if amounts else F.col("price")
+    amount = reduce(Column.__add__, amounts) if amounts else F.col("price") * quantity
+    price = F.try_divide(amount, quantity) if amounts else F.col("price")
+    is_return = (quantity < 0) | (price < 0)
     special = (
-        F.when((quantity < 0) | (price < 0), "return")
+        F.when(is_return, "return")
         .when(quantity == 0, "zero_quantity")
         .when((quantity % 1 != 0) & (price > 0), "weighed")
     )
@@ -109,4 +133,6 @@ def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:
         (F.col("category") if mapped.category else F.lit(None).cast("string")).alias("category"),
         F.when((quantity > 0) & (price > 0), price).alias("price"),
         special.alias("special"),
+        quantity.alias("quantity"),
+        F.when(is_return, -F.abs(amount)).otherwise(amount).alias("amount"),
     )

@@ -61,10 +61,18 @@ def _shares_missed(parts: DataFrame, trips: DataFrame) -> DataFrame:
     return by_day.agg((F.sum("missed") / F.max("trips")).alias("share"))
 
 
-def retirement_closures(sales: DataFrame, after_days: int, last_day: datetime.date) -> DataFrame:
-    """Close an item permanently once `after_days` have passed since its last sale in the zone."""
-    closing = sales.groupBy(*_SERIES).agg(F.date_add(F.max("date"), after_days + 1).alias("first"))
-    return closing.where(F.col("first") <= last_day).select(*_SERIES, "first", F.lit(None).cast("date").alias("last"))
+def retirement_closures(
+    sales: DataFrame, after_days: int, last_day: datetime.date, test_from: datetime.date | None = None
+) -> DataFrame:
+    """Close an item once `after_days` have passed since its last sale in the zone.
+
+    A sale from `test_from` on changes no earlier day: it reopens the item from its own day.
+    """
+    test_day = F.when(F.col("date") >= F.lit(test_from).cast("date"), F.col("date")).alias("test_day")
+    seen = sales.groupBy(*_SERIES, test_day).agg(F.max("date").alias("date"))
+    last = F.date_sub(F.lead("date").over(Window.partitionBy(*_SERIES).orderBy("date")), 1)
+    gaps = seen.select(*_SERIES, F.date_add("date", after_days + 1).alias("first"), last.alias("last"))
+    return gaps.where(F.col("first") <= F.least("last", F.lit(last_day)))
 
 
 def availability_changes(closures: DataFrame) -> DataFrame:

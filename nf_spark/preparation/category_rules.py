@@ -137,21 +137,31 @@ def seasonality(purchases: DataFrame, top: DataFrame) -> DataFrame:
     return by_category.agg(_rounded(F.avg("percentile")).alias("seasonality"))
 
 
-def judge_categories(measures: DataFrame, rules: CategoryRules) -> DataFrame:
-    """Add the first rule that removes each category, if any. Seasonality is judged among those still left."""
+def _tests(rules: CategoryRules) -> list[tuple[Rule, Column]]:
     multi_item = (F.col("multi_item_share") > rules.max_multi_item_share) | (
         F.col("multi_top_item_share") > rules.max_multi_top_item_share
     )
     static = (F.col("items_with_price_change") < rules.min_items_with_price_change) | (
         F.col("price_change_week_share") < rules.min_price_change_week_share
     )
-    rule = first_rule(
+    return [
         (Rule.MULTI_ITEM, multi_item),
         (Rule.PRICE_CORRELATION, F.col("price_correlation") > rules.max_price_correlation),
         (Rule.PRICE_VARIATION, static),
-    )
+    ]
+
+
+def judge_categories(measures: DataFrame, rules: CategoryRules) -> DataFrame:
+    """Add the first rule that each category breaks, if any. Seasonality is judged among those still left."""
+    rule = first_rule(*_tests(rules))
     peers = Window.partitionBy("rule")
     place = F.row_number().over(peers.orderBy(F.desc("seasonality"), "category"))
     seasonal = place <= _rounded(F.count("*").over(peers) * rules.drop_seasonal_share)
     judged = measures.withColumn("rule", rule)
     return judged.withColumn("rule", F.coalesce("rule", first_rule((Rule.SEASONALITY, seasonal))))
+
+
+def with_flags(judged: DataFrame, rules: CategoryRules) -> DataFrame:
+    """Add `flags`: the names of all the rules that a category breaks, with spaces between them."""
+    tests = [*_tests(rules), (Rule.SEASONALITY, F.col("rule") == Rule.SEASONALITY.value)]
+    return judged.withColumn("flags", F.concat_ws(" ", *(F.when(test, rule.name.lower()) for rule, test in tests)))

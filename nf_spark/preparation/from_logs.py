@@ -12,15 +12,26 @@ from pyspark.sql import functions as F
 from nf_spark.ingest.logs import Logs
 from nf_spark.panel.calendar import Calendar
 from nf_spark.preparation.availability import availability_changes, retirement_closures, stockout_closures
-from nf_spark.preparation.category_rules import judge_categories, measure_categories
+from nf_spark.preparation.category_rules import judge_categories, measure_categories, with_flags
 from nf_spark.preparation.changes import in_every_zone, spells_on_offer
 from nf_spark.preparation.checks import refuse, repeated
 from nf_spark.preparation.funnel import Rule, count_cases, count_removals, first_rule, funnel_table, refuse_empty
-from nf_spark.preparation.items import commonest_category, pick_one_per_category, rank_items
+from nf_spark.preparation.items import commonest_category, merge_repeated_items, pick_one_per_category, rank_items
 from nf_spark.preparation.prices import busiest_weekday, change_rates_in_list, change_rates_in_sales, price_changes
+from nf_spark.preparation.promotions import PreparedPromotions, prepare_promotions
+from nf_spark.preparation.regular_prices import with_listed_regular_prices, with_regular_prices
+from nf_spark.preparation.sales import daily_sales, sums_by
 from nf_spark.preparation.side_tables import check_category_names, check_side_tables, require_shared_ids
-from nf_spark.preparation.trips import TRIP, find_trips, holiday_dates, select_trips, trains_in_any_calendar
+from nf_spark.preparation.trips import (
+    TRIP,
+    find_trips,
+    first_test_day,
+    holiday_dates,
+    select_trips,
+    trains_in_any_calendar,
+)
 from nf_spark.preparation.write import PanelTables
+from nf_spark.preparation.zones import has_zones, in_one_zone, pool_stores
 from nf_spark.settings.panel import WEEKDAYS, PanelSettings
 
 log = logging.getLogger(__name__)
@@ -30,43 +41,53 @@ Keep = Callable[[DataFrame], DataFrame]
 
 def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTables:
     """`keep` materialises a table that several later steps read."""
-    logs = check_side_tables(logs)
+    written = check_side_tables(logs)
+    logs, pooling = pool_stores(written) if settings.shared_prices else (written, "")
     all_trips = keep(find_trips(logs.lines, settings))
     summary = all_trips.agg(F.min("date"), F.max("date"), F.bool_and("in_window"), F.bool_or("multi_zone"))
     first_day, last_day, all_in_window, any_multi_zone = summary.collect()[0]
     if first_day is None:
         rule = F.when(F.col("price").isNull(), Rule.NOT_A_SALE.value).otherwise(Rule.ANONYMOUS.value)
         refuse_empty(funnel_table(count_removals(logs.lines.withColumn("rule", rule)), {}, count_cases(logs)))
-    require_shared_ids(logs)
+    require_shared_ids(written)
+    test_from = first_test_day(first_day, last_day, settings.split)
     # A line's split and rule follow from its household and date, so lines are never joined with all trips.
     outsiders = None if all_in_window else keep(all_trips.where(~F.col("in_window")).select("household_id").distinct())
     lines = _mark_window(logs.lines, outsiders)
-    calendar, weekly = _find_calendar(lines, logs.price_list, settings)
+
+    def earlier(table: DataFrame) -> DataFrame:
+        return table if test_from is None else table.where(F.col("date") < test_from)
+
+    def priced(table: DataFrame) -> DataFrame:
+        """With the zone whose prices a row has."""
+        return in_one_zone(table) if settings.shared_prices else table
+
+    calendar, weekly = _find_calendar(priced(earlier(lines)), logs.price_list and earlier(logs.price_list), settings)
     holiday_days = holiday_dates(settings.holidays, range(first_day.year, last_day.year + 2))
-    all_trips = select_trips(all_trips, calendar, holiday_days, settings)
+    all_trips = select_trips(all_trips, calendar, holiday_days, settings, test_from)
     trips = all_trips.where(F.col("rule").isNull())
-    lines = _with_line_rules(select_trips(lines, calendar, holiday_days, settings))
+    lines = _with_line_rules(select_trips(lines, calendar, holiday_days, settings, test_from))
 
     # Prices, items and availability are derived from these two tables alone, and neither has a held-out line.
+    # Sales in the test weeks decide only those weeks' prices and availability.
     rules = settings.category_rules
-    sales = lines.where(~F.col("held_out") & F.col("price").isNotNull() & F.col("item_id").isNotNull())
-    purchases = sales.where(F.col("rule").isNull()).select(*TRIP, "item_id").distinct()
+    sales = priced(lines.where(~F.col("held_out") & F.col("price").isNotNull() & F.col("item_id").isNotNull()))
+    purchases = earlier(sales).where(F.col("rule").isNull()).select(*TRIP, "item_id").distinct()
     if rules.tests_multi_item or rules.tests_seasonality:
         purchases = keep(purchases)
 
     log.info("Choosing items and categories")
-    ranked = keep(rank_items(commonest_category(sales, logs.products), purchases, settings))
+    ranked = keep(rank_items(commonest_category(earlier(sales), logs.products), purchases, settings))
     check_category_names(ranked, logs.categories, rules.exclude)
     candidates = ranked.where(F.col("rule").isNull())
-    zones = all_trips.select("zone").distinct()
-    listed = None if logs.price_list is None else in_every_zone(logs.price_list, zones)
-    prices = price_changes(_of(sales, candidates), calendar if weekly else None, listed)
-    prices = keep(_of(prices, candidates).join(trips.select("zone").distinct(), "zone", how="left_semi"))
-    measures = keep(
-        judge_categories(measure_categories(purchases, ranked, prices, trips, calendar, rules, keep), rules)
-    )
-    verdicts = measures.select("category", F.col("rule").alias("category_rule"))
-    ranked = ranked.join(verdicts, "category", how="left").withColumn("rule", F.coalesce("rule", "category_rule"))
+    listed = logs.price_list and in_every_zone(logs.price_list, _zones_of(priced(all_trips)))
+    prices = price_changes(_of(sales, candidates), calendar if weekly else None, listed, test_from)
+    prices = keep(_of(prices, candidates).join(_zones_of(priced(trips)), "zone", how="left_semi"))
+    measures = measure_categories(purchases, ranked, earlier(prices), priced(earlier(trips)), calendar, rules, keep)
+    measures = keep(with_flags(judge_categories(measures, rules), rules))
+    if rules.remove:
+        verdicts = measures.select("category", F.col("rule").alias("category_rule"))
+        ranked = ranked.join(verdicts, "category", how="left").withColumn("rule", F.coalesce("rule", "category_rule"))
     items = ranked.where(F.col("rule").isNull()).select("item_id", "category")
     if logs.products is not None:
         items = items.join(logs.products.drop("category").distinct(), "item_id", how="left")
@@ -74,22 +95,48 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
 
     log.info("Finding what was on offer, and each trip's choices")
     prices = _of(prices, items)
-    availability = _availability(logs, sales, all_trips, zones, last_day, settings)
-    if availability is not None:
-        availability = keep(availability.join(prices, ["item_id", "zone"], how="left_semi"))
+    retired = None
+    if settings.retire_after_days is not None:
+        retired = retirement_closures(sales, settings.retire_after_days, last_day, test_from)
     if any_multi_zone:
         lines = _in_trips_zone(lines, keep(trips.where("multi_zone").select(*TRIP, "zone")))
-    judged = keep(_judge_lines(lines, ranked, spells_on_offer(prices, availability), settings.seed))
-    funnel = funnel_table(count_removals(judged), _notes(ranked), count_cases(logs))
+    if settings.shared_prices and has_zones(logs.stockouts):
+        ranges, retired = (one and in_every_zone(one.drop("zone"), _zones_of(trips)) for one in (prices, retired))
+    else:
+        ranges, lines, all_trips = prices, priced(lines), priced(all_trips)
+    availability = _availability(retired, logs.stockouts, all_trips, last_day, settings)
+    if availability is not None:
+        availability = keep(availability.join(ranges, ["item_id", "zone"], how="left_semi"))
+    judged = keep(_judge_lines(lines, ranked, spells_on_offer(ranges, availability), settings))
+
+    promotions = PreparedPromotions({}, {}, [])
+    if logs.promotions and logs.promotion_source and not items.isEmpty():
+        log.info("Finding where promotions change")
+        sold = judged.select("item_id").distinct()
+        promotions = prepare_promotions(logs.promotions, logs.promotion_source, items, sold, trips, last_day, keep)
+    notes = _notes(ranked) | {max(Rule): ". ".join(filter(None, [pooling, *promotions.notes]))}
+    funnel = funnel_table(count_removals(judged), notes, count_cases(logs) | promotions.cases, sums_by(judged, "rule"))
     refuse_empty(funnel)
     _warn_of_dropped_purchases(funnel)
+
+    values = ["quantity", "amount"] if settings.every_line else []
+    choices = judged.where(F.col("rule").isNull()).select(*TRIP, "item_id", *values)
+    optional = promotions.tables | {"receipts": sums_by(judged, "category", "date")}
+    by_time = settings.split.test_weeks is not None
+    if by_time or promotions.tables or settings.every_line:
+        shelf = prices.drop("zone") if settings.shared_prices else prices
+        optional["sales"] = daily_sales(choices, trips, None if settings.every_line else shelf)
+    if listed and "regular_price" in listed.columns:
+        prices = with_listed_regular_prices(with_regular_prices(prices, test_from, last_day), listed)
+    elif by_time or promotions.tables:
+        prices = with_regular_prices(prices, test_from, last_day)
 
     if logs.products is not None:
         refuse((repeated(items, ["item_id"]), "products has rows for one item that differ in more than category."))
     members = trips.select("household_id").distinct()
     return PanelTables(
         trips=trips.select(*TRIP, "zone", "split"),
-        choices=judged.where(F.col("rule").isNull()).select(*TRIP, "item_id"),
+        choices=choices,
         items=items,
         prices=prices,
         availability=availability,
@@ -97,7 +144,13 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
         categories=logs.categories,
         calendar=calendar,
         reports={"funnel": funnel, "category_rules": _category_report(measures)},
+        split_by_time=by_time,
+        optional=optional,
     )
+
+
+def _zones_of(table: DataFrame) -> DataFrame:
+    return table.select("zone").distinct()
 
 
 def _of(table: DataFrame, items: DataFrame) -> DataFrame:
@@ -144,7 +197,9 @@ def _with_line_rules(lines: DataFrame) -> DataFrame:
         "item_id",
         "category",
         "price",
-        (F.col("in_window") & (F.col("split") != "train")).alias("held_out"),
+        "quantity",
+        "amount",
+        (F.col("in_window") & F.col("split").isin("validation", "test")).alias("held_out"),
         F.coalesce(own_rule, "rule").alias("rule"),
     )
 
@@ -156,18 +211,20 @@ def _in_trips_zone(lines: DataFrame, multi_zone_trips: DataFrame) -> DataFrame:
 
 
 def _availability(
-    logs: Logs, sales: DataFrame, trips: DataFrame, zones: DataFrame, last_day: datetime.date, settings: PanelSettings
+    retired: DataFrame | None,
+    stockouts: DataFrame | None,
+    trips: DataFrame,
+    last_day: datetime.date,
+    settings: PanelSettings,
 ) -> DataFrame | None:
-    closures = []
-    if settings.retire_after_days is not None:
-        closures.append(retirement_closures(sales, settings.retire_after_days, last_day))
-    if logs.stockouts is not None:
-        stockouts = in_every_zone(logs.stockouts, zones)
+    closures = [] if retired is None else [retired]
+    if stockouts is not None:
+        stockouts = in_every_zone(stockouts, _zones_of(trips))
         closures.append(stockout_closures(stockouts, trips, settings.max_stockout_share, last_day))
     return availability_changes(reduce(DataFrame.unionByName, closures)) if closures else None
 
 
-def _judge_lines(lines: DataFrame, ranked: DataFrame, spells: DataFrame, seed: int) -> DataFrame:
+def _judge_lines(lines: DataFrame, ranked: DataFrame, spells: DataFrame, settings: PanelSettings) -> DataFrame:
     """Attribute each line to the first rule that removes it. The lines with no rule are the panel's choices."""
     items = ranked.select("item_id", F.col("category").alias("item_category"), F.col("rule").alias("item_rule"))
     category = F.coalesce("item_category", "category")
@@ -180,6 +237,8 @@ def _judge_lines(lines: DataFrame, ranked: DataFrame, spells: DataFrame, seed: i
         "zone",
         "item_id",
         category.alias("category"),
+        "quantity",
+        "amount",
         F.coalesce("rule", unranked, "item_rule").alias("rule"),
     )
     removed, left = judged.where(F.col("rule").isNotNull()).drop("zone"), judged.where(F.col("rule").isNull())
@@ -188,9 +247,10 @@ def _judge_lines(lines: DataFrame, ranked: DataFrame, spells: DataFrame, seed: i
     during = (F.col("date") >= F.col("since")) & (F.col("until").isNull() | (F.col("date") < F.col("until")))
     off_sale = first_rule((Rule.UNAVAILABLE, F.col("since").isNull()))
     left = left.join(spells, same_series & during, how="left").select(
-        *TRIP, "item_id", "category", off_sale.alias("rule")
+        *TRIP, "item_id", "category", "quantity", "amount", off_sale.alias("rule")
     )
-    return pick_one_per_category(left, seed).unionByName(removed)
+    chosen = merge_repeated_items(left) if settings.every_line else pick_one_per_category(left, settings.seed)
+    return chosen.unionByName(removed)
 
 
 def _notes(ranked: DataFrame) -> dict[Rule, str]:

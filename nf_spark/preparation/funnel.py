@@ -1,4 +1,4 @@
-"""The funnel: how many lines, households, items and categories each rule removes."""
+"""The funnel: how many lines, households, items and categories each rule removes, and the units and revenue left."""
 
 from enum import IntEnum
 
@@ -30,6 +30,7 @@ class Rule(IntEnum):
     SEASONALITY = 13
     UNAVAILABLE = 14
     ONE_PER_CATEGORY = 15
+    REPEATED_ITEM = 16
 
 
 _RULES = "panel.category_rules"
@@ -56,6 +57,7 @@ _DESCRIPTIONS = {
     Rule.SEASONALITY: ("category is among the most seasonal", f"{_RULES}.drop_seasonal_share"),
     Rule.UNAVAILABLE: ("bought while marked unavailable", "panel.max_stockout_share, panel.retire_after_days"),
     Rule.ONE_PER_CATEGORY: ("further line of a category on one trip", "panel.seed"),
+    Rule.REPEATED_ITEM: ("further line of an item on one trip, added to the first", "panel.every_line"),
 }
 _KEPT = len(Rule) + 1
 # Rows that count a kind of case and remove nothing themselves, by the rule that they follow.
@@ -69,6 +71,16 @@ _CASES = {
         "unknown_products": "lines of items that the product table lacks: kept if the log gives their category",
         "duplicate_products": "further rows of an item in the product table: merged",
     },
+}
+# Such rows follow the last rule, if there are promotions.
+_PROMOTION_CASES = {
+    "promotions_overlapping": "days on which an item has several promotion rows in a zone: merged",
+    "promotions_unknown_items": "promotion rows of items that no receipt has: left out",
+    "promotions_unknown_zones": "promotion rows of zones without a trip: left out",
+    "promotions_uncovered_zones": "trips in zones with no promotion row: price cuts there count as unrecorded",
+    "promotions_uncovered_days": "trips before a zone's first promotion row or after its last: price cuts then count "
+    "as unrecorded",
+    "promotions_gaps": "trips on days in between with no promotion row for any item or zone: no promotion",
 }
 
 
@@ -105,22 +117,37 @@ def count_cases(logs: Logs) -> dict[str, int]:
     return {name: count or 0 for name, count in found.items()} | {"unreadable": logs.rejected}
 
 
-def funnel_table(removals: DataFrame, notes: dict[Rule, str], cases: dict[str, int]) -> pd.DataFrame:
-    """One row for the input and one per rule, with what it removed and what remains. `cases` adds those of its keys."""
+def funnel_table(
+    removals: DataFrame, notes: dict[Rule, str], cases: dict[str, int], sums: DataFrame | None = None
+) -> pd.DataFrame:
+    """One row for the input and one per rule, with what it removed and what remains. `cases` adds those of its keys.
+
+    `sums` has the units and revenue by rule.
+    """
+    by_rule = {row["rule"] or _KEPT: row for row in sums.collect()} if sums else {}
+
+    def sales_after(rule: int) -> dict[str, float]:
+        later = [by_rule[one] for one in sorted(by_rule) if one > rule]
+        return {name: round(sum((row[name] for row in later), 0.0), 4) for name in ("units", "revenue")}
+
     counts = {(row["unit"], row["rule"]): row["count"] for row in removals.collect()}
     left = {unit: sum(count for (name, _), count in counts.items() if name == unit) for unit in UNITS}
     nothing, unread = dict.fromkeys(UNITS, 0), cases.get("unreadable", 0)
     rows = [funnel_row("input", "all lines read", "", nothing, left | {"lines": left["lines"] + unread})]
     meaning, setting = "unreadable, and listed in rejects.csv", "transactions.max_rejected_share"
     rows.append(funnel_row("unreadable", meaning, setting, nothing | {"lines": unread}, left))
+    rows = [row | sales_after(0) for row in rows]
+    promoted = any(name in cases for name in _PROMOTION_CASES)
+    kinds = _CASES | ({max(Rule): _PROMOTION_CASES} if promoted else {})
     for rule in Rule:
         removed = {unit: counts.get((unit, rule.value), 0) for unit in UNITS}
         left = {unit: left[unit] - removed[unit] for unit in UNITS}
         rows.append(funnel_row(rule.name.lower(), *_DESCRIPTIONS[rule], removed, left, notes.get(rule, "")))
-        for name, meaning in _CASES.get(rule, {}).items():
+        rows[-1] |= sales_after(rule)
+        for name, meaning in kinds.get(rule, {}).items():
             count = cases.get(name, 0)
             note = f"{meaning.capitalize()} ({count:,})" if count else ""
-            rows.append(funnel_row(name, meaning, "", nothing, left, note) | {"cases": count})
+            rows.append(funnel_row(name, meaning, "", nothing, left, note) | {"cases": count} | sales_after(rule))
     return pd.DataFrame(rows)
 
 

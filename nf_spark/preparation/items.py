@@ -1,9 +1,10 @@
-"""Spark steps for items: their category, their rank in it, and one choice per trip and category."""
+"""Spark steps for items: their category, their rank in it, and a trip's choices among them."""
 
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from nf_spark.preparation.funnel import Rule, first_rule
+from nf_spark.preparation.sales import exact
 from nf_spark.preparation.trips import TRIP
 from nf_spark.settings.panel import PanelSettings
 
@@ -37,11 +38,28 @@ def rank_items(categories: DataFrame, purchases: DataFrame, settings: PanelSetti
     return items.withColumn("rank", rank).withColumn("rule", rule)
 
 
+def _values_of(lines: DataFrame) -> list[str]:
+    """These break ties between an item's lines."""
+    return [name for name in ("quantity", "amount") if name in lines.columns]
+
+
+def merge_repeated_items(lines: DataFrame) -> DataFrame:
+    """Of a trip's remaining lines of an item, the first takes the quantity and amount of all."""
+    same = Window.partitionBy(*TRIP, "item_id", "rule")
+    further = F.row_number().over(same.orderBy(*_values_of(lines))) > 1
+    sums = {
+        name: F.when(further, 0.0).otherwise(F.coalesce(F.sum(exact(name)).over(same).cast("double"), name))
+        for name in _values_of(lines)
+    }
+    rule = F.coalesce("rule", first_rule((Rule.REPEATED_ITEM, further)))
+    return lines.repartition("household_id").withColumns({**sums, "rule": rule})
+
+
 def pick_one_per_category(lines: DataFrame, seed: int) -> DataFrame:
     """Of a trip's remaining lines in a category keep one, each distinct item being equally likely."""
     draw = F.xxhash64(F.lit(seed).cast("long"), *TRIP, "item_id")
     basket = Window.partitionBy(*TRIP, "category", "rule")
-    further = F.row_number().over(basket.orderBy(draw, "item_id")) > 1
+    further = F.row_number().over(basket.orderBy(draw, "item_id", *_values_of(lines))) > 1
     # Partitioning by household makes the result quick to write and to group into baskets.
     by_household = lines.repartition("household_id")
     return by_household.withColumn("rule", F.coalesce("rule", first_rule((Rule.ONE_PER_CATEGORY, further))))

@@ -47,7 +47,11 @@ def prepare_logs(settings: Settings, out: PathLike, frames: Frames, rejects_besi
         return read_logs(reader, settings)
 
     build = partial(panel_from_logs, settings=settings.panel)
-    return _prepare(read, lambda logs, keep: build(logs, keep=keep), out, settings, frames, rejects_beside)
+    panel = _prepare(read, lambda logs, keep: build(logs, keep=keep), out, settings, frames, rejects_beside)
+    late = panel.total("test_trips") + panel.total("unscored_trips")
+    if panel.split_by_time and settings.panel.split.test and late < 0.01 * panel.sizes["trips"]:
+        log.warning("The test weeks have only %d trips. Check the log for stray dates after its real end.", late)
+    return panel
 
 
 def prepare_tables(tables: PathLike | Frames, out: PathLike, settings: SettingsLike = None) -> Panel:

@@ -1,5 +1,6 @@
 """Spark steps for prices: what they were, and on which weekday they change."""
 
+import datetime
 from statistics import median
 
 from pyspark.sql import DataFrame, Window
@@ -14,19 +15,29 @@ _BEST_SELLERS = 300
 _CLEAR_RATIO = 1.5
 
 
-def median_prices(sales: DataFrame, weekly: Calendar | None = None) -> DataFrame:
-    """The median unit price per item, zone and day, or per price week of the calendar `weekly`."""
+def median_prices(
+    sales: DataFrame, weekly: Calendar | None = None, test_from: datetime.date | None = None
+) -> DataFrame:
+    """The median unit price per item, zone and day, or per price week of the calendar `weekly`.
+
+    A week is cut in two at `test_from`, so that no sale of the test weeks sets an earlier price.
+    """
     start = F.date_from_unix_date(weekly.price_week_start(F.unix_date("date"))) if weekly else F.col("date")
+    if test_from:
+        start = F.greatest(start, F.when(F.col("date") >= test_from, test_from))
     periods = sales.groupBy("item_id", "zone", start.alias("date"))
     return periods.agg(F.greatest(F.round(F.median("price"), 6), F.lit(1e-6)).alias("price"))
 
 
-def price_changes(sales: DataFrame, weekly: Calendar | None, listed: DataFrame | None) -> DataFrame:
+def price_changes(
+    sales: DataFrame, weekly: Calendar | None, listed: DataFrame | None, test_from: datetime.date | None = None
+) -> DataFrame:
     """Change points from the price list, and from sales for the items and zones that it leaves out."""
     if listed is None:
-        return compress(median_prices(sales, weekly), "price")
+        return compress(median_prices(sales, weekly, test_from), "price")
     unlisted = sales.join(listed.select("item_id", "zone").distinct(), ["item_id", "zone"], how="left_anti")
-    return compress(median_prices(unlisted, weekly).unionByName(listed), "price")
+    inferred = median_prices(unlisted, weekly, test_from)
+    return compress(inferred.unionByName(listed.select(*inferred.columns)), "price")
 
 
 def change_rates_in_sales(sales: DataFrame) -> DataFrame:

@@ -59,6 +59,13 @@ def with_regular_prices(prices: DataFrame, test_from: datetime.date | None, last
     return points.select(*keys, F.date_from_unix_date("point").alias("date"), "price", regular.alias("regular_price"))
 
 
+def with_listed_regular_prices(prices: DataFrame, listed: DataFrame) -> DataFrame:
+    """For the series that the price list has, take its rows in place of those of `prices`. A blank means no cut."""
+    keys = series_keys(prices)
+    given = listed.withColumn("regular_price", F.coalesce("regular_price", "price")).distinct()
+    return prices.join(given, keys, how="left_anti").unionByName(given.join(prices, keys, how="left_semi"))
+
+
 def _closing(unseen_from: Column) -> Column:
     """The highest level that an `earlier` price left and a `later` one regained in time, or still may. Else null."""
 

@@ -16,6 +16,11 @@ def total(value: Column | str, digits: int = 4) -> Column:
     return F.coalesce(F.round(F.sum(exact(value)), digits).cast("double"), F.lit(0.0))
 
 
+def sums_by(lines: DataFrame, *keys: str) -> DataFrame:
+    """The units and revenue of receipt lines."""
+    return lines.groupBy(*keys).agg(total("quantity", 6).alias("units"), total("amount").alias("revenue"))
+
+
 def daily_sales(choices: DataFrame, trips: DataFrame, prices: DataFrame | None) -> DataFrame:
     """The purchases, units and revenue of each item_id, zone and date.
 

@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError, suggest
+from nf_spark.ingest.files import column
 from nf_spark.ingest.logs import Logs
 from nf_spark.ingest.times import is_midnight
 from nf_spark.preparation.changes import series_keys
@@ -16,6 +17,7 @@ from nf_spark.preparation.checks import Check, absent, refuse, repeated
 log = logging.getLogger(__name__)
 
 _LINKS = {"products": "item_id", "households": "household_id", "stockouts": "item_id", "price_list": "item_id"}
+_LINKS |= {"promotions": "item_id"}
 _FIRST_LINES = 1000
 
 
@@ -33,6 +35,11 @@ def check_side_tables(logs: Logs) -> Logs:
         clash = "price_list has several prices for an item and day. If they are by zone, set price_list.columns.zone."
         checks.append((repeated(listed, [*series_keys(listed), "date"]), clash))
         checks.append((listed.where(F.col("price") <= 0), "price_list: a price must be above zero."))
+        if "regular_price" in listed.columns:
+            below = listed.where(F.col("regular_price") < F.col("price"))
+            checks.append((below, "price_list: regular_price must not be below the price."))
+    if logs.promotions is not None:
+        checks += _promotion_checks(logs.promotions)
     if logs.stockouts is not None:
         start, end = F.col("start"), F.col("end")
         empty = (
@@ -45,6 +52,19 @@ def check_side_tables(logs: Logs) -> Logs:
     return replace(logs, households=households, categories=categories)
 
 
+def _promotion_checks(rows: DataFrame) -> list[Check]:
+    if rows.isEmpty():
+        raise NFSparkError("promotions has no rows. Remove the section if there are none.")
+    if "period" in rows.columns:
+        odd = "promotions: a period must be a whole number that counts on from promotions.first_period."
+        checks = [(rows.where(F.col("start").isNull()), odd)]
+    else:
+        checks = [(rows.where(F.col("end") < F.col("start")), "promotions has an end before its start.")]
+    numbers = (name for name, kind in rows.dtypes if kind == "double" and name != "period")
+    large = "promotions: {} is too large for a feature. Divide it, or set its kind to categorical."
+    return [*checks, *((rows.where(F.abs(column(name)) > 1e9), large.format(name)) for name in numbers)]
+
+
 def require_shared_ids(logs: Logs) -> None:
     """Reject a table that shares no id with the log, or in which some ids differ only by their leading zeros."""
     links = {}
@@ -52,7 +72,9 @@ def require_shared_ids(logs: Logs) -> None:
         table = getattr(logs, label)
         if table is None:
             continue
-        keys = [key, "zone"] if label in ("stockouts", "price_list") and "zone" in table.columns else [key]
+        keys = (
+            [key, "zone"] if label in ("stockouts", "price_list", "promotions") and "zone" in table.columns else [key]
+        )
         links[label] = table.select(*keys)
         if _share_nothing(logs.lines, links[label]) and (theirs := links[label].first()):
             ours = logs.lines.select(*keys).dropna().first() or ()

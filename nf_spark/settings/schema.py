@@ -22,12 +22,13 @@ from nf_spark.settings.sources import (
     HouseholdSource,
     PriceList,
     Products,
+    PromotionSource,
     Stockouts,
     Transactions,
 )
 
 VERSION = 1
-SOURCES = ("transactions", "products", "households", "categories", "stockouts", "price_list")
+SOURCES = ("transactions", "products", "households", "categories", "stockouts", "price_list", "promotions")
 
 
 class EvaluateSettings(Section):
@@ -78,6 +79,7 @@ class Settings(Section):
     categories: Categories | None = None
     stockouts: Stockouts | None = None
     price_list: PriceList | None = None
+    promotions: PromotionSource | None = None
     files: FileSettings = FileSettings()
     panel: PanelSettings = PanelSettings()
     model: ModelSettings = ModelSettings.model_validate({})

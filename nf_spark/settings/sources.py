@@ -1,5 +1,6 @@
 """Where the users' files are, and which of their columns mean what."""
 
+import datetime
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
@@ -166,8 +167,49 @@ class PriceListColumns(Section):
     item_id: str = "item_id"
     date: str = "date"
     price: str = "price"
+    regular_price: str | None = None
     zone: str | None = None
 
 
 class PriceList(Source):
     columns: PriceListColumns = PriceListColumns()
+
+
+class PromotionColumns(Section):
+    """`start` and `end` default to those names, unless `period` and the source's `days` take their place."""
+
+    item_id: str = "item_id"
+    start: str | None = None
+    end: str | None = None
+    period: str | None = None
+    zone: str | None = None
+
+
+class PromotionSource(FeatureSource):
+    """A row lasts `days` if it has no end. Period `first_period` begins on `first_date`, and periods follow on.
+
+    If the table is `complete`, no row means no promotion, even in zones and on days that it does not reach.
+    """
+
+    columns: PromotionColumns = PromotionColumns()
+    features: dict[str, PromotionFeature] = {}  # type: ignore[assignment]
+    days: int | None = Field(default=None, ge=1, le=36_500)
+    first_date: datetime.date | None = None
+    first_period: int = 1
+    complete: bool = False
+
+    @model_validator(mode="after")
+    def _dates_its_rows_in_one_way(self) -> Self:
+        if self.columns.period and (self.columns.start or self.columns.end):
+            raise ValueError("map columns.period, or columns.start and columns.end, and not both")
+        if self.columns.period and not (self.days and self.first_date):
+            raise ValueError("columns.period needs days, a period's length, and first_date, when the first one begins")
+        if not self.columns.period and (self.first_date or self.first_period != 1):
+            raise ValueError("first_date and first_period need columns.period")
+        if self.columns.end and self.days:
+            raise ValueError("give columns.end or days, and not both")
+        return self
+
+    @property
+    def default_columns(self) -> dict[str, str]:
+        return {name: name for name, other in (("start", self.columns.period), ("end", self.days)) if not other}
