@@ -35,13 +35,13 @@ benchmark: setup .venv-bemb/ready
 	$(BIN)/python -m benchmarks.item_stage_speed --bemb-python .venv-bemb/bin/python
 	$(BIN)/python -m benchmarks.mixed_logit_speed
 
-# Every model on the demo's data. Those already in runs/comparison are not fitted again.
+# Every model on a study panel of the demo's data. Those already in runs/comparison are not fitted again.
 comparison: $(addprefix $(COMPARED)/,$(MODELS))
 	$(BIN)/nf-spark evaluate $(addprefix --model ,$^) --panel $(COMPARED)/panel --out $(COMPARED)/scores
 	$(BIN)/python -m benchmarks.comparison_tables $(COMPARED)/scores
 
 $(COMPARED)/panel: | setup
-	$(BIN)/nf-spark prepare --conf conf/demo.yaml --out $@
+	$(BIN)/nf-spark prepare --conf conf/study.yaml --out $@
 
 $(COMPARED)/%-population: $(COMPARED)/panel
 	$(BIN)/nf-spark train --panel $< --preset $* --set model.logit.predict_from=population --out $@

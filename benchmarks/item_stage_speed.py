@@ -66,14 +66,14 @@ def bemb_passes(python: str, purchases: Path, steps: int, passes: int) -> list[f
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bemb-python", required=True, help="the Python of an environment that has BEMB")
-    parser.add_argument("--panel", help="a prepared panel; by default the demo's is made")
+    parser.add_argument("--panel", help="a prepared panel; by default that of conf/study.yaml is made")
     parser.add_argument("--tables", help="ready-made tables, in place of a panel")
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         scratch, path = Path(folder), arguments.panel or Path(folder, "panel")
         if not arguments.panel:
-            source = ("--tables", arguments.tables) if arguments.tables else ("--conf", HERE.parent / "conf/demo.yaml")
+            source = ("--tables", arguments.tables) if arguments.tables else ("--conf", HERE.parent / "conf/study.yaml")
             command("prepare", *source, "--out", path)
         panel, os.environ["MLFLOW_TRACKING_URI"] = nf_spark.Panel(path), f"sqlite:///{scratch}/mlflow.db"
         write_purchases(panel, scratch / "purchases.npz")

@@ -31,8 +31,8 @@ def test_the_readmes_python_runs(spark, tmp_path, monkeypatch, capsys):
 
 
 def test_the_documented_settings_are_valid():
-    (smallest,), (features,) = (map(yaml.safe_load, blocks(page, "yaml")) for page in ("README.md", "docs/data.md"))
-    settings = nf.load_settings(smallest | features)
+    (smallest,), sections = (map(yaml.safe_load, blocks(page, "yaml")) for page in ("README.md", "docs/data.md"))
+    settings = nf.load_settings(smallest | {name: keys for block in sections for name, keys in block.items()})
     assert settings.households.features["age"].buckets == [45, 55]
 
 

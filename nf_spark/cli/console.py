@@ -63,13 +63,15 @@ def _print_table(title: str, header: list[str], rows: list[list[str]], labels: i
 def show_funnel(funnel: "pd.DataFrame") -> None:
     units = ["lines", "households", "items", "categories"]
     first, *rules = funnel.to_dict("records")
-    rows = [[first["meaning"], *(f"{first[unit]:,}" for unit in units)]]
-    for rule in rules:
+    money = ["revenue"] if "revenue" in first else []
+    rows = [[first["meaning"], *(f"{first[name]:,.0f}" for name in units + money)]]
+    for before, rule in zip([first, *rules], rules, strict=False):
         if rule["lines_removed"]:
-            rows.append([rule["meaning"], *(f"{-rule[f'{unit}_removed']:,}" for unit in units)])
+            changes = [*(-rule[f"{unit}_removed"] for unit in units), *(rule[name] - before[name] for name in money)]
+            rows.append([rule["meaning"], *(f"{round(change):,}" for change in changes)])
     if rules:
-        rows.append(["left, with purchases", *(f"{rules[-1][unit]:,}" for unit in units)])
-    _print_table("Funnel", ["", *units], rows, labels=1)
+        rows.append(["left, with purchases", *(f"{rules[-1][name]:,.0f}" for name in units + money)])
+    _print_table("Funnel", ["", *units, *money], rows, labels=1)
     for note in filter(None, funnel.note):
         print(f"{note}\n")
 

@@ -49,7 +49,7 @@ _MEANINGS = {
     "household_id": "who bought: a loyalty card or an account",
     "time": "when, with or without a time of day",
     "item_id": "what was bought",
-    "category": "a group of substitutes, of which a trip buys one",
+    "category": "a group of substitutes",
     "quantity": "how many units",
     "amount": "the line's total",
     "price": "the price of one unit",
@@ -77,7 +77,7 @@ def first_settings(log: str, out: Place) -> tuple[str, list[str]]:
         ),
         f"    # zone: {_quoted(found.get('zone', 'STORE'))}  # only if each store has enough sales to show its prices",
         *_date_order(sample.get(found.get("time", ""), [])),
-        _FURTHER.format(panel=PanelSettings(), rules=PanelSettings().category_rules),
+        _FURTHER.format(panel=PanelSettings(preset="store")),
     ]
     return "\n".join(lines), [key for key in wanted if key not in found]
 
@@ -173,20 +173,21 @@ _FURTHER = """\
 #   path: products.csv
 #   columns: {{item_id: UPC, category: GROUP, name: DESCRIPTION, cost: UNIT_COST}}
 
-# These are the defaults, which follow the paper. `prepare` prints what each filter has removed.
+# Without promotions, price effects include those of displays and advertising.
+# promotions:
+#   path: promotions.csv
+#   columns: {{item_id: UPC, start: FROM, end: TO}}  # and zone, if they differ by store
+#   features: [DISPLAY, MAILER]
+
+# `prepare` prints what each filter has removed.
 panel:
+  preset: store  # every household, category and line; study is the paper's narrower sample
   # time_zone: America/New_York  # the stores', which decides where a day ends
-  min_trips: {panel.min_trips}  # per household
-  max_trips: {panel.max_trips}  # null for no limit
+  # shared_prices: true  # if stores are zones for their promotions, and all have the same prices
   min_item_purchases: {panel.min_item_purchases}
+  # split: {{test_weeks: {panel.split.test_weeks}}}  # the last weeks are the test; a short log gets fewer
   category_rules:
     exclude: []  # such as fuel, deposits and coupons
-    max_multi_item_share: {rules.max_multi_item_share}  # of the trips that buy in a category; 1 keeps all
-    max_multi_top_item_share: {rules.max_multi_top_item_share}  # the same among its best sellers
-    max_price_correlation: {rules.max_price_correlation}  # 1 keeps categories whose prices move together
-    min_items_with_price_change: {rules.min_items_with_price_change}  # 0 here and below keeps those with steady prices
-    min_price_change_week_share: {rules.min_price_change_week_share}
-    drop_seasonal_share: {rules.drop_seasonal_share}
 
 model:
   preset: default  # or paper, or a baseline such as counting

@@ -51,13 +51,13 @@ def call(tmp_path, monkeypatch):
     ],
     ids=["csv", "title", "packed", "parquet", "excel"],
 )
-def test_init_maps_the_columns_and_changes_no_default(call, tmp_path, content):
+def test_init_maps_the_columns_and_chooses_the_store_preset(call, tmp_path, content):
     Path("my log").write_bytes(content)
     assert "nf-spark run --conf conf/first.yaml" in call("init", "my log", "--out", "conf/first.yaml").output
     settings, text = nf.load_settings("conf/first.yaml"), Path("conf/first.yaml").read_text(encoding="utf-8")
     assert settings.transactions.columns.model_dump(exclude_none=True) == COLUMNS
     assert Path(settings.transactions.path).resolve() == tmp_path / "my log"
-    assert settings.panel == PanelSettings()
+    assert settings.panel == PanelSettings(preset="store")
     assert "# date_order: day-first  # or month-first" in text
     assert "0071" not in text
 

@@ -1,4 +1,4 @@
-"""Each folder here was written by the release that introduced its format, from `small_tables`. Never rewrite one."""
+"""Each folder here was written by the release that introduced its format, from the tests' tables. Never rewrite one."""
 
 import shutil
 

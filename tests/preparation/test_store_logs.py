@@ -147,7 +147,6 @@ def test_what_the_promotion_rows_miss_is_in_the_funnel_and_reaches_the_model(pan
     assert features["unrecorded_cut"].tolist() == [0, 0, 1]
 
 
-@pytest.mark.slow
 def test_test_purchases_change_nothing_earlier_and_the_scored_ones_nothing_at_all(panel, lines, tmp_path):
     """Scored households pay 99 for eggnog. The others pay 7 for all, buy a new item, and take eggnog for tea."""
     split = lines.merge(trips_of(panel)[[*TRIP, "split"]], on=TRIP, how="left").split
@@ -169,7 +168,6 @@ def test_test_purchases_change_nothing_earlier_and_the_scored_ones_nothing_at_al
     assert set(stock[(stock.item_id == "eggnog") & stock.available].date) == {last.date.min()}
 
 
-@pytest.mark.slow
 def test_exported_tables_give_the_same_panel(panel, tmp_path):
     again = nf.prepare_tables(nf.export(panel, tmp_path / "tables"), tmp_path / "panel")
     assert again.fingerprint == panel.fingerprint

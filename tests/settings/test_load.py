@@ -80,7 +80,7 @@ def test_overrides_reach_lists_nulls_and_sparks_dotted_keys():
     assert settings.spark.conf == {"spark.driver.memory": "2g"}
 
 
-@pytest.mark.parametrize(("name", "days"), [("demo", "all"), ("paper", "pair")])
+@pytest.mark.parametrize(("name", "days"), [("demo", "all"), ("study", "all"), ("paper", "pair")])
 def test_the_shipped_settings_are_valid(name, days):
     assert load_settings(ROOT / "conf" / f"{name}.yaml").panel.days == days
 
