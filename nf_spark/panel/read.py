@@ -149,8 +149,12 @@ class Panel:
 
     @cached_property
     def has_stockouts(self) -> bool:
-        """Whether any item went off sale and came back."""
-        return bool(pc.any(self._read("availability.parquet", ["available"])["available"]).as_py())
+        """Whether any item went off sale and came back. In test weeks a retired item may too, so those do not count."""
+        changes = self.table("availability", ["date", "available"])
+        returns = day_numbers(changes.filter(changes["available"])["date"])
+        if self.split_by_time:
+            returns = returns[returns <= self.days.day[self.days.train + self.days.validation > 0].max()]
+        return len(returns) > 0
 
     @cached_property
     def days(self) -> pd.DataFrame:

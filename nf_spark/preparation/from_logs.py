@@ -3,6 +3,7 @@
 import datetime
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
 
 import pandas as pd
@@ -39,55 +40,51 @@ log = logging.getLogger(__name__)
 Keep = Callable[[DataFrame], DataFrame]
 
 
+@dataclass(frozen=True)
+class _Sample:
+    """The lines and trips, each with the first rule that removes its trip, and their place in time."""
+
+    lines: DataFrame
+    all_trips: DataFrame
+    calendar: Calendar
+    weekly_prices: bool
+    test_from: datetime.date | None
+    last_day: datetime.date
+    any_multi_zone: bool
+    shared_prices: bool
+
+    @property
+    def trips(self) -> DataFrame:
+        return self.all_trips.where(F.col("rule").isNull())
+
+    @property
+    def sales(self) -> DataFrame:
+        """Prices, items and availability are derived from these lines alone, and none of them is held out.
+
+        Those of the test weeks decide only those weeks' prices and availability.
+        """
+        usable = ~F.col("held_out") & F.col("price").isNotNull() & F.col("item_id").isNotNull()
+        return self.in_price_zones(self.lines.where(usable))
+
+    def in_price_zones(self, table: DataFrame) -> DataFrame:
+        return in_one_zone(table) if self.shared_prices else table
+
+
 def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTables:
     """`keep` materialises a table that several later steps read."""
     written = check_side_tables(logs)
     logs, pooling = pool_stores(written) if settings.shared_prices else (written, "")
     all_trips = keep(find_trips(logs.lines, settings))
-    summary = all_trips.agg(F.min("date"), F.max("date"), F.bool_and("in_window"), F.bool_or("multi_zone"))
-    first_day, last_day, all_in_window, any_multi_zone = summary.collect()[0]
-    if first_day is None:
+    if all_trips.isEmpty():
         rule = F.when(F.col("price").isNull(), Rule.NOT_A_SALE.value).otherwise(Rule.ANONYMOUS.value)
         refuse_empty(funnel_table(count_removals(logs.lines.withColumn("rule", rule)), {}, count_cases(logs)))
     require_shared_ids(written)
-    test_from = first_test_day(first_day, last_day, settings.split)
-    # A line's split and rule follow from its household and date, so lines are never joined with all trips.
-    outsiders = None if all_in_window else keep(all_trips.where(~F.col("in_window")).select("household_id").distinct())
-    lines = _mark_window(logs.lines, outsiders)
-
-    def earlier(table: DataFrame) -> DataFrame:
-        return table if test_from is None else table.where(F.col("date") < test_from)
-
-    def priced(table: DataFrame) -> DataFrame:
-        """With the zone whose prices a row has."""
-        return in_one_zone(table) if settings.shared_prices else table
-
-    calendar, weekly = _find_calendar(priced(earlier(lines)), logs.price_list and earlier(logs.price_list), settings)
-    holiday_days = holiday_dates(settings.holidays, range(first_day.year, last_day.year + 2))
-    all_trips = select_trips(all_trips, calendar, holiday_days, settings, test_from)
-    trips = all_trips.where(F.col("rule").isNull())
-    lines = _with_line_rules(select_trips(lines, calendar, holiday_days, settings, test_from))
-
-    # Prices, items and availability are derived from these two tables alone, and neither has a held-out line.
-    # Sales in the test weeks decide only those weeks' prices and availability.
-    rules = settings.category_rules
-    sales = priced(lines.where(~F.col("held_out") & F.col("price").isNotNull() & F.col("item_id").isNotNull()))
-    purchases = earlier(sales).where(F.col("rule").isNull()).select(*TRIP, "item_id").distinct()
-    if rules.tests_multi_item or rules.tests_seasonality:
-        purchases = keep(purchases)
+    sample = _select_sample(logs, all_trips, settings, keep)
+    trips = sample.trips
 
     log.info("Choosing items and categories")
-    ranked = keep(rank_items(commonest_category(earlier(sales), logs.products), purchases, settings))
-    check_category_names(ranked, logs.categories, rules.exclude)
-    candidates = ranked.where(F.col("rule").isNull())
-    listed = logs.price_list and in_every_zone(logs.price_list, _zones_of(priced(all_trips)))
-    prices = price_changes(_of(sales, candidates), calendar if weekly else None, listed, test_from)
-    prices = keep(_of(prices, candidates).join(_zones_of(priced(trips)), "zone", how="left_semi"))
-    measures = measure_categories(purchases, ranked, earlier(prices), priced(earlier(trips)), calendar, rules, keep)
-    measures = keep(with_flags(judge_categories(measures, rules), rules))
-    if rules.remove:
-        verdicts = measures.select("category", F.col("rule").alias("category_rule"))
-        ranked = ranked.join(verdicts, "category", how="left").withColumn("rule", F.coalesce("rule", "category_rule"))
+    listed = logs.price_list and in_every_zone(logs.price_list, _zones_of(sample.in_price_zones(all_trips)))
+    ranked, measures, prices = _choose_items(logs, sample, listed, settings, keep)
     items = ranked.where(F.col("rule").isNull()).select("item_id", "category")
     if logs.products is not None:
         items = items.join(logs.products.drop("category").distinct(), "item_id", how="left")
@@ -95,25 +92,12 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
 
     log.info("Finding what was on offer, and each trip's choices")
     prices = _of(prices, items)
-    retired = None
-    if settings.retire_after_days is not None:
-        retired = retirement_closures(sales, settings.retire_after_days, last_day, test_from)
-    if any_multi_zone:
-        lines = _in_trips_zone(lines, keep(trips.where("multi_zone").select(*TRIP, "zone")))
-    if settings.shared_prices and has_zones(logs.stockouts):
-        ranges, retired = (one and in_every_zone(one.drop("zone"), _zones_of(trips)) for one in (prices, retired))
-    else:
-        ranges, lines, all_trips = prices, priced(lines), priced(all_trips)
-    availability = _availability(retired, logs.stockouts, all_trips, last_day, settings)
-    if availability is not None:
-        availability = keep(availability.join(ranges, ["item_id", "zone"], how="left_semi"))
-    judged = keep(_judge_lines(lines, ranked, spells_on_offer(ranges, availability), settings))
-
+    availability, judged = _find_choices(sample, ranked, prices, logs.stockouts, settings, keep)
     promotions = PreparedPromotions({}, {}, [])
     if logs.promotions and logs.promotion_source and not items.isEmpty():
         log.info("Finding where promotions change")
-        sold = judged.select("item_id").distinct()
-        promotions = prepare_promotions(logs.promotions, logs.promotion_source, items, sold, trips, last_day, keep)
+        rows, source, sold = logs.promotions, logs.promotion_source, judged.select("item_id").distinct()
+        promotions = prepare_promotions(rows, source, items, sold, trips, sample.last_day, keep)
     notes = _notes(ranked) | {max(Rule): ". ".join(filter(None, [pooling, *promotions.notes]))}
     funnel = funnel_table(count_removals(judged), notes, count_cases(logs) | promotions.cases, sums_by(judged, "rule"))
     refuse_empty(funnel)
@@ -127,9 +111,9 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
         shelf = prices.drop("zone") if settings.shared_prices else prices
         optional["sales"] = daily_sales(choices, trips, None if settings.every_line else shelf)
     if listed and "regular_price" in listed.columns:
-        prices = with_listed_regular_prices(with_regular_prices(prices, test_from, last_day), listed)
+        prices = with_listed_regular_prices(with_regular_prices(prices, sample.test_from, sample.last_day), listed)
     elif by_time or promotions.tables:
-        prices = with_regular_prices(prices, test_from, last_day)
+        prices = with_regular_prices(prices, sample.test_from, sample.last_day)
 
     if logs.products is not None:
         refuse((repeated(items, ["item_id"]), "products has rows for one item that differ in more than category."))
@@ -142,11 +126,92 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
         availability=availability,
         households=logs.households and logs.households.join(members, "household_id", how="left_semi"),
         categories=logs.categories,
-        calendar=calendar,
+        calendar=sample.calendar,
         reports={"funnel": funnel, "category_rules": _category_report(measures)},
         split_by_time=by_time,
         optional=optional,
     )
+
+
+def _select_sample(logs: Logs, all_trips: DataFrame, settings: PanelSettings, keep: Keep) -> _Sample:
+    summary = all_trips.agg(F.min("date"), F.max("date"), F.bool_and("in_window"), F.bool_or("multi_zone"))
+    first_day, last_day, all_in_window, any_multi_zone = summary.collect()[0]
+    test_from = first_test_day(first_day, last_day, settings.split)
+    # A line's split and rule follow from its household and date, so lines are never joined with all trips.
+    outsiders = None if all_in_window else keep(all_trips.where(~F.col("in_window")).select("household_id").distinct())
+    lines = _mark_window(logs.lines, outsiders)
+    earlier = _before(in_one_zone(lines) if settings.shared_prices else lines, test_from)
+    calendar, weekly = _find_calendar(earlier, logs.price_list and _before(logs.price_list, test_from), settings)
+    holiday_days = holiday_dates(settings.holidays, range(first_day.year, last_day.year + 2))
+    lines, all_trips = (select_trips(one, calendar, holiday_days, settings, test_from) for one in (lines, all_trips))
+    return _Sample(
+        _with_line_rules(lines),
+        all_trips,
+        calendar,
+        weekly,
+        test_from,
+        last_day,
+        any_multi_zone,
+        settings.shared_prices,
+    )
+
+
+def _choose_items(
+    logs: Logs, sample: _Sample, listed: DataFrame | None, settings: PanelSettings, keep: Keep
+) -> tuple[DataFrame, DataFrame, DataFrame]:
+    """The items with the rule that removes each, the categories' measures, and the prices that those needed."""
+    rules, test_from, trips = settings.category_rules, sample.test_from, sample.in_price_zones(sample.trips)
+    earlier = _before(sample.sales, test_from)
+    purchases = earlier.where(F.col("rule").isNull()).select(*TRIP, "item_id").distinct()
+    if rules.tests_multi_item or rules.tests_seasonality:
+        purchases = keep(purchases)
+    ranked = keep(rank_items(commonest_category(earlier, logs.products), purchases, settings))
+    check_category_names(ranked, logs.categories, rules.exclude)
+    candidates = ranked.where(F.col("rule").isNull())
+    weekly = sample.calendar if sample.weekly_prices else None
+    prices = price_changes(_of(sample.sales, candidates), weekly, listed, test_from)
+    prices = keep(_of(prices, candidates).join(_zones_of(trips), "zone", how="left_semi"))
+    measures = measure_categories(
+        purchases, ranked, _before(prices, test_from), _before(trips, test_from), sample.calendar, rules, keep
+    )
+    measures = keep(with_flags(judge_categories(measures, rules), rules))
+    if rules.remove:
+        verdicts = measures.select("category", F.col("rule").alias("category_rule"))
+        ranked = ranked.join(verdicts, "category", how="left").withColumn("rule", F.coalesce("rule", "category_rule"))
+    return ranked, measures, prices
+
+
+def _find_choices(
+    sample: _Sample,
+    ranked: DataFrame,
+    prices: DataFrame,
+    stockouts: DataFrame | None,
+    settings: PanelSettings,
+    keep: Keep,
+) -> tuple[DataFrame | None, DataFrame]:
+    """Availability, and every line with the first rule that removes it."""
+    lines, all_trips, retired = sample.lines, sample.all_trips, None
+    if settings.retire_after_days is not None:
+        retired = retirement_closures(sample.sales, settings.retire_after_days, sample.last_day, sample.test_from)
+    if sample.any_multi_zone:
+        lines = _in_trips_zone(lines, keep(sample.trips.where("multi_zone").select(*TRIP, "zone")))
+    # Where prices are shared, only stock-outs can make availability differ by zone.
+    if sample.shared_prices and has_zones(stockouts):
+        zones = _zones_of(sample.trips)
+        prices, retired = (
+            in_every_zone(prices.drop("zone"), zones),
+            retired and in_every_zone(retired.drop("zone"), zones),
+        )
+    else:
+        lines, all_trips = sample.in_price_zones(lines), sample.in_price_zones(all_trips)
+    availability = _availability(retired, stockouts, all_trips, sample.last_day, settings)
+    if availability is not None:
+        availability = keep(availability.join(prices, ["item_id", "zone"], how="left_semi"))
+    return availability, keep(_judge_lines(lines, ranked, spells_on_offer(prices, availability), settings))
+
+
+def _before(table: DataFrame, day: datetime.date | None) -> DataFrame:
+    return table if day is None else table.where(F.col("date") < day)
 
 
 def _zones_of(table: DataFrame) -> DataFrame:

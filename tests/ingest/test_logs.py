@@ -118,3 +118,14 @@ def test_a_name_may_be_joined_from_several_columns(reader, tmp_path):
     products = {"path": str(tmp_path / "products.csv"), "columns": {"name": ["kind", "size"]}}
     found = read(reader, tmp_path / "lines.csv", CLEAN, {"products": products}).products
     assert_rows(found, [("1", "Tea 50 g"), ("2", "Salt"), ("3", None)], "item_id string, name string")
+
+
+def test_a_promotion_includes_its_last_day_and_may_have_none(reader, tmp_path):
+    rows = "Item_ID;start;end;Mailer\na;13.01.2024;19.01.2024;Yes\nb;13.01.2024;;no\nc;13.01.2024;31.12.9999;\n"
+    (tmp_path / "promotions.csv").write_text(rows)
+    source = {"path": str(tmp_path / "promotions.csv"), "features": ["mailer"]}
+    dated = read(reader, tmp_path / "lines.csv", CLEAN, {"promotions": source}).promotions
+    expected = [("a", day(13), day(19), "Yes"), ("b", day(13), None, "no"), ("c", day(13), None, None)]
+    assert_rows(dated, expected, "item_id string, start date, end date, mailer string")
+    fixed = read(reader, tmp_path / "lines.csv", CLEAN, {"promotions": source | {"days": 3}}).promotions
+    assert_rows(fixed, [(day(15),)] * 3, "end date")

@@ -1,7 +1,7 @@
 import pytest
 
-from nf_spark.preparation.regular_prices import with_regular_prices
-from tests.helpers import day
+from nf_spark.preparation.regular_prices import with_listed_regular_prices, with_regular_prices
+from tests.helpers import assert_rows, day
 
 TEST_FROM, LAST = 200, 260
 # Each series' price from a day on, and the regular price that it should have from a day on.
@@ -35,3 +35,11 @@ def test_a_short_dip_is_a_cut_and_the_test_weeks_are_never_looked_into(found, ca
     for name, expected in zip(("price", "regular_price"), CASES[case], strict=True):
         changes = series[name][series[name].diff() != 0]
         assert changes.to_dict() == {day(n): price for n, price in expected.items()}
+
+
+def test_listed_regular_prices_replace_inferred_ones_and_a_blank_is_no_cut(spark):
+    schema = "item_id string, date date, price double, regular_price double"
+    inferred = spark.createDataFrame([("a", day(1), 3.0, 3.0), ("unlisted", day(1), 1.0, 2.0)], schema)
+    listed = [("a", day(1), 3.0, 4.0), ("a", day(9), 3.0, None), ("not in the panel", day(1), 5.0, 6.0)]
+    expected = [("a", day(1), 3.0, 4.0), ("a", day(9), 3.0, 3.0), ("unlisted", day(1), 1.0, 2.0)]
+    assert_rows(with_listed_regular_prices(inferred, spark.createDataFrame(listed, schema)), expected, schema)
