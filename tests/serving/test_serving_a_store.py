@@ -115,9 +115,18 @@ def test_a_released_model_refuses_what_it_cannot_read(said, tmp_path):
 @pytest.mark.slow
 def test_the_logged_signature_lets_the_new_inputs_through(scorer, row, tiny_store_model, tiny_store_panel):
     import mlflow.pyfunc
+    from mlflow.pyfunc.scoring_server import invocations
 
     said = {"display": 0.5, "mailer": "front", "regular_price": 9.0, "purchases": '[{"date": "2029-12-30"}]'}
     rows = pd.DataFrame([row | {"date": "2030-01-01"} | one for one in ({}, *({key: said[key]} for key in said))])
-    found = mlflow.pyfunc.load_model(nf.log_model(tiny_store_model, tiny_store_panel)).predict(rows)
+    loaded = mlflow.pyfunc.load_model(nf.log_model(tiny_store_model, tiny_store_panel))
+    found = loaded.predict(rows)
     pd.testing.assert_frame_equal(found, scorer.predict(rows))
     assert found.units.nunique() == len(rows)
+
+    # The server's own parsing, of a list in place of its text.
+    records = [one.dropna().to_dict() for _, one in rows.iterrows()]
+    records[-1]["purchases"] = json.loads(said["purchases"])
+    body = json.dumps({"dataframe_records": records})
+    answer = invocations(body, "application/json", loaded, loaded.metadata.get_input_schema())
+    np.testing.assert_allclose(pd.DataFrame(json.loads(answer.response)["predictions"]).units, found.units)
