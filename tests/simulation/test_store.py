@@ -141,3 +141,22 @@ def test_the_smallest_store_is_written_and_too_large_a_one_refused(tmp_path):
     assert len(pd.read_csv(nf.simulate(tmp_path / "shop", **sizes, store=True).parent / "lines.csv")) >= 1
     with pytest.raises(nf.NFSparkError, match=r"households \* items"):
         nf.simulate(tmp_path / "shop", households=10**4, items=10**4, store=True)
+
+
+@pytest.mark.slow
+def test_prepare_finds_the_stores_purchases_promotions_and_cuts_in_its_logs(spark, tmp_path):
+    conf = nf.simulate(tmp_path / "shop", **SIZES | {"lines": 8000}, store=True)
+    panel = nf.prepare(conf, tmp_path / "panel")
+    tables = {path.stem: pd.read_parquet(path) for path in (conf.parent / "tables").iterdir()}
+    assert (panel.split_by_time, panel.has_quantities) == (True, True)
+    assert (panel.sizes["trips"], panel.sizes["purchases"]) == (len(tables["trips"]), len(tables["choices"]))
+    offers = tables["trips"][["zone", "date"]].drop_duplicates().merge(panel.items[["item_id"]], how="cross")
+    zone, item = (
+        pd.Index(panel.zones).get_indexer(offers.zone),
+        pd.Index(panel.items.item_id).get_indexer(offers.item_id),
+    )
+    cut, promotions = panel.market.offer_at(zone, offers.date.to_numpy("datetime64[D]").astype(int), item)
+    for name in ("display", "mailer"):
+        np.testing.assert_array_equal(promotions[name], value_on(offers, tables["promotions"], name).sort_index())
+    regular, price = (value_on(offers, tables["prices"], name).sort_index() for name in ("regular_price", "price"))
+    assert np.isclose(cut, np.log(regular / price), atol=1e-3).mean() > 0.9
