@@ -13,7 +13,7 @@ from nf_spark.history.basis import Basis
 from nf_spark.history.loyalty import Queries, loyalty
 from nf_spark.history.records import Records
 from nf_spark.history.timing import timing
-from nf_spark.history.trends import Trends, WeighedSales, category_trends, item_trends
+from nf_spark.history.trends import Trends, WeighedSales, trend_ratios
 from nf_spark.panel.past import PastPurchases
 
 # How many sets of households are cached for each source: a shard's, the population's, and one to spare.
@@ -113,10 +113,8 @@ class Recall:
         basis, (shape, trip, option) = self.basis, _flat(trip, option)
         where = trips.day.astype(np.int64), self._zones.get_indexer(trips.zone), trip, option
         ratios = np.ones((3, len(trip)), np.float32)
-        if of_items:
-            item_trends(self._trends(trips.past), basis.category, basis.share, *where, ratios)
-        else:
-            category_trends(self._trends(trips.past), basis.rate, *where, ratios)
+        counts = (0, basis.category, basis.share) if of_items else (2, np.zeros(len(basis.rate), np.int64), basis.rate)
+        trend_ratios(self._trends(trips.past), *counts, *where, ratios)
         return np.log(ratios, out=ratios).reshape(3, *shape)
 
     @cached_property

@@ -14,8 +14,8 @@ from nf_spark.simd.lanes import inlined, kernel
 # In days. The last is for ever.
 HALF_LIVES = (5.0, 21.0, np.inf)
 _DECAY = (0.5 ** (np.arange(1024)[:, None] / np.array(HALF_LIVES))).astype(np.float32)
-# An item's or a category's usual demand counts as this many purchases, overall and in one zone.
-_ITEM_PRIOR, _CATEGORY_PRIOR, _ZONE_ITEM_PRIOR, _ZONE_CATEGORY_PRIOR = 1.0, 3.0, 10.0, 10.0
+# The pseudo-purchases by which a ratio of counts is shrunk.
+_PRIOR = 2.0
 TRENDS = "at 5 days", "at 21 days", "in the zone"
 
 
@@ -126,60 +126,38 @@ def _before(counts: DecayedCounts, series: int, day: int, decay: np.ndarray) -> 
 
 
 @kernel
-def item_trends(
+def trend_ratios(
     trends: Trends,
-    category: np.ndarray,
-    share: np.ndarray,
+    first: int,
+    parent: np.ndarray,
+    usual: np.ndarray,
     day: np.ndarray,
     zone: np.ndarray,
     trip: np.ndarray,
-    item: np.ndarray,
+    option: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`out` [3, rows] gets ratios of an item's share of its category to its usual `share`, shrunk to 1."""
-    (items, totals, _, _), (items_here, totals_here, _, _), decay = trends.overall, trends.in_zones, trends.decay
-    seen, short, long, here = -1, np.float32(0), np.float32(0), np.float32(0)
+    """`out` [3, rows] gets an option's count against what its long-run rate leads one to expect, shrunk to 1.
+
+    The counts are those at `first` in `trends`. The rate is per count of the option's `parent` [options] in the next:
+    an item's category, or all trips. That rate is of earlier days too, and starts at the `usual` one [options].
+    """
+    own, parents, decay = trends.overall[first], trends.overall[first + 1], trends.decay
+    own_here, parents_here = trends.in_zones[first], trends.in_zones[first + 1]
+    seen, short, long, ever, here = -1, np.float32(0), np.float32(0), np.float32(0), np.float32(0)
     for row in range(len(trip)):
-        j, where, when = item[row], zone[trip[row]] if trends.zones else -1, min(day[trip[row]], trends.until)
+        j, where, when = option[row], zone[trip[row]] if trends.zones else -1, min(day[trip[row]], trends.until)
         if j < 0:
             continue
-        if seen != trip[row] * len(category) + category[j]:
-            seen = trip[row] * len(category) + category[j]
-            short, long, _ = _before(totals, category[j], when, decay)
-            here = _before(totals_here, category[j] * trends.zones + where, when, decay)[2] if where >= 0 else here
-        own = _before(items, j, when, decay)
-        out[0, row] = (own[0] + _ITEM_PRIOR) / (short * share[j] + _ITEM_PRIOR)
-        out[1, row] = (own[1] + _ITEM_PRIOR) / (long * share[j] + _ITEM_PRIOR)
+        if seen != trip[row] * len(parent) + parent[j]:
+            seen = trip[row] * len(parent) + parent[j]
+            short, long, ever = _before(parents, parent[j], when, decay)
+            here = _before(parents_here, parent[j] * trends.zones + where, when, decay)[2] if where >= 0 else here
+        sold = _before(own, j, when, decay)
+        rate = (sold[2] + _PRIOR) / (ever + _PRIOR / usual[j])
+        out[0, row] = (sold[0] + _PRIOR) / (short * rate + _PRIOR)
+        out[1, row] = (sold[1] + _PRIOR) / (long * rate + _PRIOR)
         if where >= 0:
-            sold = _before(items_here, j * trends.zones + where, when, decay)[2]
-            prior = max(_ZONE_ITEM_PRIOR * share[j], _ITEM_PRIOR)
-            out[2, row] = (sold + prior) / (here * share[j] + prior)
-
-
-@kernel
-def category_trends(
-    trends: Trends,
-    rate: np.ndarray,
-    day: np.ndarray,
-    zone: np.ndarray,
-    trip: np.ndarray,
-    category: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`out` [3, rows] gets ratios of a category's purchases per trip to its usual `rate`, shrunk to 1."""
-    (_, _, bought, trips), (_, _, bought_here, trips_here), decay = trends.overall, trends.in_zones, trends.decay
-    seen, short, long, here = -1, np.float32(0), np.float32(0), np.float32(0)
-    for row in range(len(trip)):
-        c, where, when = category[row], zone[trip[row]] if trends.zones else -1, min(day[trip[row]], trends.until)
-        if c < 0:
-            continue
-        if seen != trip[row]:
-            seen = trip[row]
-            short, long, _ = _before(trips, 0, when, decay)
-            here = _before(trips_here, where, when, decay)[2] if where >= 0 else here
-        own = _before(bought, c, when, decay)
-        out[0, row] = (own[0] + _CATEGORY_PRIOR) / (short * rate[c] + _CATEGORY_PRIOR)
-        out[1, row] = (own[1] + _CATEGORY_PRIOR) / (long * rate[c] + _CATEGORY_PRIOR)
-        if where >= 0:
-            sold = _before(bought_here, c * trends.zones + where, when, decay)[2]
-            out[2, row] = (sold + _ZONE_CATEGORY_PRIOR) / (here * rate[c] + _ZONE_CATEGORY_PRIOR)
+            out[2, row] = (_before(own_here, j * trends.zones + where, when, decay)[2] + _PRIOR) / (
+                here * rate + _PRIOR
+            )

@@ -1,5 +1,7 @@
 """The second stage: whether the household buys in the category at all."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from nf_spark.model.expectations import gaussian_mean
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.stage import Exposed, History, Shift, Stage, Tastes
 from nf_spark.model.utility import utility
+from nf_spark.panel.shard import Trips
 
 
 class CategoryStage(Stage):
@@ -18,8 +21,12 @@ class CategoryStage(Stage):
     name, competing = "category", False
     bound = torch.sigmoid
 
-    def option_of(self, item: np.ndarray) -> np.ndarray:
-        return self.design.catalogue.category_of[item]
+    def choices(self, trips: Trips) -> Trips:
+        # A basket is sorted, so a category's items are adjacent in it.
+        category, buyer = self.design.catalogue.category_of[trips.item], replace(trips).buyer
+        first = np.diff(buyer * self.options + category, prepend=-1) != 0
+        size = np.bincount(buyer[first], minlength=len(trips))
+        return Trips(trips.household, trips.day, trips.zone, trips.split, size, category[first])
 
     def start(self, generator: torch.Generator, purchases: Tensor, trips: float) -> None:
         self.shared.start(generator)

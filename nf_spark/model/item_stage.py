@@ -10,7 +10,7 @@ from torch.nn import functional as F
 from nf_spark.estimators.situation import Situation
 from nf_spark.model.stage import Exposed, History, Households, Stage, Tastes
 from nf_spark.model.utility import log_mean_exp, utility
-from nf_spark.panel.shard import Shard, ranges
+from nf_spark.panel.shard import Shard, Trips, ranges
 
 # The utility of an item that cannot be bought. It is finite, so that differences are too.
 OFF_SALE = -1e30
@@ -37,8 +37,8 @@ class ItemStage(Stage):
         share = np.divide(item, category, out=np.ones_like(item), where=category > 0)
         return self.tensor(np.maximum(share, LEAST_OFFERED))
 
-    def option_of(self, item: np.ndarray) -> np.ndarray:
-        return item
+    def choices(self, trips: Trips) -> Trips:
+        return trips
 
     def start(self, generator: torch.Generator, purchases: Tensor, trips: float) -> None:
         self.shared.start(generator)

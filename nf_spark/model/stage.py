@@ -24,7 +24,7 @@ from nf_spark.model.shifts import CalendarTerms
 from nf_spark.model.term import Axis, Latent, Observed, Role, Term, TermKind
 from nf_spark.model.variational import Gaussians, Values
 from nf_spark.panel.calendar import TRAIN
-from nf_spark.panel.shard import Shard
+from nf_spark.panel.shard import Shard, Trips
 
 
 @dataclass(frozen=True)
@@ -136,8 +136,8 @@ class Stage(ABC):
 
     def households_of(self, shard: Shard, generator: torch.Generator) -> Households:
         """The shard's households, with their training history and a starting posterior."""
-        trips = shard.trips.in_split(TRAIN)
-        cells = trips.household[trips.buyer] * self.options + self.option_of(trips.item)
+        trips = self.choices(shard.trips.in_split(TRAIN))
+        cells = trips.household[trips.buyer] * self.options + trips.item
         visits = shard.training_visits(len(self.design.zones))
         features = encode(shard.households, self.design.encodings[f"{self.name}.household_features"])
         history = History(features, visits.sum(1), visits.argmax(1), *np.unique(cells, return_counts=True))
@@ -281,8 +281,8 @@ class Stage(ABC):
         return Shift(*(sum(each[1:], each[0]) for each in zip(*parts, strict=True))) if parts else None
 
     @abstractmethod
-    def option_of(self, item: np.ndarray) -> np.ndarray:
-        """The option that a purchase of each item counts for."""
+    def choices(self, trips: Trips) -> Trips:
+        """The trips with the options that they chose in place of their items, each once."""
 
     @abstractmethod
     def start(self, generator: torch.Generator, purchases: Tensor, trips: float) -> None:

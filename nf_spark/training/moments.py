@@ -39,8 +39,9 @@ def quadratic_likelihood(trainer: Trainer) -> QuadraticLikelihood:
         _add_by_option(*data, stage.competing, zeros(widest), zeros(out.shape[1], widest), out)
         if stage.competing:
             _add_by_category(*data, zeros(directions), by_category)
-        squares = np.square(batch.covariates, dtype=float)
-        powers[thread, :, SLOPE + 1 :] += squares.sum(1), np.square(squares).sum(1)
+        for direction, values in enumerate(batch.covariates, SLOPE + 1):
+            squares = np.square(values, dtype=float)
+            powers[thread, :, direction] += squares.sum(), squares @ squares
 
     trainer.sweep(TRAIN, add, expected=True)
     sums, by_category, (second, fourth) = map(trainer.group.sum_array, (by_option.sum(0), by_category, powers.sum(0)))

@@ -56,7 +56,7 @@ class Setup:
         """[options] On all workers' training trips."""
         counts = np.zeros(stage.options)
         for block in self.blocks:
-            np.add.at(counts, stage.option_of(block.trips.in_split(TRAIN).item), 1)
+            np.add.at(counts, stage.choices(block.trips.in_split(TRAIN)).item, 1)
         return self.resources.group.sum_array(counts)
 
     def _trainer(self, sampler: Sampler, purchases: np.ndarray) -> Trainer:

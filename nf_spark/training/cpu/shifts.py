@@ -5,7 +5,7 @@ import torch
 
 from nf_spark.model.stage import Stage
 from nf_spark.model.term import Latent
-from nf_spark.simd.lanes import kernel, zeros
+from nf_spark.simd.lanes import WIDTH, filled, kernel, load, store, zeros
 from nf_spark.training.sampling.batches import Batch
 from nf_spark.training.sampling.groups import Cells, Groups, gather
 
@@ -45,8 +45,8 @@ class ShiftTables:
         if self.calendar.size:
             _gather_calendar(batch.groups, batch.cells, batch.slot, self.calendar, shift)
         if self.coefficients.size:
-            covariates = batch.covariates if power == 1 else batch.covariates**power
-            _add_covariates(batch.groups, batch.cells, covariates, self.coefficients, shift)
+            own = _scratch(batch)
+            _add_covariates(batch.groups, batch.cells, batch.covariates, power == 2, self.coefficients, own, shift)
         return shift
 
     def add_gradient(self, batch: Batch, by_shift: np.ndarray) -> None:
@@ -54,7 +54,7 @@ class ShiftTables:
         if self.calendar.size:
             _scatter_calendar(batch.groups, batch.cells, batch.slot, by_shift, self.calendar)
         if self.coefficients.size:
-            _scatter_covariates(batch.groups, batch.cells, batch.covariates, by_shift, self.coefficients)
+            _scatter_covariates(batch.groups, batch.cells, batch.covariates, by_shift, _scratch(batch), self.coefficients)
 
     def by_latent(self, stage: Stage, draws: HostValues) -> HostValues:
         """The gradient in the latents at their `draws`, given that these tables hold the gradient in theirs."""
@@ -73,6 +73,10 @@ class ShiftTables:
                 found[latent.name] = np.zeros_like(draws[latent.name])
                 np.add.at(found[latent.name], formula.row_of[latent.axis], by_option)
         return found
+
+
+def _scratch(batch: Batch) -> np.ndarray:
+    return zeros(len(batch.covariates), np.diff(batch.cells.start).max())
 
 
 @kernel
@@ -98,27 +102,46 @@ def _scatter_calendar(groups: Groups, cells: Cells, slot: np.ndarray, by_shift: 
 
 @kernel
 def _add_covariates(
-    groups: Groups, cells: Cells, covariates: np.ndarray, coefficients: np.ndarray, shift: np.ndarray
+    groups: Groups,
+    cells: Cells,
+    covariates: np.ndarray,
+    squared: bool,
+    coefficients: np.ndarray,
+    own: np.ndarray,
+    shift: np.ndarray,
 ) -> None:
-    at = 0
+    """`own` [columns, widest group] is scratch for a group's coefficients."""
+    at, (columns, widest), places = 0, own.shape, len(shift)
     for g in range(len(groups.family)):
+        start, width = cells.start[g], cells.start[g + 1] - cells.start[g]
+        for place in range(np.uint64(cells.size[g])):
+            for k in range(np.uint64(columns)):
+                own[k, place] = coefficients[np.uint32(cells.option[np.uint64(start) + place]), k]
         for _ in range(groups.edges[g], groups.edges[g + 1]):
-            for place in range(cells.size[g]):
-                for k in range(len(covariates)):
-                    shift[at + place] += (
-                        covariates[k, at + place] * coefficients[cells.option[cells.start[g] + place], k]
-                    )
-            at += cells.start[g + 1] - cells.start[g]
+            for place in range(0, width, WIDTH):
+                sums = load(shift, at + place)
+                for k in range(columns):
+                    value = load(covariates, k * places + at + place)
+                    sums += (value * value if squared else value) * load(own, k * widest + place)
+                store(shift, at + place, sums)
+            at += width
 
 
 @kernel
 def _scatter_covariates(
-    groups: Groups, cells: Cells, covariates: np.ndarray, by_shift: np.ndarray, out: np.ndarray
+    groups: Groups, cells: Cells, covariates: np.ndarray, by_shift: np.ndarray, own: np.ndarray, out: np.ndarray
 ) -> None:
-    at = 0
+    """`own` [columns, widest group] is scratch for a group's sums."""
+    at, (columns, widest), places = 0, own.shape, len(by_shift)
     for g in range(len(groups.family)):
-        for _ in range(groups.edges[g], groups.edges[g + 1]):
-            for place in range(cells.size[g]):
-                for k in range(len(covariates)):
-                    out[cells.option[cells.start[g] + place], k] += covariates[k, at + place] * by_shift[at + place]
-            at += cells.start[g + 1] - cells.start[g]
+        start, width = cells.start[g], cells.start[g + 1] - cells.start[g]
+        for k in range(columns):
+            for place in range(0, width, WIDTH):
+                sums = filled(0.0)
+                for row in range(at + place, at + width * (groups.edges[g + 1] - groups.edges[g]), width):
+                    sums += load(covariates, k * places + row) * load(by_shift, row)
+                store(own, k * widest + place, sums)
+        for place in range(np.uint64(cells.size[g])):
+            for k in range(np.uint64(columns)):
+                out[np.uint32(cells.option[np.uint64(start) + place]), k] += own[k, place]
+        at += width * (groups.edges[g + 1] - groups.edges[g])

@@ -37,8 +37,8 @@ class CategorySampler(Sampler):
         self._by_zone = stage.design.reference.category_offered.astype(np.float32)
 
     def groups(self, trips: Trips, history: History) -> Groups:
-        bought, family = self.stage.option_of(trips.item), np.zeros(len(trips), int)
-        occasions = SortedOccasions(trips.household, family, trips.zone, trips.day, trips.basket_size, bought)
+        trips, family = self.stage.choices(trips), np.zeros(len(trips), int)
+        occasions = SortedOccasions(trips.household, family, trips.zone, trips.day, trips.basket_size, trips.item)
         return groups_of(occasions, history, self.widths, by_trips=True)
 
     def rows_at(self, trips: TripColumns, groups: Groups, trip: np.ndarray, option: np.ndarray) -> ChoiceRows:

@@ -82,8 +82,9 @@ class DeviceTable(WorkingTable):
         """In place. `parameters` is [rows, 2, width], and `found` the log-likelihood's gradient at the draw."""
         waited, (mean, log_std) = (adam.number - updated).to(drawn.dtype)[:, None], parameters.unbind(1)
         updated.fill_(adam.number)
-        decay[:, 0] *= adam.beta1
-        decay[:, 1] *= BETA2
+        # Rounded as on the host, where a resumed fit sets these counters.
+        for column, beta in zip(decay.unbind(1), (adam.beta1, BETA2), strict=True):
+            column.copy_(column.double() * beta)
         length = adam.size * (waited.clamp(max=1 / (1 - BETA2)) * (1 - decay[:, 1:])).sqrt() / (1 - decay[:, :1])
         pull = (weight := waited / adam.steps_per_pass) * self._precision
         by_log_std = found * (drawn - mean) + weight - pull * (2 * log_std).exp()
