@@ -11,6 +11,11 @@ from nf_spark.panel.read import Panel
 from nf_spark.settings.base import FeatureChoice
 from nf_spark.settings.model import ModelSettings, StageSettings
 
+# These take the place of the preset's values. Week effects are fitted to a week's own purchases, so they would leave
+# everyone's recent demand nothing to learn. A pass with history is dear, so it should go further.
+_CATEGORY_WITH_HISTORY = {"week_factors": 0, "household_learning_rate": 0.15}
+_BATCH_TRIPS_WITH_HISTORY = 2500
+
 
 def last_training_day(panel: Panel) -> int:
     return int(panel.days.day[panel.days.train + panel.days.validation > 0].max())
@@ -48,10 +53,14 @@ def settings_for(panel: Panel, settings: ModelSettings) -> ModelSettings:
     category = settings.category
     if category.own_price == "auto":
         stages["category"]["own_price"] = bool(timed or features or (panel.catalogue.widths == 1).any())
-    # Week effects are fitted to a week's own purchases, so they would leave everyone's recent demand nothing to learn.
-    if stages["category"]["history"] and "week_factors" not in settings.departures().get("category", {}):
-        stages["category"]["week_factors"] = 0
+    given = settings.departures()
+    if stages["category"]["history"]:
+        stages["category"] |= _CATEGORY_WITH_HISTORY | {
+            key: value for key, value in given.get("category", {}).items() if key in _CATEGORY_WITH_HISTORY
+        }
     decided = {name: getattr(settings, name).model_copy(update=found) for name, found in stages.items()}
+    if stages["item"]["history"] or stages["category"]["history"]:
+        decided["batch_trips"] = given.get("batch_trips", _BATCH_TRIPS_WITH_HISTORY)
     # Even without quantities, such a panel's trips may take several items of a category.
     quantities = timed if settings.quantities == "auto" else settings.quantities
     return settings.model_copy(update=decided | {"quantities": quantities})

@@ -98,7 +98,13 @@ class Formula:
 
     @cached_property
     def covariate_terms(self) -> list[Term]:
-        return self.of_kind(TermKind.COVARIATE)
+        """Those that are `within_category` come last."""
+        return sorted(self.of_kind(TermKind.COVARIATE), key=self.within_category)
+
+    def within_category(self, term: Term) -> bool:
+        """Whether it is a level of the items whose coefficients are all common to a category."""
+        by_item = any(latent.axis is Axis.OPTION for latent in term.coefficients)
+        return self.stage == "item" and term.role is Role.LEVEL and not by_item
 
     @property
     def covariate_columns(self) -> int:

@@ -15,24 +15,30 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.design import Design
 from nf_spark.history.loyalty import LOYALTY
 from nf_spark.history.timing import TIMING
 from nf_spark.history.trends import TRENDS
+from nf_spark.model.choice_rows import ChoiceRows
 from nf_spark.model.term import Axis, Covariate, Latent, Observed, Role, Term
 
 _CATEGORY = ("category",)
 # Where a factor's learned prior starts. A rare option's posterior variance drifts toward it with every step of the
 # warm-up, and comes back only slowly, so from 1 a fit would be the worse the more steps a pass has.
 _FIRST_FACTOR_STD = 0.2
-# A keen buyer of deals pays about a tenth less than the reference, which this brings to the scale of the prior.
-_PER_DEAL_RECORD = 10.0
 
 
 def _factor(name: str, axis: Axis) -> Latent:
     """Only the product of two factors is identified, so the prior scale is learned on the options' side alone."""
     return Latent(name, axis, learned=axis is Axis.OPTION, first_std=_FIRST_FACTOR_STD, is_factor=True)
+
+
+def _deal_proneness(rows: ChoiceRows) -> np.ndarray:
+    """About 1 for a keen buyer of deals. It is never negative, or some households would come to like higher prices."""
+    return 10 * rows.deal_record.clip(min=0)
 
 
 def _by_category(name: str, prior_std: float = 1.0) -> tuple[Latent, Latent]:
@@ -142,8 +148,8 @@ BUILT_IN = (
         "deal proneness",
         Role.SHIFT,
         Covariate(
-            lambda rows: _PER_DEAL_RECORD * rows.deal_record * rows.price_gap,
-            price_derivative=lambda rows: -_PER_DEAL_RECORD * rows.deal_record,
+            lambda rows: _deal_proneness(rows) * rows.price_gap,
+            price_derivative=lambda rows: -_deal_proneness(rows),
             steady=True,
         ),
         (Latent("deal_proneness", Axis.OVERALL, learned=False),),

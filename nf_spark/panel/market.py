@@ -95,11 +95,11 @@ class Market:
         self._items, self._zones = np.arange(len(item_ids)), np.array(zones or [""], object)
         self._prices = StepFunction(prices, "price", np.nan, item_ids, zones)
         self._stock = StepFunction(availability, "available", True, item_ids, zones) if len(availability) else None
-        self._cuts = None
+        self.cuts = None
         if "regular_price" in prices.column_names:
             depth = np.log(prices["regular_price"].to_numpy() / prices["price"].to_numpy()).clip(min=0)
-            self._cuts = StepFunction(prices.append_column("depth", pa.array(depth)), "depth", 0.0, item_ids, zones)
-        self._promotions = promotions and Promotions(promotions, item_ids, zones)
+            self.cuts = StepFunction(prices.append_column("depth", pa.array(depth)), "depth", 0.0, item_ids, zones)
+        self.promotions = promotions and Promotions(promotions, item_ids, zones)
 
     def at(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Price and availability, with the arguments broadcast. Before its first price, an item is off sale."""
@@ -111,13 +111,13 @@ class Market:
         self, zone: np.ndarray, day: np.ndarray, item: np.ndarray
     ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
         """The depth of any temporary cut, and the promotion features, as `Shelves` has them. Arguments broadcast."""
-        cut = self._cuts and self._cuts.at(zone, day, item)
-        return cut, self._promotions.at(zone, day, item, cut) if self._promotions else {}
+        cut = self.cuts and self.cuts.at(zone, day, item)
+        return cut, self.promotions.at(zone, day, item, cut) if self.promotions else {}
 
     def offer_on_shelves(self, zone: np.ndarray, day: np.ndarray) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
         """As `offer_at`, for all items on each of these [shelves]."""
-        cut = self._cuts and self._cuts.on_shelves(zone, day, len(self._items))
-        return cut, self._promotions.on_shelves(zone, day, len(self._items), cut) if self._promotions else {}
+        cut = self.cuts and self.cuts.on_shelves(zone, day, len(self._items))
+        return cut, self.promotions.on_shelves(zone, day, len(self._items), cut) if self.promotions else {}
 
     def zone_names(self, zone: np.ndarray | slice) -> np.ndarray:
         return self._zones[zone]
@@ -129,8 +129,8 @@ class Market:
         part = copy(self)
         part._items, part._prices = np.arange(items.stop - items.start), self._prices.within(items)
         part._stock = None if self._stock is None else self._stock.within(items)
-        part._cuts = self._cuts and self._cuts.within(items)
-        part._promotions = self._promotions and self._promotions.within(items)
+        part.cuts = self.cuts and self.cuts.within(items)
+        part.promotions = self.promotions and self.promotions.within(items)
         return part
 
     def listed_prices(self) -> np.ndarray:
@@ -144,8 +144,8 @@ class Market:
         """
         series = [self._prices] if self._stock is None else [self._prices, self._stock]
         changes = [one.in_zone(zone, len(self._items)) for one in series]
-        if by_promotion and self._promotions:
-            changes += self._promotions.changes_in(zone, len(self._items))
+        if by_promotion and self.promotions:
+            changes += self.promotions.changes_in(zone, len(self._items))
         keys = np.sort(np.concatenate(changes), kind="stable")
         item, first = keys // DAY_SPAN, keys % DAY_SPAN - DAY_SPAN // 2
         end = np.where(np.diff(item, append=-1) == 0, np.roll(first, -1), DAY_SPAN // 2)

@@ -61,7 +61,7 @@ class Promotions:
                 else:
                     row[zone[zone >= 0]] = days[zone >= 0]
 
-    def _features(
+    def features(
         self, code: np.ndarray, zone: np.ndarray, day: np.ndarray, cut: np.ndarray | None
     ) -> dict[str, np.ndarray]:
         found = {name: values[code] for name, values in zip(self._names, self._combinations, strict=True)}
@@ -72,12 +72,16 @@ class Promotions:
         return found
 
     def at(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray, cut: np.ndarray | None) -> dict[str, np.ndarray]:
-        return self._features(self._codes.at(zone, day, item), zone, day, cut)
+        return self.features(self._codes.at(zone, day, item), zone, day, cut)
 
     def on_shelves(
         self, zone: np.ndarray, day: np.ndarray, items: int, cut: np.ndarray | None
     ) -> dict[str, np.ndarray]:
-        return self._features(self._codes.on_shelves(zone, day, items), zone[:, None], day[:, None], cut)
+        return self.features(self._codes.on_shelves(zone, day, items), zone[:, None], day[:, None], cut)
+
+    def change_points(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+        """As `StepFunction.change_points`. The values are what `features` takes."""
+        return self._codes.change_points()
 
     def within(self, items: slice) -> "Promotions":
         part = copy(self)

@@ -17,9 +17,8 @@ class Tier:
 
 
 def to_parents(values: np.ndarray, parent: np.ndarray) -> np.ndarray:
-    """Sum the rows by their parent."""
-    columns = values.reshape(len(values), -1).T
-    return np.stack([np.bincount(parent, column) for column in columns], 1).reshape(-1, *values.shape[1:])
+    """Sum the rows by their parent. Every parent has some, and they are adjacent."""
+    return np.add.reduceat(values, np.flatnonzero(np.diff(parent, prepend=-1)), dtype=float)
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The score and the Fisher information of the pooled coefficients, by option, from one sweep of the training trips."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from nf_spark.model.item_stage import ItemStage
@@ -14,42 +16,61 @@ from nf_spark.training.sampling.groups import Cells, Groups, mark_purchases
 from nf_spark.training.trainer import Trainer
 
 
-def quadratic_likelihood(trainer: Trainer) -> QuadraticLikelihood:
-    """Over all workers, at the model's predictions.
+def quadratic_likelihoods(trainer: Trainer) -> list[QuadraticLikelihood]:
+    """Over all workers, at the model's predictions: by option, and then by category for any terms `within_category`.
+
+    Those are many, and a matrix of them for each item would not fit in RAM.
 
     In a softmax an item's own information in the level is its expected purchases, of which the category's common part
     is then taken away. That is exact for a level alone, and x is centred so that it adds nothing to the slope's.
     """
-    stage, threads = trainer.stage, trainer.engine.threads.count
-    directions, catalogue = 2 + stage.formula.covariate_columns, stage.design.catalogue
-    (rows, columns), centre = (
-        np.tril_indices(directions),
-        stage.reference_x.numpy() if isinstance(stage, ItemStage) else zeros(stage.options),
-    )
+    stage, threads, formula = trainer.stage, trainer.engine.threads.count, trainer.stage.formula
+    apart = sum(formula.columns(term) for term in formula.covariate_terms if formula.within_category(term))
+    own, categories = formula.covariate_columns - apart, len(stage.design.catalogue.categories)
+    directions, centre = 2 + own, stage.reference_x.numpy() if isinstance(stage, ItemStage) else zeros(stage.options)
+    rows, columns = np.tril_indices(directions)
     # Where options compete, no two runs of a block share one.
     by_option = np.zeros((1 if stage.competing else threads, stage.options, directions + len(rows)))
-    by_category, powers = (
-        np.zeros((len(catalogue.categories), directions, directions)),
-        np.zeros((threads, 2, directions)),
-    )
+    common, apart_information = (np.zeros((categories, 2 + n, 2 + n)) for n in (own, apart))
+    apart_score, powers = np.zeros((categories, 2 + apart)), np.zeros((threads, 2, formula.covariate_columns))
 
     def add(batch: Batch, found: Prediction, thread: int) -> None:
+        assert found.expected is not None
         widest, out = np.diff(batch.cells.start).max(), by_option[thread % len(by_option)]
-        data = batch.groups, batch.cells, (batch.x, centre[batch.cells.option], batch.covariates), found.expected
+        where, x = (batch.groups, batch.cells), (batch.x, centre[batch.cells.option])
+        data = *where, (*x, batch.covariates[:own]), found.expected
         _add_by_option(*data, stage.competing, zeros(widest), zeros(out.shape[1], widest), out)
         if stage.competing:
-            _add_by_category(*data, zeros(directions), by_category)
-        for direction, values in enumerate(batch.covariates, SLOPE + 1):
+            _add_by_category(*data, zeros(directions), common)
+        if apart:
+            _add_by_category(*where, (*x, batch.covariates[own:]), found.expected, zeros(2 + apart), apart_information)
+            _add_scores(batch, batch.covariates[own:], found.expected, apart_score[:, SLOPE + 1 :])
+        for column, values in enumerate(batch.covariates):
             squares = np.square(values, dtype=float)
-            powers[thread, :, direction] += squares.sum(), squares @ squares
+            powers[thread, :, column] += squares.sum(), squares @ squares
 
     trainer.sweep(TRAIN, add, expected=True)
-    sums, by_category, (second, fourth) = map(trainer.group.sum_array, (by_option.sum(0), by_category, powers.sum(0)))
+    total = trainer.group.sum_array
+    sums, common, (second, fourth) = map(total, (by_option.sum(0), common, powers.sum(0)))
     score, information = sums[:, :directions], np.empty((stage.options, directions, directions))
     information[:, rows, columns] = information[:, columns, rows] = sums[:, directions:]
-    magnitude = np.sqrt(np.divide(fourth, second, out=np.ones(directions), where=second > 0))
-    common, category = by_category if stage.competing else None, stage.formula.row_of[Axis.CATEGORY]
-    return QuadraticLikelihood(score, information, common, category, centre, magnitude)
+    sizes = np.sqrt(np.divide(fourth, second, out=np.ones_like(second), where=second > 0))
+    category, magnitude = formula.row_of[Axis.CATEGORY], np.append([1, 1], sizes[:own])
+    found = [QuadraticLikelihood(score, information, common if stage.competing else None, category, centre, magnitude)]
+    if apart:
+        moments, magnitude = (total(apart_score), total(apart_information)), np.append([1, 1], sizes[own:])
+        found.append(QuadraticLikelihood(*moments, None, np.arange(categories), np.zeros(categories), magnitude))
+    return found
+
+
+def _add_scores(batch: Batch, covariates: np.ndarray, expected: np.ndarray, out: np.ndarray) -> None:
+    """`out` is [categories, columns]."""
+    error, family = -expected, batch.groups.family
+    error[batch.chosen()] += 1
+    edges = np.append(0, np.cumsum(np.diff(batch.cells.start) * np.diff(batch.groups.edges)))
+    opens = np.flatnonzero(np.diff(family, prepend=-1))
+    for category, (low, high) in zip(family[opens], pairwise([*edges[opens], edges[-1]]), strict=True):
+        out[category] += covariates[:, low:high] @ error[low:high]
 
 
 @inlined

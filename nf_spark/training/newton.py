@@ -9,13 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from nf_spark.model.term import Axis, Latent, Role, TermKind
+from nf_spark.model.term import Axis, Latent, Role, Term, TermKind
 from nf_spark.panel.calendar import TRAIN
 from nf_spark.training.hierarchy import Tier
-from nf_spark.training.moments import quadratic_likelihood
+from nf_spark.training.moments import quadratic_likelihoods
 from nf_spark.training.pooling import Pooled
+from nf_spark.training.quadratic import QuadraticLikelihood
 from nf_spark.training.trainer import Trainer
 
+# A term and its column, or nothing if the model lacks it.
+_Direction = list[tuple[Term, int]]
 _TIERS = (Axis.OPTION, Axis.CATEGORY, Axis.OVERALL)
 # Trust region: the most that a step moves a level, a slope before its link, or a covariate's typical effect.
 _LONGEST_STEP = 2.0
@@ -51,23 +54,49 @@ class Newton:
 
     def __init__(self, trainer: Trainer) -> None:
         self._trainer, formula = trainer, trainer.stage.formula
-        pooled = (
-            [term for term in formula.of_kind(TermKind.BILINEAR, role) if term.is_pooled]
+        first: list[_Direction] = [
+            [(term, 0) for term in formula.of_kind(TermKind.BILINEAR, role) if term.is_pooled][:1]
             for role in (Role.LEVEL, Role.SLOPE)
-        )
-        directions = [[(term, 0) for term in terms[:1]] for terms in pooled]
-        directions += [[(term, column)] for term in formula.covariate_terms for column in range(formula.columns(term))]
-        self._directions, self._slots = (
-            len(directions),
-            [
-                _Slot(latent, column, _TIERS.index(latent.axis), direction)
-                for direction, found in enumerate(directions)
-                for term, column in found
-                for latent in term.coefficients
-            ],
-        )
-        self.held = frozenset(slot.latent.name for slot in self._slots if slot.direction)
+        ]
+        second: list[_Direction] = [[], []]
+        for term in formula.covariate_terms:
+            (second if formula.within_category(term) else first).extend(
+                [(term, column)] for column in range(formula.columns(term))
+            )
         category = formula.row_of[Axis.CATEGORY]
+        self._systems = [_System(trainer, first, category)]
+        self._systems += [_System(trainer, second, np.unique(category))] if any(second) else []
+        self.held = frozenset().union(*(system.held for system in self._systems))
+
+    def step(self) -> list[NewtonStep]:
+        """Work out a step from the tables as they stand. It takes one sweep of the training trips."""
+        return list(map(_System.step, self._systems, quadratic_likelihoods(self._trainer)))
+
+    def apply(self, steps: list[NewtonStep]) -> None:
+        for system, step in zip(self._systems, steps, strict=True):
+            system.apply(step)
+
+    def converge(self, most_steps: int) -> bool:
+        """Take steps until one is small in the terms on which decisions rest, and say whether one was."""
+        for _ in range(most_steps if self.held else 0):
+            self.apply(steps := self.step())
+            if steps[0].converged:
+                return True
+        return not self.held
+
+
+class _System:
+    """Directions that are solved together. `category` has that of each row of their lowest tier."""
+
+    def __init__(self, trainer: Trainer, directions: list[_Direction], category: np.ndarray) -> None:
+        self._trainer, self._directions = trainer, len(directions)
+        self._slots = [
+            _Slot(latent, column, _TIERS.index(latent.axis), direction)
+            for direction, found in enumerate(directions)
+            for term, column in found
+            for latent in term.coefficients
+        ]
+        self.held = frozenset(slot.latent.name for slot in self._slots if slot.direction)
         self._parents = [category, np.zeros(category.max() + 1, int), np.zeros(1, int)]
 
     def _views(self, slot: _Slot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,9 +119,8 @@ class Newton:
             )
         return Pooled(tiers, means, variances, learned, lambda summed: stage.link(torch.from_numpy(summed)).numpy())
 
-    def step(self) -> NewtonStep:
-        """Work out a step from the tables as they stand. It takes one sweep of the training trips."""
-        likelihood, pooled = quadratic_likelihood(self._trainer), self._pooled()
+    def step(self, likelihood: QuadraticLikelihood) -> NewtonStep:
+        pooled = self._pooled()
         before, start = pooled.coefficients(), [means.copy() for means in pooled.means]
         pooled.fit(likelihood)
         gain = likelihood.gain(pooled.coefficients() - before)
@@ -109,11 +137,3 @@ class Newton:
             if slot.direction:
                 log_std[:] = np.log(step.variance[slot.tier][:, slot.direction]) / 2
                 prior[:] = step.prior[slot.tier][slot.direction]
-
-    def converge(self, most_steps: int) -> bool:
-        """Take steps until one is small, and say whether one was."""
-        for _ in range(most_steps if self.held else 0):
-            self.apply(step := self.step())
-            if step.converged:
-                return True
-        return not self.held

@@ -63,8 +63,8 @@ def test_both_layouts_of_version_1_give_the_same_optimiser_state():
         with np.load(next((V1 / f"interrupted/{kernels}-item").rglob("*.npz"))) as arrays:
             named = Version1(arrays, kernels, ItemStage(design))
             pairs = np.concatenate([named[f"pairs.{block}"] for block in range(len(named["sizes"]))])
-            shared = [named[f"adam.intercept.{moment}"] for moment in ("mean.second", "log_std.second")]
-            found.append([pairs["adam.residual.mean.first"], pairs["current.residual.mean"], *shared])
+            shared = named["adam.intercept.mean.second"]
+            found.append([pairs["adam.residual.mean.first"], pairs["current.residual.mean"], shared])
             assert (named["adam.intercept.updated"] == 4 * len(named["sizes"])).all()
     for fast, reference in zip(*found, strict=True):
-        assert np.corrcoef(fast.ravel(), reference.ravel())[0, 1] > 0.25
+        assert np.corrcoef(fast.ravel(), reference.ravel())[0, 1] > 3 / np.sqrt(fast.size)

@@ -13,7 +13,7 @@ from nf_spark.model.terms import declared
 from nf_spark.panel import shard
 from nf_spark.training import trainer as trainer_module
 from nf_spark.training.cpu.engine import CpuEngine
-from nf_spark.training.moments import quadratic_likelihood
+from nf_spark.training.moments import quadratic_likelihoods
 from nf_spark.training.plan import deal_blocks
 from nf_spark.training.state import State
 from nf_spark.training.tables import AdamStep, ParameterTable
@@ -78,9 +78,9 @@ def test_the_engines_agree_on_gradients_scores_and_information(
             assert ours.totals.elbo == pytest.approx(theirs.totals.elbo, rel=1e-4)
             np.testing.assert_allclose(ours.totals.residuals, theirs.totals.residuals, rtol=1e-3)
             assert cpu.validate() == pytest.approx(pytorch.validate(), rel=2e-3)
-            left, right = map(quadratic_likelihood, (cpu, pytorch))
-            for part in ("score", "information"):
-                np.testing.assert_allclose(getattr(left, part), getattr(right, part), rtol=2e-3, atol=5e-3)
+            for left, right in zip(*map(quadratic_likelihoods, (cpu, pytorch)), strict=True):
+                for part in ("score", "information"):
+                    np.testing.assert_allclose(getattr(left, part), getattr(right, part), rtol=2e-3, atol=5e-3)
 
 
 @pytest.mark.parametrize("lazy_from", [0, 2**19], ids=["lazy", "dense"])

@@ -54,7 +54,9 @@ class ShiftTables:
         if self.calendar.size:
             _scatter_calendar(batch.groups, batch.cells, batch.slot, by_shift, self.calendar)
         if self.coefficients.size:
-            _scatter_covariates(batch.groups, batch.cells, batch.covariates, by_shift, _scratch(batch), self.coefficients)
+            _scatter_covariates(
+                batch.groups, batch.cells, batch.covariates, by_shift, _scratch(batch), self.coefficients
+            )
 
     def by_latent(self, stage: Stage, draws: HostValues) -> HostValues:
         """The gradient in the latents at their `draws`, given that these tables hold the gradient in theirs."""

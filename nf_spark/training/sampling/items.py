@@ -1,6 +1,6 @@
 """The item stage's batches."""
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from nf_spark.panel.shard import Trips
 from nf_spark.simd.lanes import kernel, zeros
 from nf_spark.training.sampling.batches import Batch, Sampler, empty_x
 from nf_spark.training.sampling.groups import Cells, Groups, RunId, SortedOccasions, cells_of, groups_of
-from nf_spark.training.sampling.offers import Offers, offers_of, x_at
+from nf_spark.training.sampling.offers import OfferLookup, Offers, offers_of, x_at
 from nf_spark.training.sampling.shoppers import Shoppers
 from nf_spark.training.sampling.strata import Strata
 
@@ -37,11 +37,16 @@ class ItemSampler(Sampler):
         )
         return groups_of(occasions, history, self.widths, by_trips=False)
 
+    @cached_property
+    def _lookup(self) -> OfferLookup:
+        return OfferLookup(self.stage, self.shoppers.market)
+
     def rows_at(self, trips: TripColumns, groups: Groups, trip: np.ndarray, option: np.ndarray) -> ChoiceRows:
-        formula, market = self.stage.formula, self.shoppers.market
-        cells = groups.zone.astype(np.int64)[trip], groups.day.astype(np.int64)[trip], option.astype(np.int64)
-        price = cache(lambda: market.at(*cells)[0])
-        offer = cache(lambda: offer_of(formula.design, formula.promotions, option, price(), *market.offer_at(*cells)))
+        formula, cells = self.stage.formula, (groups.zone[trip], groups.day[trip], option)
+        price = cache(lambda: self._lookup.price(*cells))
+        offer = cache(
+            lambda: offer_of(formula.design, formula.promotions, option, price(), *self._lookup.offer(*cells))
+        )
         return ChoiceRows(formula, trips, trip, option, price, offer)
 
     def unpriced(self, groups: Groups, strata: Strata, key: int) -> Batch:

@@ -7,7 +7,7 @@ import numpy as np
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.panel.market import Market
 from nf_spark.panel.shard import spans
-from nf_spark.simd.lanes import inlined
+from nf_spark.simd.lanes import inlined, kernel
 
 
 class Series(NamedTuple):
@@ -36,10 +36,50 @@ def offers_of(stage: ItemStage, market: Market) -> Offers:
                 values[rows] = stage.x(value[rows], value[rows] > 0, series[rows] % stage.options).numpy()
             else:
                 values[rows] = np.where(value[rows], 0, np.nan)
-        count = zone_step * len(stage.design.zones) or stage.options
-        edges = np.append(0, np.bincount(series, minlength=count).cumsum())
-        both.append(Series(zone_step, edges, day, values))
+        both.append(_series(zone_step, series, day, values, len(stage.design.zones), stage.options))
     return Offers(*both)
+
+
+class OfferLookup:
+    """What `Market.at` and `Market.offer_at` give, several times as fast."""
+
+    def __init__(self, stage: ItemStage, market: Market) -> None:
+        self._promotions, zones = market.promotions, len(stage.design.zones)
+        sources = (
+            market.change_points(stock=False),
+            *(one and one.change_points() for one in (market.cuts, market.promotions)),
+        )
+        self._series = [points and _series(*points, zones, stage.options) for points in sources]
+
+    def price(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
+        return _values(self._series[0], zone, day, item, np.nan)
+
+    def offer(
+        self, zone: np.ndarray, day: np.ndarray, item: np.ndarray
+    ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
+        cut, code = (series and _values(series, zone, day, item, 0) for series in self._series[1:])
+        return cut, self._promotions.features(code, zone, day, cut) if self._promotions else {}
+
+
+def _series(zone_step: int, series: np.ndarray, day: np.ndarray, value: np.ndarray, zones: int, items: int) -> Series:
+    return Series(
+        zone_step, np.append(0, np.bincount(series, minlength=zone_step * zones or items).cumsum()), day, value
+    )
+
+
+def _values(series: Series, zone: np.ndarray, day: np.ndarray, item: np.ndarray, initial: float) -> np.ndarray:
+    """The arguments are [rows]."""
+    out = np.empty(len(item), series.value.dtype)
+    _look_up(series, *(one.astype(np.int32, copy=False) for one in (zone, day, item)), out.dtype.type(initial), out)
+    return out
+
+
+@kernel
+def _look_up(
+    series: Series, zone: np.ndarray, day: np.ndarray, item: np.ndarray, initial: float, out: np.ndarray
+) -> None:
+    for row in range(len(out)):
+        out[row] = _in_force(series, zone[row], day[row], item[row], initial)
 
 
 @inlined
