@@ -32,23 +32,31 @@ class PromotionTables(NamedTuple):
         return given if self.coverage is None else [*given, UNRECORDED_CUT]
 
 
+def _distinct_rows(changes: pa.Table, names: list[str]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each row's number among the distinct combinations, and their values by feature. The first is no promotion."""
+
+    def values(name: str) -> np.ndarray:
+        return np.append(np.float32(0), changes[name].to_numpy().astype(np.float32, copy=False))
+
+    code = np.zeros(len(changes) + 1, np.int64)
+    for name in names:
+        level, levels = pd.factorize(values(name))
+        level += code * len(levels)
+        code = pd.factorize(level)[0]
+    example = np.empty(code.max() + 1, np.int64)
+    example[code] = np.arange(len(code))
+    return code[1:].astype(np.int32), [values(name)[example] for name in names]
+
+
 class Promotions:
     """One search finds a row of the distinct combinations of features."""
 
     def __init__(self, tables: PromotionTables, item_ids: pd.Series, zones: list[str]) -> None:
         changes, coverage = tables
         self._names = [name for name in changes.column_names if name not in _KEYS]
-        # The first combination is no promotion.
-        columns = [np.append(np.float32(0), changes[name].to_numpy().astype(np.float32)) for name in self._names]
-        code = np.zeros(len(changes) + 1, np.int64)
-        for values in columns:
-            level, levels = pd.factorize(values)
-            code = pd.factorize(code * len(levels) + level)[0]
-        example = np.empty(code.max() + 1, np.int64)
-        example[code] = np.arange(len(code))
-        self._combinations = [values[example] for values in columns]
+        code, self._combinations = _distinct_rows(changes, self._names)
         keys = changes.select([name for name in _KEYS if name in changes.column_names])
-        self._codes = StepFunction(keys.append_column("code", pa.array(code[1:])), "code", 0, item_ids, zones)
+        self._codes = StepFunction(keys.append_column("code", pa.array(code)), "code", 0, item_ids, zones)
         self._covered = None
         if coverage is not None:
             self._covered = np.zeros((2, max(len(zones), 1)), np.int64)

@@ -21,7 +21,7 @@ from nf_spark.panel.promotions import PromotionTables
 from nf_spark.panel.shard import Shard, Trips
 from nf_spark.settings.panel import WEEKDAYS
 from nf_spark.storage import PathLike, locate, part_name, read_manifest, require_unchanged
-from nf_spark.storage.parquet import read_parquet
+from nf_spark.storage.parquet import parquet_file, read_parquet
 
 _TRIPS = pa.schema(
     {
@@ -101,12 +101,19 @@ class Panel:
     def promotion_tables(self) -> PromotionTables | None:
         if not self.has_table("promotions"):
             return None
-        coverage = self.table("promotion_coverage") if self.has_table("promotion_coverage") else None
-        return PromotionTables(self.table("promotions"), coverage)
+        return PromotionTables(self.table("promotions"), self._promotion_coverage())
+
+    def _promotion_coverage(self) -> pa.Table | None:
+        return self.table("promotion_coverage") if self.has_table("promotion_coverage") else None
 
     @cached_property
     def promotion_features(self) -> list[str]:
-        return tables.features if (tables := self.promotion_tables()) else []
+        if not self.has_table("promotions"):
+            return []
+        require_unchanged(self.path, self.manifest)
+        # The names alone, since the table may have millions of rows.
+        with parquet_file(self.path / "promotions.parquet") as file:
+            return PromotionTables(file.schema_arrow.empty_table(), self._promotion_coverage()).features
 
     @cached_property
     def has_regular_prices(self) -> bool:

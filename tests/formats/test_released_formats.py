@@ -3,11 +3,13 @@
 import shutil
 
 import mlflow.pyfunc
+import numpy as np
 import pandas as pd
 import pytest
 
 import nf_spark as nf
 from tests.formats.questions import QUESTIONS, assert_same_cells, sample_name, samples
+from tests.helpers import ROOT
 
 MODELS = ["model", "counting", "hpf", "nested-hpf", "mixed-intercepts", "search/best"]
 ANSWERS = [
@@ -49,6 +51,19 @@ def test_a_logged_model_scores_as_it_did(stored):
 def test_a_stored_panel_trains_with_stored_settings(stored, tmp_path):
     model = nf.train(stored / "panel", tmp_path / "model", stored / "conf.yaml")
     assert model.items.equals(nf.Panel(stored / "panel").items)
+
+
+def test_the_stored_store_panel_reads_as_its_log_was_written():
+    """On 18 January tea was cut from 4 to 3, and on an end cap in store a. The zone `other` has no records."""
+    panel = nf.Panel(ROOT / "tests/formats/v2/panel")
+    assert (panel.split_by_time, panel.has_quantities, panel.zones) == (True, True, ["a", "b", "other"])
+    where = np.arange(3), np.array(np.datetime64("2024-01-18").astype(int)), np.array(2)
+    cut, features = panel.market.offer_at(*where)
+    assert panel.market.at(*where)[0].tolist() == [3, 3, 3]
+    assert cut == pytest.approx(np.log(4 / 3))
+    expected = {"display": [1, 0, 0], "slot=cap": [1, 0, 0], "rank": [3, 0, 0], "unrecorded_cut": [0, 0, 1]}
+    assert {name: values.tolist() for name, values in features.items() if values.any()} == expected
+    assert panel.read_shards(list(panel.shards)).trips.units.sum() == panel.funnel.units.iloc[-1]
 
 
 @pytest.mark.jvm
