@@ -87,6 +87,7 @@ def odd_page(tmp_path_factory):
 def test_every_figure_of_a_full_run_is_drawn_within_the_page(visit, full_page, width):
     page = visit(full_page, width)
     assert page.locator("figure h4").all_inner_texts() == [
+        "Week by week",
         "How households shop",
         "Real prices against placebo prices",
         "Nested Factorization against each baseline",
