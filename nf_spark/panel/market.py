@@ -111,12 +111,12 @@ class Market:
         self, zone: np.ndarray, day: np.ndarray, item: np.ndarray
     ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
         """The depth of any temporary cut, and the promotion features, as `Shelves` has them. Arguments broadcast."""
-        cut = self.cuts and self.cuts.at(zone, day, item)
+        cut = self.cuts.at(zone, day, item) if self.cuts else None
         return cut, self.promotions.at(zone, day, item, cut) if self.promotions else {}
 
     def offer_on_shelves(self, zone: np.ndarray, day: np.ndarray) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
         """As `offer_at`, for all items on each of these [shelves]."""
-        cut = self.cuts and self.cuts.on_shelves(zone, day, len(self._items))
+        cut = self.cuts.on_shelves(zone, day, len(self._items)) if self.cuts else None
         return cut, self.promotions.on_shelves(zone, day, len(self._items), cut) if self.promotions else {}
 
     def zone_names(self, zone: np.ndarray | slice) -> np.ndarray:
