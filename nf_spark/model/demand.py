@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 
 import numpy as np
 import pyarrow as pa
@@ -70,7 +71,10 @@ class _NestedDemand(Demand):
         return self.levels[key]
 
     def draws(self, count: int) -> Iterator[Demand]:
-        by_stage = map(self._drawn, (self.items, self.categories), self.households, (count, count))
+        by_stage = list(map(self._drawn, (self.items, self.categories), self.households, (count, count)))
+        if self.items.options == 1 and self.categories.settings.own_price:
+            # The item stage knows nothing of a lone item, and the category's own terms make up for whatever it assumes.
+            by_stage[0] = repeat(self.tastes[0], count)
         for number, tastes in enumerate(zip(*by_stage, strict=True)):
             yield replace(self, tastes=tastes, quantities=self.quantities and self.quantities.drawn(number))
 
@@ -96,6 +100,10 @@ class _NestedDemand(Demand):
 
         for n in range(count):
             shared = {name: draw(*one, n, name, name in common or self.category) for name, one in latents[0].items()}
+            if joint := stage.formula.joint:
+                noise = draw(mean.new_zeros(len(joint)), mean.new_ones(len(joint)), n, "joint", self.category)
+                for (latent, column), change in zip(joint, stage.joint_scale[0] @ noise, strict=True):
+                    shared[latent.name][0, column] = latents[0][latent.name][0][0, column] + change
             own = {name: draw(*one, n, name, self.block) for name, one in latents[1].items()}
             level, summed = (stage.product(role, shared, own, history) for role in (Role.LEVEL, Role.SLOPE))
             level += draw(mean, std, n, self.category, self.block)

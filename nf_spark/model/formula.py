@@ -123,6 +123,19 @@ class Formula:
             return self.design.recall.basis.item_index.get_indexer(self.table.item_id)
         return pd.Index(self.design.recall.basis.categories).get_indexer(self.table.category)
 
+    @cached_property
+    def joint(self) -> list[tuple[Latent, int]]:
+        """The latents by category, each with a column, whose posterior is kept as a joint Gaussian.
+
+        Prices, cuts and promotions move together, so intervals from independent factors would be too narrow.
+        """
+        if not (shifts := self.covariate_terms_as(Role.SHIFT)):
+            return []
+        slopes = [term for term in self.of_kind(TermKind.BILINEAR, Role.SLOPE) if term.is_pooled][:1]
+        axis = Axis.CATEGORY if self.stage == "item" else Axis.OPTION
+        found = ((latent, term) for term in slopes + shifts for latent in term.coefficients if latent.axis is axis)
+        return [(latent, column) for latent, term in found for column in range(self.columns(term))]
+
     def covariate_terms_as(self, role: Role) -> list[Term]:
         return [term for term in self.covariate_terms if term.role is role]
 

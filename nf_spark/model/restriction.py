@@ -18,5 +18,6 @@ def stage_within(kind: type[SomeStage], design: Design, tensors: Tensors, catego
     stage = kind(design.within(categories), torch.float64)
     options = design.catalogue.items_in(categories) if kind.name == "item" else categories
     rows = {Axis.OPTION: options, Axis.CATEGORY: categories}
-    fill_stage(stage, tensors, {name: rows[one.axis] for name, one in stage.formula.shared.items() if one.axis in rows})
+    by_latent = {name: rows[one.axis] for name, one in stage.formula.shared.items() if one.axis in rows}
+    fill_stage(stage, tensors, by_latent | {"joint": categories})
     return stage

@@ -115,6 +115,8 @@ class Stage(ABC):
         self.settings, self.options, self.calendar = formula.settings, formula.options, CalendarTerms(formula)
         self.features = self.tensor(encode(formula.table, design.encodings[f"{self.name}.features"]))
         self.shared = Gaussians(formula.shared_variables(), dtype)
+        # [categories, joint, joint] The Cholesky factor of the covariance of `Formula.joint`, for posterior draws.
+        self.joint_scale = torch.zeros(len(design.catalogue.widths), *[len(formula.joint)] * 2, dtype=dtype)
         # The prior variance [columns] of each household latent whose prior is learned.
         self.household_priors = {
             name: self.tensor(np.full(variable.columns, variable.prior_std**2))

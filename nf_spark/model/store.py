@@ -15,6 +15,7 @@ def _shared_views(stage: Stage) -> dict[str, torch.Tensor]:
     shared = stage.shared
     parts = {"mean": shared.means, "log_std": shared.log_stds, "prior_variance": shared.unpack(shared.prior_variance)}
     views = {f"{stage.name}.{term}.{part}": view for part, terms in parts.items() for term, view in terms.items()}
+    views |= {f"{stage.name}.joint.scale": stage.joint_scale} if stage.formula.joint else {}
     return views | {f"{stage.name}.household_prior.{term}": prior for term, prior in stage.household_priors.items()}
 
 

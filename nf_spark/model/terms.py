@@ -152,7 +152,7 @@ BUILT_IN = (
             price_derivative=lambda rows: -_deal_proneness(rows),
             steady=True,
         ),
-        (Latent("deal_proneness", Axis.OVERALL, learned=False),),
+        _by_category("deal_proneness"),
         when=lambda s: s.history and s.pooled_slope,
     ),
     Term(

@@ -75,6 +75,8 @@ class _Loop:
                 notes = {"steps": len(trainer.blocks), "progress": asdict(progress)}
                 checkpoints.save(self.name, self._snapshot(), notes, trainer.group)
         self.state.assign(self.best)
+        if trainer.stage.formula.joint:
+            trainer.stage.joint_scale = trainer.stage.tensor(self.newton.joint_scale())
 
     def _check(self, elbo: float) -> None:
         trainer, progress, step = self.trainer, self.progress, None

@@ -84,6 +84,10 @@ class Newton:
                 return True
         return not self.held
 
+    def joint_scale(self) -> np.ndarray:
+        """`Stage.joint_scale`, by Laplace's method at the tables as they stand."""
+        return self._systems[0].joint_scale(quadratic_likelihoods(self._trainer)[0])
+
 
 class _System:
     """Directions that are solved together. `category` has that of each row of their lowest tier."""
@@ -137,3 +141,12 @@ class _System:
             if slot.direction:
                 log_std[:] = np.log(step.variance[slot.tier][:, slot.direction]) / 2
                 prior[:] = step.prior[slot.tier][slot.direction]
+
+    def joint_scale(self, likelihood: QuadraticLikelihood) -> np.ndarray:
+        slots = {(slot.latent, slot.column): slot for slot in self._slots}
+        joint = [slots[one] for one in self._trainer.stage.formula.joint]
+        covariance, wanted = (
+            self._pooled().category_covariance(likelihood, joint[0].tier),
+            [one.direction for one in joint],
+        )
+        return np.linalg.cholesky(covariance[:, wanted][:, :, wanted])

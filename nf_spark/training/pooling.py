@@ -79,6 +79,21 @@ class Pooled:
             if moved < _TOLERANCE:
                 break
 
+    def category_covariance(self, likelihood: QuadraticLikelihood, tier: int) -> np.ndarray:
+        """[categories, directions, directions] Of the `tier` that goes by category, with the options' intercepts
+        integrated out and all else held fixed. It is 0 in the directions that this tier lacks.
+        """
+        precision = self._through_link(likelihood, np.zeros_like(self.means[0]))[1]
+        if tier:
+            level, prior = precision[:, :, 0], self.tiers[0].prior[0]
+            precision = precision - level[:, :, None] * (level * prior / (1 + prior * level[:, :1]))[:, None]
+            root = np.sqrt(likelihood.ratio)
+            precision = to_parents(precision, self.tiers[0].parent) * root[:, :, None] * root[:, None]
+        std = np.sqrt(self.tiers[tier].prior)
+        # The approximations above may leave a slightly negative eigenvalue.
+        values, vectors = np.linalg.eigh(std[:, None] * precision * std)
+        return std[:, None] * (vectors / (1 + values.clip(min=0))[:, None] @ vectors.mT) * std
+
     def _targets(
         self, hierarchy: Hierarchy, linear: np.ndarray, between: Callable[..., np.ndarray]
     ) -> list[np.ndarray]:
