@@ -174,7 +174,7 @@ class Estimator(ABC):
         by_trip = np.stack([means[key] if key in means else cache[key] for key in keys])[context]
         if (len(cache) + len(means)) * sums.shape[1] > _CACHED_CELLS:
             cache.clear()
-        cache |= means
+        cache.update(means.items())
         category, item, units = np.split(by_trip, [categories, categories + len(self.items)], axis=1)
         if not self.has_quantities:
             return Probabilities(category, item)

@@ -32,7 +32,7 @@ def read_recall(
 ) -> Recall:
     """`facts` are from `write_basis`."""
     table = read_parquet(folder / _FILE)
-    arrays = {name: np.array(table[name].to_numpy()) for name in _BY_ITEM}
+    arrays: dict[str, Any] = {name: np.array(table[name].to_numpy()) for name in _BY_ITEM}
     arrays |= {name: np.array(facts[name]) for name in ("rate", "lift")}
     basis = Basis(**facts | arrays | {"categories": np.array(facts["categories"], object)})
     sales = WeighedSales(*(tensors[f"history.{name}"] for name in WeighedSales._fields))

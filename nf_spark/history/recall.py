@@ -129,4 +129,5 @@ class Recall:
 
 def _flat(trip: np.ndarray, option: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
     shape = np.broadcast_shapes(trip.shape, option.shape)
-    return shape, *(np.broadcast_to(one, shape).astype(np.int64, order="C").ravel() for one in (trip, option))
+    trip, option = (np.broadcast_to(one, shape).astype(np.int64, order="C").ravel() for one in (trip, option))
+    return shape, trip, option

@@ -63,11 +63,17 @@ class Records:
         day, size, item, facts = (
             table[f"history.{name}"].combine_chunks() for name in ("day", "size", "item", "facts")
         )
+
+        def numbers(lists: pa.Array) -> np.ndarray:
+            return lists.flatten().to_numpy().astype(np.int64)
+
         return Records(
             pd.Index(table["household_id"].to_pandas()),
             table["history.until"].to_numpy(),
             day.value_parent_indices().to_numpy(),
-            *(values.flatten().to_numpy().astype(np.int64) for values in (day, size, item)),
+            numbers(day),
+            numbers(size),
+            numbers(item),
             facts.flatten().to_numpy().reshape(-1, FACTS),
         )
 

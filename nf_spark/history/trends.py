@@ -43,14 +43,14 @@ class WeighedSales(NamedTuple):
             found = basis.weigh(past.market, (sales.zone[rows], sales.day[rows], sales.item[rows]), item[rows])
             weights[span] = found[:, :2] * sales.purchases[rows, None]
         zone, day, trips = sales.trips[:, sales.trips[1] <= last_day]
-        where = (values.astype(np.int32) for values in (item[kept], zones[sales.zone[kept]], sales.day[kept]))
-        return WeighedSales(*where, weights, np.stack([zones[zone], day, trips]))
+        where = [values.astype(np.int32) for values in (item[kept], zones[sales.zone[kept]], sales.day[kept])]
+        return WeighedSales._make([*where, weights, np.stack([zones[zone], day, trips])])
 
     def after(self, earlier: "WeighedSales") -> "WeighedSales":
         """The `earlier` sales up to the first day of these, and then these."""
         first = self.trips[1].min()
         rows = (np.concatenate([old[earlier.day < first], new]) for old, new in zip(earlier[:4], self, strict=False))
-        return WeighedSales(*rows, np.hstack([earlier.trips[:, earlier.trips[1] < first], self.trips]))
+        return WeighedSales._make([*rows, np.hstack([earlier.trips[:, earlier.trips[1] < first], self.trips])])
 
 
 class DecayedCounts(NamedTuple):
@@ -111,7 +111,7 @@ def _accumulate(counts: DecayedCounts, decay: np.ndarray) -> None:
 
 
 @inlined
-def _before(counts: DecayedCounts, series: int, day: int, decay: np.ndarray) -> tuple[float, float, float]:
+def _before(counts: DecayedCounts, series: int, day: int, decay: np.ndarray) -> tuple[np.float32, ...]:
     """The decayed counts of earlier days."""
     row = counts.edges[series]
     left = counts.edges[series + 1] - row

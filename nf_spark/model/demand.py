@@ -72,7 +72,7 @@ class _NestedDemand(Demand):
 
     def draws(self, count: int) -> Iterator[Demand]:
         by_stage = list(map(self._drawn, (self.items, self.categories), self.households, (count, count)))
-        if self.items.options == 1 and self.categories.settings.own_price:
+        if self.items.options == 1 and self.items.design.settings.category.own_price:
             # The item stage knows nothing of a lone item, and the category's own terms make up for whatever it assumes.
             by_stage[0] = repeat(self.tastes[0], count)
         for number, tastes in enumerate(zip(*by_stage, strict=True)):
@@ -139,9 +139,9 @@ class _TripTastes:
         """The shares [trips, items], the chance [nodes, trips] of buying in the category, and the rest of `_odds`."""
         situation = self._trips.facing(shelves)
         share, value = self._items.softmax(self._items.utilities(self.for_items, situation))
-        on_offer, (level, *nodes) = value[:, 0] > OFF_SALE / 2, self._fixed_odds or self._odds(situation)
+        on_offer, (level, offsets, weights) = value[:, 0] > OFF_SALE / 2, self._fixed_odds or self._odds(situation)
         chance = utility(level, self._for_category.slope[:, 0], value[:, 0] * on_offer).sigmoid_().mul_(on_offer)
-        return share, chance, *nodes
+        return share, chance, offsets, weights
 
     def units(self, shelves: Shelves) -> np.ndarray:
         share, chance, _, weights = self._choose(shelves)

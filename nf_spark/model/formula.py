@@ -78,7 +78,9 @@ class Formula:
 
     def _variable(self, latent: Latent, rows: int) -> Variable:
         std = (self.learns_prior(latent) and latent.first_std) or latent.prior_std
-        return Variable(rows, self._columns[latent], std, self.learns_prior(latent), latent.is_factor)
+        return Variable(
+            rows, self._columns[latent], std, self.learns_prior(latent), latent.is_factor, latent.first_mean
+        )
 
     def shared_variables(self) -> dict[str, Variable]:
         categories, weeks = len(self.design.catalogue.categories), len(self.design.reference.weeks)
@@ -144,8 +146,8 @@ class Formula:
         covariate, columns = term.covariate, self.columns(term)
         if (function := getattr(covariate, of)) is None:
             return [np.zeros(())] * columns
-        reads = {"reads_price": bool(covariate.price_derivative), "reads_cut": bool(covariate.cut_derivative)}
-        values = function(replace(rows, **reads))
+        price, cut = bool(covariate.price_derivative), bool(covariate.cut_derivative)
+        values = function(replace(rows, reads_price=price, reads_cut=cut))
         listed = [np.asarray(one) for one in (values if isinstance(values, list | tuple) else [values])]
         listed = [one if one.dtype.kind == "f" else one.astype(float) for one in listed]
         if len(listed) != columns or not all(np.isfinite(one).all() for one in listed):

@@ -64,7 +64,8 @@ class Latent:
     """A matrix of latent variables with a zero-mean Gaussian prior. Its name keys stored models and checkpoints.
 
     Where the stage learns priors and this is `learned`, each column's prior scale is fitted, from `first_std` if that
-    is given. A factor starts at random, since a product of two zeros has no gradient.
+    is given. A factor starts at random, since a product of two zeros has no gradient. Any other starts at 0,
+    or with each column at its `first_mean`.
     """
 
     name: str
@@ -73,6 +74,7 @@ class Latent:
     learned: bool = True
     first_std: float | None = None
     is_factor: bool = False
+    first_mean: tuple[float, ...] = ()
     when: Condition = always
 
 

@@ -41,9 +41,14 @@ def _deal_proneness(rows: ChoiceRows) -> np.ndarray:
     return 10 * rows.deal_record.clip(min=0)
 
 
-def _by_category(name: str, prior_std: float = 1.0) -> tuple[Latent, Latent]:
+def _as_counting(features: tuple[str, ...], *counts: str) -> tuple[float, ...]:
+    """Coefficients that predict a household's own shrunk frequencies, which is where a fit starts."""
+    return tuple(float(name in counts) for name in features)
+
+
+def _by_category(name: str, first_mean: tuple[float, ...] = ()) -> tuple[Latent, Latent]:
     """Coefficients by category, shrunk to a common mean."""
-    overall = Latent(f"{name}_overall", Axis.OVERALL, prior_std, learned=False)
+    overall = Latent(f"{name}_overall", Axis.OVERALL, learned=False, first_mean=first_mean)
     return Latent(f"{name}_category", Axis.CATEGORY, first_std=0.3), overall
 
 
@@ -159,7 +164,7 @@ BUILT_IN = (
         "loyalty",
         Role.LEVEL,
         Covariate(lambda rows: rows.own_history),
-        _by_category("loyalty"),
+        _by_category("loyalty", _as_counting(LOYALTY, "shrunk share")),
         len(LOYALTY),
         ("item",),
         lambda s: s.history,
@@ -168,7 +173,7 @@ BUILT_IN = (
         "timing",
         Role.LEVEL,
         Covariate(lambda rows: rows.own_history),
-        _by_category("timing"),
+        _by_category("timing", _as_counting(TIMING, "rate", "basket")),
         len(TIMING),
         _CATEGORY,
         lambda s: s.history,

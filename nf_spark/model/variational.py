@@ -23,6 +23,7 @@ class Variable:
     prior_std: float = 1.0
     learned: bool = False
     is_factor: bool = False
+    first_mean: tuple[float, ...] = ()
 
 
 class Gaussians:
@@ -60,6 +61,8 @@ class Gaussians:
         for name, mean in self.means.items():
             if self.variables[name].is_factor:
                 mean.copy_(_FIRST_FACTOR_SCALE * torch.randn(mean.shape, generator=generator))
+            elif self.variables[name].first_mean:
+                mean.copy_(torch.tensor(self.variables[name].first_mean))
 
     def set_prior_variances(self, by_column: Values) -> None:
         views = self.unpack(self.prior_variance)

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from nf_spark.model.item_stage import ItemStage
-from nf_spark.model.term import Axis
+from nf_spark.model.term import Axis, Role
 from nf_spark.panel.calendar import TRAIN
 from nf_spark.simd.functions import at_least
 from nf_spark.simd.lanes import WIDTH, Lanes, filled, if_nan, inlined, kernel, load, store, total, zeros
@@ -19,7 +19,9 @@ from nf_spark.training.trainer import Trainer
 def quadratic_likelihoods(trainer: Trainer) -> list[QuadraticLikelihood]:
     """Over all workers, at the model's predictions: by option, and then by category for any terms `within_category`.
 
-    Those are many, and a matrix of them for each item would not fit in RAM.
+    Those are many, and a matrix of them for each item would not fit in RAM. Features of history can make a rare choice
+    likely, and Fisher scoring overshoots on those. So their information is averaged with the scores' outer product
+    (BHHH), which is the same at the optimum and larger far from it.
 
     In a softmax an item's own information in the level is its expected purchases, of which the category's common part
     is then taken away. That is exact for a level alone, and x is centred so that it adds nothing to the slope's.
@@ -33,17 +35,27 @@ def quadratic_likelihoods(trainer: Trainer) -> list[QuadraticLikelihood]:
     by_option = np.zeros((1 if stage.competing else threads, stage.options, directions + len(rows)))
     common, apart_information = (np.zeros((categories, 2 + n, 2 + n)) for n in (own, apart))
     apart_score, powers = np.zeros((categories, 2 + apart)), np.zeros((threads, 2, formula.covariate_columns))
+    cautious = bool(formula.covariate_terms_as(Role.LEVEL))
 
     def add(batch: Batch, found: Prediction, thread: int) -> None:
         assert found.expected is not None
         widest, out = np.diff(batch.cells.start).max(), by_option[thread % len(by_option)]
         where, x = (batch.groups, batch.cells), (batch.x, centre[batch.cells.option])
         data = *where, (*x, batch.covariates[:own]), found.expected
-        _add_by_option(*data, stage.competing, zeros(widest), zeros(out.shape[1], widest), out)
+        _add_by_option(
+            *data, stage.competing, cautious and not stage.competing, zeros(widest), zeros(out.shape[1], widest), out
+        )
         if stage.competing:
-            _add_by_category(*data, zeros(directions), common)
+            _add_by_category(*data, np.zeros(0, int), zeros(directions), common)
         if apart:
-            _add_by_category(*where, (*x, batch.covariates[own:]), found.expected, zeros(2 + apart), apart_information)
+            _add_by_category(
+                *where,
+                (*x, batch.covariates[own:]),
+                found.expected,
+                batch.chosen(),
+                zeros(2 + apart),
+                apart_information,
+            )
             _add_scores(batch, batch.covariates[own:], found.expected, apart_score[:, SLOPE + 1 :])
         for column, values in enumerate(batch.covariates):
             squares = np.square(values, dtype=float)
@@ -89,6 +101,7 @@ def _add_by_option(
     data: tuple[np.ndarray, ...],
     expected: np.ndarray,
     competing: bool,
+    cautious: bool,
     bought: np.ndarray,
     sums: np.ndarray,
     out: np.ndarray,
@@ -103,6 +116,8 @@ def _add_by_option(
                 mean, second = load(expected, at + place), directions * widest + place
                 options = filled(1.0) if competing else at_least(load(cells.weight, start + place), 1.0)
                 error, variance = load(bought, place) - mean, at_least(mean - mean * mean / options, 0.0)
+                if cautious:
+                    variance = 0.5 * (variance + error * error / options)
                 for a in range(directions):
                     left, first = _regressor(a, data, start + place, at + place), a * widest + place
                     store(sums, first, load(sums, first) + error * left)
@@ -121,21 +136,37 @@ def _add_by_option(
 
 @kernel
 def _add_by_category(
-    groups: Groups, cells: Cells, data: tuple[np.ndarray, ...], expected: np.ndarray, means: np.ndarray, out: np.ndarray
+    groups: Groups,
+    cells: Cells,
+    data: tuple[np.ndarray, ...],
+    expected: np.ndarray,
+    chosen: np.ndarray,
+    means: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """The information of coefficients common to a category: their regressors' covariance under each softmax."""
+    """The information of coefficients common to a category: their regressors' covariance under each softmax.
+
+    Given the purchases' `chosen` places, that of the covariates is averaged with the outer product of their scores.
+    """
     at = 0
     for g in range(len(groups.family)):
         start, width, own = cells.start[g], cells.start[g + 1] - cells.start[g], out[groups.family[g]]
-        for _ in range(groups.edges[g], groups.edges[g + 1]):
+        for purchase in range(groups.edges[g], groups.edges[g + 1]):
             for a in range(SLOPE, len(means)):
                 for b in range(a + 1):
                     sums = filled(0.0)
                     for place in range(0, width, WIDTH):
                         left = load(expected, at + place) * _regressor(a, data, start + place, at + place)
                         sums += left * _regressor(b, data, start + place, at + place)
-                    if b:
-                        own[a, b] = own[b, a] = own[a, b] + total(sums) - means[a] * means[b]
-                    else:
+                    if b == 0:
                         means[a] = total(sums)
+                        continue
+                    found = total(sums) - means[a] * means[b]
+                    if len(chosen) and b > SLOPE:
+                        first, second = (
+                            data[2][a - SLOPE - 1, chosen[purchase]],
+                            data[2][b - SLOPE - 1, chosen[purchase]],
+                        )
+                        found = (found + (first - means[a]) * (second - means[b])) / 2
+                    own[a, b] = own[b, a] = own[a, b] + found
             at += width

@@ -64,7 +64,7 @@ class Pooled:
         start = self.coefficients()
         for _ in range(np.clip(_MOST_WORK // len(start), 2, _MOST_ROUNDS)):
             gradient, precision, scale = self._through_link(likelihood, self.coefficients() - start)
-            hierarchy, own = Hierarchy(self.tiers, precision), np.diagonal(precision, axis1=1, axis2=2)
+            hierarchy, own = Hierarchy(self.tiers, precision), np.diagonal(precision, axis1=1, axis2=2).clip(min=0)
             linear = gradient + times(precision, by_option(self.tiers, self.means))
             means = self._targets(
                 hierarchy, linear, lambda change, by=scale: by * likelihood.between_options(by * change)

@@ -36,6 +36,8 @@ _PER_NUMBER = 4 * 12
 _PER_SHARED_NUMBER = _PER_NUMBER + 4 * 5
 # The share of this machine's memory that its workers may plan for.
 _SHARE = 0.8
+# Its history, and its row of the quantity stage.
+_PER_PURCHASE_RECALLED = 120
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def ram_for(panel: Panel, design: Design, plan: Plan, settings: Settings) -> Ram
 
     items, purchases, widths = len(panel.items), most("train_purchases"), panel.catalogue.widths
     points = 0
-    for name in ("prices", "availability"):
+    for name in ("prices", "availability", *filter(panel.has_table, ["promotions", "sales"])):
         with parquet_file(panel.path / f"{name}.parquet") as file:
             points += file.metadata.num_rows
     row_widths, sizes, covariates = zip(*(_numbers(design, stage.name) for stage in STAGES), strict=True)
@@ -89,15 +91,19 @@ def ram_for(panel: Panel, design: Design, plan: Plan, settings: Settings) -> Ram
     trips = most(*(f"{split}_trips" for split in SPLITS))
     households = _PER_NUMBER * max(row_widths) * most("households")
     households += _PER_TRIP * trips + _PER_PURCHASE * purchases
+    households += _PER_PURCHASE_RECALLED * purchases * (design.recall is not None)
+    if len(design.reference.item_share):
+        households += 4 * (2 + len(design.settings.category.promotions)) * len(panel.days) * len(widths)
     if not plan.exact_values:
         # The index of inclusive values, and how each trip departs from it in the household's own categories.
         known = min(purchases // max(most("households"), 1), len(widths))
         households += 4 * (len(panel.days) * len(widths) + trips * known)
-    # Only batches that are the same in every pass are worth keeping. A category is bought about as often as it is wide.
+    # Only batches that serve several passes are worth keeping. A category is bought about as often as it is wide.
+    cells = 3 * plan.sampled_items if plan.sampled_items else int(widths @ widths / items + 16)
     batches = (
-        0 if plan.sampled_items else (12 + 4 * covariates[0]) * purchases * int(widths @ widths / items + 16),
+        0 if plan.sampled_items and not design.settings.item.history else (12 + 4 * covariates[0]) * purchases * cells,
         0
-        if plan.sampled_categories
+        if plan.sampled_categories and not design.settings.category.history
         else 4 * (trips * (1 + covariates[1]) + 6 * most("households")) * (len(widths) + 16),
     )
     cache = int(min(settings.train.cache_mb * _MB, (budget - resident) / 2, 2 * max(batches) + _MB))

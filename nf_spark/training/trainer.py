@@ -27,6 +27,8 @@ from nf_spark.training.tables import AdamStep, ParameterTable
 LAZY_FROM = 2**19
 # A household is updated once per pass, so long momentum would carry stale gradients.
 SHARED_BETA1, HOUSEHOLD_BETA1 = 0.9, 0.7
+# The features of purchase history cost ten times a step, so a sample that has them is kept for this many passes.
+_PASSES_PER_SAMPLE = 15
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Trainer:
         self.engine = resources.engine_for(self.shared)
         self._lazy = self.stage.competing and self.shared.options.draw.size > LAZY_FROM
         self._touched, self._last_used = np.zeros(self.stage.options, bool), np.zeros(self.stage.options, np.int64)
+        self._keeps_samples = bool(self.stage.settings.history) and not sampler.training.exact
+        self._sample_number = 0
         self.blocks = [self._block(*one) for one in zip(sampler.shoppers.ids, shards, households, strict=True)]
         by_split = sum(
             np.bincount(shard.trips.split, shard.trips.basket_size, minlength=len(STORED_SPLITS)) for shard in shards
@@ -85,16 +89,25 @@ class Trainer:
     def batch(self, block: int, split: int, step: int | None, run: int) -> Batch:
         """Each `step` draws a new sample. Without one the sample is always the same, so that scores can be compared."""
         sampler, groups = self.sampler, self.blocks[block].runs[split][run]
+        if self._keeps_samples:
+            step = self._sample_number if split == TRAIN else None
         strata, key = (
             sampler.training if split == TRAIN else sampler.scoring,
             self.key("sample", self.group.rank, block, run, step),
         )
         build = partial(sampler.batch, groups, strata, key, name := RunId(block, split, run))
-        return self._cache.get(name, build) if sampler.training.exact else build()
+        return self._cache.get(name, build) if sampler.training.exact or self._keeps_samples else build()
+
+    def _renew_sample(self, steps_before: int) -> None:
+        number = steps_before // (_PASSES_PER_SAMPLE * len(self.blocks))
+        if self._keeps_samples and number != self._sample_number:
+            self._sample_number = number
+            self._cache.clear()
 
     def run_steps(self, blocks: Iterable[int]) -> PassTotals:
         """Take a step on each of these blocks, none of which may come twice."""
         steps = []
+        self._renew_sample(self.steps_taken)
         for number, block in enumerate(blocks, self.steps_taken + 1):
             own, batch = self.blocks[block], partial(self.batch, block, TRAIN, number)
             steps.append(Step(number, block, own.tables, len(own.runs[TRAIN]), batch))
@@ -199,6 +212,7 @@ class Trainer:
     def resume_at(self, passes: int, steps_before: int) -> None:
         """Set the counters, after so many passes that took `steps_before` steps each."""
         self.steps_taken = passes * len(self.blocks)
+        self._renew_sample(self.steps_taken - 1)
         for table in self.shared.tables:
             table.updated += self.steps_taken - passes * steps_before
         for table in (table for block in self.blocks for table in block.tables):

@@ -44,21 +44,21 @@ class OfferLookup:
     """What `Market.at` and `Market.offer_at` give, several times as fast."""
 
     def __init__(self, stage: ItemStage, market: Market) -> None:
-        self._promotions, zones = market.promotions, len(stage.design.zones)
-        sources = (
-            market.change_points(stock=False),
-            *(one and one.change_points() for one in (market.cuts, market.promotions)),
-        )
-        self._series = [points and _series(*points, zones, stage.options) for points in sources]
+        self._promotions, shape = market.promotions, (len(stage.design.zones), stage.options)
+        self._prices = _series(*market.change_points(stock=False), *shape)
+        self._cuts = _series(*market.cuts.change_points(), *shape) if market.cuts else None
+        self._codes = _series(*market.promotions.change_points(), *shape) if market.promotions else None
 
     def price(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
-        return _values(self._series[0], zone, day, item, np.nan)
+        return _values(self._prices, zone, day, item, np.nan)
 
     def offer(
         self, zone: np.ndarray, day: np.ndarray, item: np.ndarray
     ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
-        cut, code = (series and _values(series, zone, day, item, 0) for series in self._series[1:])
-        return cut, self._promotions.features(code, zone, day, cut) if self._promotions else {}
+        cut = _values(self._cuts, zone, day, item, 0) if self._cuts else None
+        if self._promotions is None or self._codes is None:
+            return cut, {}
+        return cut, self._promotions.features(_values(self._codes, zone, day, item, 0), zone, day, cut)
 
 
 def _series(zone_step: int, series: np.ndarray, day: np.ndarray, value: np.ndarray, zones: int, items: int) -> Series:
