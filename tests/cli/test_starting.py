@@ -96,6 +96,7 @@ def test_help_loads_no_heavy_library():
     assert not loaded & {"torch", "pyspark", "pandas", "numpy", "pyarrow", "mlflow", "pydantic"}
 
 
+@pytest.mark.slow
 def test_check_gpu_compares_the_engines_and_fails_if_they_disagree(call, small_panel, monkeypatch):
     arguments = "check-gpu", "--panel", str(small_panel.path), "--passes", "3"
     agreed = call(*arguments, "--device", "cpu")

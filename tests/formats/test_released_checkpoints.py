@@ -50,6 +50,7 @@ def test_an_interrupted_fit_ends_as_it_did_under_its_release(fit, tmp_path, monk
 
 
 @pytest.mark.parametrize("fit", samples("interrupted/*"), ids=sample_name)
+@pytest.mark.slow
 def test_an_interrupted_fit_goes_on_to_converged_slopes(fit, tmp_path):
     resumed_predictions(fit / "model.checkpoint", V1 / "panel", fit / "conf.yaml", tmp_path)
     assert read_records(tmp_path / "model")[-1]["unconverged"] == ["passes"]

@@ -30,10 +30,12 @@ def assert_right_at_each_end(categories):
 
 
 @pytest.mark.parametrize("nesting", [0.1, 1])
+@pytest.mark.slow
 def test_category_elasticities_are_right_at_either_end_of_the_nesting_with_200_households(tmp_path, nesting):
     assert np.abs(errors(KnownShop(200, [nesting] * 9, seed=10), tmp_path)[1]).mean() < 0.15
 
 
+@pytest.mark.slow
 def test_category_elasticities_are_right_at_both_ends_of_the_nesting_with_2000_households(tmp_path):
     items, categories = errors(KnownShop(2000, NESTING, seed=10), tmp_path)
     assert_right_at_each_end(categories)
@@ -41,6 +43,7 @@ def test_category_elasticities_are_right_at_both_ends_of_the_nesting_with_2000_h
     assert np.abs(items).mean() < 0.12
 
 
+@pytest.mark.slow
 def test_a_plain_multinomial_logit_without_heterogeneity_comes_out_right(tmp_path):
     """Its validation score dips after the first passes, whose state must not be the one that is kept."""
     items, categories = errors(KnownShop(200, [1] * 5, spread=0, seed=10), tmp_path)
@@ -50,6 +53,7 @@ def test_a_plain_multinomial_logit_without_heterogeneity_comes_out_right(tmp_pat
 
 
 @pytest.mark.parametrize("sample", [[], SAMPLED], ids=["exact", "sampled"])
+@pytest.mark.slow
 def test_both_engines_recover_low_and_high_elasticities(tmp_path, kernels, sample):
     shop = KnownShop(700, [0.15, 0.95, 0.15, 0.95, 0.5, 0.5], [0.4, 0.4, 5, 5, 1, 3], seed=10)
     items, categories = errors(shop, tmp_path, f"train.kernels={kernels}", "train.max_passes=60", *sample)

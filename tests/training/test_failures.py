@@ -53,6 +53,7 @@ def test_twenty_kills_at_random_moments_all_resume_to_the_same_model(small_panel
 
 @pytest.mark.parametrize("stage", ["item", "category"])
 @pytest.mark.parametrize("train", [{}, {"sampled_items": 2, "sampled_categories": 2}], ids=["exact", "sampled"])
+@pytest.mark.slow
 def test_a_resumed_fit_goes_on_where_it_stopped(small_panel, tmp_path, caplog, monkeypatch, stage, train, kernels):
     train = train | {"kernels": kernels}
     monkeypatch.setattr("nf_spark.training.trainer.LAZY_FROM", 0 if "sampled_items" in train else 2**19)

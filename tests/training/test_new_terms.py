@@ -60,6 +60,7 @@ def assert_recovered(model):
 @pytest.mark.parametrize(
     "sample", [[], ["train.sampled_items=3", "train.sampled_categories=3"]], ids=["exact", "sampled"]
 )
+@pytest.mark.slow
 def test_both_engines_recover_the_coefficients_and_the_elasticities(known, panel, tmp_path, kernels, sample):
     """Displays move the inclusive value more than prices do, so the nesting would be wrong if they did not reach it."""
     model = nf.train(

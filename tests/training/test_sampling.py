@@ -163,6 +163,7 @@ def test_indexed_inclusive_values_follow_the_exact_ones(shop_panel, shop_model, 
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.slow
 def test_blocks_may_be_empty(wide_panel, tmp_path, monkeypatch, preset, kernels):
     """There are 40 steps for 24 households."""
     monkeypatch.setattr(trainer, "LAZY_FROM", 0)

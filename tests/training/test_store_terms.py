@@ -94,6 +94,7 @@ def test_indexed_inclusive_values_follow_the_exact_ones(tiny_store_panel, tmp_pa
     assert (indexed - exact).std() < 0.15 * exact.std()
 
 
+@pytest.mark.slow
 def test_a_fit_that_keeps_its_samples_resumes_exactly(tiny_store_panel, tmp_path):
     train = SAMPLED | {"max_passes": 18}
     nf.train(tiny_store_panel, tmp_path / "whole", settings(**train))

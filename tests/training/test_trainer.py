@@ -59,6 +59,7 @@ def test_a_worker_with_a_gpu_takes_the_pytorch_engine_unless_told_otherwise():
     assert choose_engine(TrainSettings(kernels="fast"), gpu) == choose_engine(TrainSettings(), cpu) == (CpuEngine, cpu)
 
 
+@pytest.mark.slow
 def test_the_saved_model_is_the_one_with_the_best_validation_score(small_panel, tmp_path, kernels):
     # The choices are random, so a flexible model soon overfits.
     flexible = ["model.preset=paper", "model.item.household_learning_rate=0.1"]
