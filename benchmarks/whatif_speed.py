@@ -12,7 +12,9 @@ import nf_spark as nf
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--run", type=Path, default="runs/demo", help="a folder written by nf-spark run")
+    parser.add_argument(
+        "--run", type=Path, required=True, help="a folder written by nf-spark run, as for conf/study.yaml"
+    )
     run = parser.parse_args().run
     model, panel = nf.load_model(run / "model"), nf.Panel(run / "panel")
     items, whatif = model.items.groupby("category").item_id.first(), nf.whatif

@@ -42,6 +42,10 @@ class Basis:
     def item_index(self) -> pd.Index:
         return pd.Index(self.item_ids)
 
+    @cached_property
+    def zone_index(self) -> pd.Index:
+        return pd.Index(self.zones, object)
+
     def regressors(self, market: Market, cells: tuple[np.ndarray, ...], item: np.ndarray) -> np.ndarray:
         """[..., lifts] At the market's zones, days and items `cells`, which are our `item`. NaN if not on offer."""
         (price, available), (cut, promotions) = market.at(*cells), market.offer_at(*cells)

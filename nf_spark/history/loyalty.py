@@ -24,13 +24,14 @@ _PSEUDO_PURCHASES = 3.0
 
 
 class Queries(NamedTuple):
-    """`household`, which is -1 if it has no records, and `day` are [trips]. `order` lists the trips by both.
+    """`household`, `day` and `zone` are [trips], with -1 for an unknown one. `order` sorts them by the first two.
 
     `edges` [trips + 1] cuts the rows' `option`, which is -1 for one that the basis lacks.
     """
 
     household: np.ndarray
     day: np.ndarray
+    zone: np.ndarray
     order: np.ndarray
     edges: np.ndarray
     option: np.ndarray

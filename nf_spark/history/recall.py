@@ -103,23 +103,21 @@ class Recall:
                 -1, *shape
             )
         edges = np.searchsorted(trip, np.arange(len(day) + 1))
-        queries = Queries(household, day, np.lexsort((day, household)), edges, option)
+        queries = Queries(
+            household, day, basis.zone_index.get_indexer(trips.zone), np.lexsort((day, household)), edges, option
+        )
         if of_items:
             return loyalty(records.baskets, queries, basis.category, basis.share).reshape(-1, *shape)
-        return timing(records.baskets, queries, basis.category, basis.rate).reshape(-1, *shape)
+        return timing(records.baskets, queries, basis).reshape(-1, *shape)
 
     def of_everyone(self, of_items: bool, trips: TripColumns, trip: np.ndarray, option: np.ndarray) -> np.ndarray:
         """The `TRENDS` of items, or else of categories."""
         basis, (shape, trip, option) = self.basis, _flat(trip, option)
-        where = trips.day.astype(np.int64), self._zones.get_indexer(trips.zone), trip, option
+        where = trips.day.astype(np.int64), basis.zone_index.get_indexer(trips.zone), trip, option
         ratios = np.ones((3, len(trip)), np.float32)
         counts = (0, basis.category, basis.share) if of_items else (2, np.zeros(len(basis.rate), np.int64), basis.rate)
         trend_ratios(self._trends(trips.past), *counts, *where, ratios)
         return np.log(ratios, out=ratios).reshape(3, *shape)
-
-    @cached_property
-    def _zones(self) -> pd.Index:
-        return pd.Index(self.basis.zones, object)
 
     def deal_record(self, trips: TripColumns) -> np.ndarray:
         """[trips] See `Records.deal_record`."""

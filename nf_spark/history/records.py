@@ -20,7 +20,8 @@ _DEAL_PSEUDO_PURCHASES = 10
 
 
 class Baskets(NamedTuple):
-    """`edges` [households + 1] cuts the trips' `day`, and `basket_edges` [trips + 1] the purchases' `item` and `facts`.
+    """`edges` [households + 1] cuts the trips' `day` and `zone`, and `basket_edges` [trips + 1] the purchases' `item`
+    and `facts`. The zone is -1 if the basis lacks it.
 
     `until` [households] is the first day of which nothing is known. A later trip has the history of that day.
     """
@@ -28,6 +29,7 @@ class Baskets(NamedTuple):
     edges: np.ndarray
     until: np.ndarray
     day: np.ndarray
+    zone: np.ndarray
     basket_edges: np.ndarray
     item: np.ndarray
     facts: np.ndarray
@@ -35,12 +37,13 @@ class Baskets(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """`ids` and `until` are [households]; `household`, `day` and `size` [trips]; `item` and `facts` by purchase."""
+    """`ids` and `until` are [households], `item` and `facts` go by purchase, and the rest are [trips]."""
 
     ids: pd.Index
     until: np.ndarray
     household: np.ndarray
     day: np.ndarray
+    zone: np.ndarray
     size: np.ndarray
     item: np.ndarray
     facts: np.ndarray
@@ -55,13 +58,14 @@ class Records:
         weights = basis.weigh(past.market, (trips.zone[buyer], trips.day[buyer], trips.item[known]), item)
         facts = np.column_stack([weights, trips.units[known]]).astype(np.float32)
         size, until = np.bincount(buyer, minlength=len(trips)), np.full(len(ids), past.last_day + 1)
-        return Records(ids, until, trips.household, trips.day, size, item, facts).sorted()
+        zone = basis.zone_index.get_indexer(past.zones)[trips.zone]
+        return Records(ids, until, trips.household, trips.day, zone, size, item, facts).sorted()
 
     @staticmethod
     def stored(table: pa.Table) -> "Records":
         """From rows of the model's households."""
-        day, size, item, facts = (
-            table[f"history.{name}"].combine_chunks() for name in ("day", "size", "item", "facts")
+        day, zone, size, item, facts = (
+            table[f"history.{name}"].combine_chunks() for name in ("day", "zone", "size", "item", "facts")
         )
 
         def numbers(lists: pa.Array) -> np.ndarray:
@@ -72,6 +76,7 @@ class Records:
             table["history.until"].to_numpy(),
             day.value_parent_indices().to_numpy(),
             numbers(day),
+            numbers(zone),
             numbers(size),
             numbers(item),
             facts.flatten().to_numpy().reshape(-1, FACTS),
@@ -83,6 +88,7 @@ class Records:
         by_purchase = baskets.basket_edges[baskets.edges]
         lists = {
             "day": (baskets.edges, self.day.astype(np.int32)),
+            "zone": (baskets.edges, self.zone.astype(np.int32)),
             "size": (baskets.edges, self.size.astype(np.int32)),
             "item": (by_purchase, baskets.item),
             "facts": (by_purchase * FACTS, baskets.facts.ravel()),
@@ -92,7 +98,7 @@ class Records:
 
     def _trips(self, rows: np.ndarray) -> "Records":
         bought = ranges((self.size.cumsum() - self.size)[rows], self.size[rows])
-        by_trip = self.household[rows], self.day[rows], self.size[rows]
+        by_trip = self.household[rows], self.day[rows], self.zone[rows], self.size[rows]
         return Records(self.ids, self.until, *by_trip, self.item[bought], self.facts[bought])
 
     def sorted(self) -> "Records":
@@ -107,7 +113,8 @@ class Records:
         until[number] = np.maximum(until[number], earlier.until)
         kept = earlier._trips(np.flatnonzero(earlier.day < first[number[earlier.household]]))
         joined = (
-            np.concatenate([getattr(one, name) for one in (kept, self)]) for name in ("day", "size", "item", "facts")
+            np.concatenate([getattr(one, name) for one in (kept, self)])
+            for name in ("day", "zone", "size", "item", "facts")
         )
         return Records(ids, until, np.append(number[kept.household], self.household), *joined).sorted()
 
@@ -117,6 +124,7 @@ class Records:
             np.searchsorted(self.household, np.arange(len(self.ids) + 1)),
             self.until.astype(np.int64),
             self.day.astype(np.int64),
+            self.zone.astype(np.int32),
             np.append(0, self.size.cumsum()).astype(np.int64),
             self.item.astype(np.int32),
             np.array(self.facts, np.float32, order="C"),

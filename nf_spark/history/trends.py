@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from nf_spark.history.basis import Basis
 from nf_spark.panel.past import PastPurchases
@@ -34,7 +33,7 @@ class WeighedSales(NamedTuple):
     @staticmethod
     def of(past: PastPurchases, basis: Basis, last_day: int = DAY_SPAN) -> "WeighedSales":
         assert past.sales is not None
-        sales, zones = past.sales, pd.Index(basis.zones).get_indexer(past.zones)
+        sales, zones = past.sales, basis.zone_index.get_indexer(past.zones)
         item = basis.item_index.get_indexer(past.item_ids)[sales.item]
         kept = np.flatnonzero((item >= 0) & (sales.day <= last_day))
         weights = np.empty((len(kept), 2), np.float32)

@@ -52,6 +52,15 @@ QUESTIONS = {
 }
 
 
+STORE_QUESTIONS = {
+    "predict": _predictions,
+    "elasticities": nf.elasticities,
+    "whatif": lambda model, panel, out: nf.whatif(
+        model, panel, pd.DataFrame({"item_id": ["00000001"], "display": 1}), out
+    ),
+}
+
+
 def as_cells(tables):
     """One row per cell, with its table, its column, and its value as a number or as text."""
     columns = [

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import nf_spark as nf
-from tests.formats.questions import QUESTIONS, assert_same_cells, sample_name, samples
+from tests.formats.questions import QUESTIONS, STORE_QUESTIONS, assert_same_cells, sample_name, samples
 from tests.helpers import ROOT
 
 MODELS = ["model", "counting", "hpf", "nested-hpf", "mixed-intercepts", "search/best"]
@@ -36,6 +36,13 @@ def test_a_stored_model_answers_as_it_did(answers, question, tmp_path):
     stored = answers.parents[1]
     found = QUESTIONS[question](stored / answers.stem, stored / "panel", tmp_path / "out")
     assert_same_cells(found, pd.read_parquet(answers).query("question == @question"))
+
+
+@versions_with("store")
+@pytest.mark.parametrize("question", STORE_QUESTIONS)
+def test_a_stored_model_with_history_promotions_and_quantities_answers_as_it_did(stored, question, tmp_path):
+    found = STORE_QUESTIONS[question](stored / "store/model", stored / "store/panel", tmp_path / "out")
+    assert_same_cells(found, pd.read_parquet(stored / "store/answers.parquet").query("question == @question"))
 
 
 @versions_with("logged")

@@ -96,6 +96,7 @@ def test_timing_follows_the_households_earlier_trips(recall, asked, lines, trips
             rate = usual[column] * basket
             expected = {
                 "basket": np.log(basket),
+                "trips in this zone": ((visits.zone == trip.zone).sum() + 1) / (len(visits) + 1) - 1,
                 "trips at 3 days": np.log1p(decayed(visits, trip.day, 3)),
                 "days since the last trip": np.log((trip.day - visits.day.max() if len(visits) else 14) / 5),
                 "rate": np.log((own.for_category.sum() + 20 * rate) / (len(visits) + 20) / rate),
