@@ -34,6 +34,7 @@ def read_recall(
     table = read_parquet(folder / _FILE)
     arrays: dict[str, Any] = {name: np.array(table[name].to_numpy()) for name in _BY_ITEM}
     arrays |= {name: np.array(facts[name]) for name in ("rate", "lift")}
-    basis = Basis(**facts | arrays | {"categories": np.array(facts["categories"], object)})
+    arrays["categories"] = np.array(facts["categories"], object)
+    basis = Basis(**facts | arrays)
     sales = WeighedSales(*(tensors[f"history.{name}"] for name in WeighedSales._fields))
     return Recall(basis, StoredHistory(sales, rows_of))

@@ -70,8 +70,8 @@ class _Tally(NamedTuple):
 def timing(baskets: Baskets, queries: Queries, basis: Basis) -> np.ndarray:
     """[features, rows]"""
     out, categories = np.zeros((len(TIMING), len(queries.option)), np.float32), len(basis.rate)
-    shapes = (categories, 3), (2, 4), (2, 4), (7, 2), (len(basis.zones) + 1, 2), len(RHYTHM)
-    tally = _Tally._make([*scratch(categories, 4), *map(np.zeros, shapes)])
+    shapes = (categories, 3), (2, 4), (2, 4), (7, 2), (len(basis.zones) + 1, 2), (len(RHYTHM),)
+    tally = _Tally._make([*scratch(categories, 4), *(np.zeros(shape) for shape in shapes)])
     _replay(baskets, queries, basis.category, basis.rate, tally, _DECAY, out)
     return out
 
