@@ -10,7 +10,7 @@ from nf_spark.decisions.study import HouseholdGroup, Study
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.estimators.demand import WeightedTrips
 from nf_spark.estimators.estimator import Estimator
-from nf_spark.estimators.promotion_columns import PromotionColumns
+from nf_spark.estimators.promotion_columns import PromotionEncoding
 from nf_spark.estimators.situation import Shelves
 from nf_spark.panel.promotions import UNRECORDED_CUT
 from nf_spark.settings.sources import FileSettings
@@ -139,8 +139,8 @@ def _refuse_overlap(matches: pd.DataFrame, group: HouseholdGroup) -> None:
 
 
 def read_changes(source: TableLike, study: Study, model: Estimator, files: FileSettings) -> Changes:
-    own, columns = ["item_id", *_EFFECTS, "temporary", *_LIMITS, *_IGNORED], PromotionColumns(model.promotion_features)
-    known, in_panel = [*columns.names, *own], PromotionColumns(study.panel.promotion_features).names
+    own, columns = ["item_id", *_EFFECTS, "temporary", *_LIMITS, *_IGNORED], PromotionEncoding(model.promotion_features)
+    known, in_panel = [*columns.names, *own], PromotionEncoding(study.panel.promotion_features).names
     given = SmallTable(source, "changes", known, ["item_id"], files)
     for name in given.columns:
         if name in in_panel and name not in known:

@@ -13,7 +13,7 @@ from nf_spark.settings.model import ModelSettings, StageSettings
 
 # These take the place of the preset's values. Week effects are fitted to a week's own purchases, so they would leave
 # everyone's recent demand nothing to learn. A pass with history is dear, so it should go further.
-_CATEGORY_WITH_HISTORY = {"week_factors": 0, "household_learning_rate": 0.15}
+CATEGORY_WITH_HISTORY = {"week_factors": 0, "household_learning_rate": 0.15}
 _BATCH_TRIPS_WITH_HISTORY = 2500
 
 
@@ -55,8 +55,8 @@ def settings_for(panel: Panel, settings: ModelSettings) -> ModelSettings:
         stages["category"]["own_price"] = bool(timed or features or (panel.catalogue.widths == 1).any())
     given = settings.departures()
     if stages["category"]["history"]:
-        stages["category"] |= _CATEGORY_WITH_HISTORY | {
-            key: value for key, value in given.get("category", {}).items() if key in _CATEGORY_WITH_HISTORY
+        stages["category"] |= CATEGORY_WITH_HISTORY | {
+            key: value for key, value in given.get("category", {}).items() if key in CATEGORY_WITH_HISTORY
         }
     decided = {name: getattr(settings, name).model_copy(update=found) for name, found in stages.items()}
     if stages["item"]["history"] or stages["category"]["history"]:

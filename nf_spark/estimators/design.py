@@ -7,7 +7,7 @@ import numpy as np
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.estimators.automatic import last_training_day, promotion_scales, settings_for
 from nf_spark.estimators.features import Encoding, fit_encoding
-from nf_spark.history.basis import Basis
+from nf_spark.history.basis import HistoryBasis
 from nf_spark.history.recall import Recall
 from nf_spark.panel.aisle import sweep
 from nf_spark.panel.calendar import Calendar, weekday
@@ -115,9 +115,11 @@ def _completed(design: Design, panel: Panel) -> Design:
         share = bought / design.catalogue.by_category(bought)[category_of] / offered.clip(min=0.05)
         reference = replace(reference, item_share=share.clip(max=1))
     scales = design.promotion_scales
-    if has_history or item.promotions or category.promotions:
+    if item.promotions or category.promotions:
         scales = scales or promotion_scales(panel)
-    recall = (design.recall or _recall(design, panel, list(scales), offered)) if has_history else None
+    recall = design.recall if has_history else None
+    if has_history and (recall is None or recall.basis.promotions != item.promotions):
+        recall = _recall(design, panel, list(item.promotions), offered)
     return replace(design, reference=reference, promotion_scales=scales, recall=recall)
 
 
@@ -125,7 +127,7 @@ def _recall(design: Design, panel: Panel, promotions: list[str], offered: np.nda
     catalogue, past, unfitted = design.catalogue, panel.market.past, np.zeros(len(offered))
     assert past is not None
     assert past.sales is not None
-    basis = Basis(
+    basis = HistoryBasis(
         item_ids=catalogue.items.item_id.to_numpy(object),
         category=catalogue.category_of,
         log_price=design.reference.log_price,

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable
-from copy import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +10,7 @@ import pyarrow as pa
 
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.lines import shard_of
-from nf_spark.estimators.promotion_columns import PromotionColumns
+from nf_spark.estimators.promotion_columns import PromotionEncoding
 from nf_spark.panel.market import Market
 from nf_spark.panel.past import GivenPurchases
 from nf_spark.panel.promotions import PromotionTables
@@ -42,7 +41,7 @@ def read_scenario(
     """The household id, day and zone number of each trip, and the market that the trips face."""
     if availability is None:
         availability = pd.DataFrame({"item_id": [], "available": []})
-    item_ids, columns = model.items.item_id, PromotionColumns(model.promotion_features)
+    item_ids, columns = model.items.item_id, PromotionEncoding(model.promotion_features)
     for label, frame in {"trips": trips, "prices": prices}.items():
         if promotions is None and (misplaced := [name for name in columns.names if name in frame]):
             raise NFSparkError(f"{label} has the promotion feature '{misplaced[0]}'. Pass it in promotions= instead.")
@@ -54,21 +53,21 @@ def read_scenario(
         raise NFSparkError(f"prices has no row for the zone '{unpriced[0]}'.")
     household_id, lines = _ids(trips, "household_id", "trips"), None
     if purchases is not None:
-        lines = _purchase_lines(model, purchases, pd.Series(names[zone], household_id), zoned)
+        lines = _purchase_lines(model, purchases, pd.Series(names[zone], household_id))
         zones += sorted(set(lines.zone) - set(zones))
-    market = Market(
-        _change_points(prices, "prices", item_ids, zones, values),
-        _change_points(availability, "availability", item_ids, zones, {"available": available}),
-        item_ids,
-        zones,
-        None if promotions is None else _promotions(columns, promotions, item_ids, zones),
-    )
+    listed = _change_points(prices, "prices", item_ids, zones, values)
+    stock = _change_points(availability, "availability", item_ids, zones, {"available": available})
+    promoted = None if promotions is None else _promotions(columns, promotions, item_ids, zones)
+    market = Market(listed, stock, item_ids, zones, promoted)
     day = _column(trips, "date", "trips").dates().astype(np.int64)
     if lines is not None and len(day):
         shard = shard_of(
             lines.assign(zone=pd.Index(zones).get_indexer(lines.zone)), household_id[model.knows(household_id)]
         )
-        market.past = GivenPurchases(shard, copy(market), item_ids, zones, int(day.max()))
+        # A table without dates is a scenario, and says nothing of what the purchases faced.
+        promoted = promoted if promotions is not None and "date" in promotions else None
+        faced = Market(listed if "date" in prices else listed[:0], stock[:0], item_ids, zones, promoted)
+        market.past = GivenPurchases(shard, faced, item_ids, zones, int(day.max()))
     return household_id, day, zone, market
 
 
@@ -88,7 +87,7 @@ def _prices(model: "Estimator", prices: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def _promotions(
-    columns: PromotionColumns, promotions: pd.DataFrame, item_ids: pd.Series, zones: list[str]
+    columns: PromotionEncoding, promotions: pd.DataFrame, item_ids: pd.Series, zones: list[str]
 ) -> PromotionTables:
     """A blank is no promotion."""
     given = [str(name) for name in promotions.columns if name not in ("item_id", "date", "zone")]
@@ -103,7 +102,7 @@ def _promotions(
     return PromotionTables(_change_points(promotions, "promotions", item_ids, zones, values))
 
 
-def _purchase_lines(model: "Estimator", purchases: pd.DataFrame, zone_of: pd.Series, zoned: bool) -> pd.DataFrame:
+def _purchase_lines(model: "Estimator", purchases: pd.DataFrame, zone_of: pd.Series) -> pd.DataFrame:
     """The lines of the households in `zone_of`, as `shard_of` takes them but with the zones' names.
 
     `zone_of` has the zone of each trip to predict, by household. The first stands in for a zone that is not given.
@@ -140,9 +139,7 @@ def _purchase_lines(model: "Estimator", purchases: pd.DataFrame, zone_of: pd.Ser
             *(f"{(~known).sum():,}", lines.household_id[~known].iloc[0]),
         )
     usual = lines.household_id.map(zone_of[~zone_of.index.duplicated()])
-    return lines.assign(zone=_ids(purchases, "zone", "purchases") if zoned and "zone" in purchases else usual)[
-        wanted & known
-    ]
+    return lines.assign(zone=_ids(purchases, "zone", "purchases") if "zone" in purchases else usual)[wanted & known]
 
 
 def _optional_zones(trips: pd.DataFrame) -> np.ndarray:

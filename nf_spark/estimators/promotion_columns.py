@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 _NO_LEVEL = frozenset({"0", "none", "no", "false"})
 
 
-class PromotionColumns:
+class PromotionEncoding:
     """A numeric feature is a column of its own. The features `display=end` and `display=front` are the levels of the
     categorical column `display`, and may also be given as 0/1 columns under their own names.
     """

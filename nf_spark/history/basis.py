@@ -14,12 +14,12 @@ _PILOT_PURCHASES, _PILOT_CONTROLS, _PILOT_STEPS = 60_000, 7, 12
 _MAX_LOG_LIFT = 2.0
 # About this share of a small item's lift is new to its category. The rest comes from its rivals.
 _INCREMENTAL = 0.4
-# The rows of what `Basis.weigh` gives.
+# The rows of what `HistoryBasis.weigh` gives.
 ITEM_WEIGHT, CATEGORY_WEIGHT, PRICE_GAP = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class HistoryBasis:
     """Fixed by the training weeks, which end on `last_day`. It numbers items and zones as the fit did.
 
     `item_ids`, `category`, the reference `log_price` and the `share` of its category while on offer are [items].
@@ -64,7 +64,7 @@ class Basis:
         incremental = _INCREMENTAL + (1 - _INCREMENTAL) * self.share[item].clip(max=1)
         return np.stack([np.exp(-lift), np.exp(-incremental * lift), regressors[:, 0]], 1).astype(np.float32)
 
-    def fitted(self, market: Market, sales: Sales, offered: np.ndarray) -> "Basis":
+    def fitted(self, market: Market, sales: Sales, offered: np.ndarray) -> "HistoryBasis":
         """With `lift`, `share` and `rate` from the training weeks. `offered` [items] is each one's share of time."""
         early, trips = sales.day <= self.last_day, sales.trips[:, sales.trips[1] <= self.last_day]
         sold = Sales(sales.item[early], sales.zone[early], sales.day[early], sales.purchases[early], trips)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nf_spark.history.basis import Basis
+from nf_spark.history.basis import HistoryBasis
 from nf_spark.history.recall import Recall, StoredHistory
 from nf_spark.history.trends import WeighedSales
 from nf_spark.storage import Place
@@ -20,7 +20,7 @@ def sales_tensors(sales: WeighedSales) -> dict[str, np.ndarray]:
     return {f"history.{name}": values for name, values in sales._asdict().items()}
 
 
-def write_basis(folder: Place, basis: Basis) -> dict[str, Any]:
+def write_basis(folder: Place, basis: HistoryBasis) -> dict[str, Any]:
     """Write what goes by item, and return the rest as plain data."""
     write_parquet(pa.table({name: getattr(basis, name) for name in _BY_ITEM}), folder / _FILE)
     arrays = {name: getattr(basis, name).tolist() for name in ("categories", "rate", "lift")}
@@ -35,6 +35,6 @@ def read_recall(
     arrays: dict[str, Any] = {name: np.array(table[name].to_numpy()) for name in _BY_ITEM}
     arrays |= {name: np.array(facts[name]) for name in ("rate", "lift")}
     arrays["categories"] = np.array(facts["categories"], object)
-    basis = Basis(**facts | arrays)
+    basis = HistoryBasis(**facts | arrays)
     sales = WeighedSales(*(tensors[f"history.{name}"] for name in WeighedSales._fields))
     return Recall(basis, StoredHistory(sales, rows_of))

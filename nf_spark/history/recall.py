@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nf_spark.history.basis import Basis
+from nf_spark.history.basis import HistoryBasis
 from nf_spark.history.loyalty import Queries, loyalty
 from nf_spark.history.records import Records
 from nf_spark.history.timing import timing
@@ -43,7 +43,7 @@ class Recall:
     the rows' shape, and results are [features, *shape].
     """
 
-    def __init__(self, basis: Basis, stored: StoredHistory | None = None) -> None:
+    def __init__(self, basis: HistoryBasis, stored: StoredHistory | None = None) -> None:
         self.basis, self._stored, self._lock = basis, stored, threading.RLock()
         self._derived: dict[Any, Any] = {}
 
@@ -103,9 +103,7 @@ class Recall:
                 -1, *shape
             )
         edges = np.searchsorted(trip, np.arange(len(day) + 1))
-        queries = Queries(
-            household, day, basis.zone_index.get_indexer(trips.zone), np.lexsort((day, household)), edges, option
-        )
+        queries = Queries(household, day, self._zones_of(trips), np.lexsort((day, household)), edges, option)
         if of_items:
             return loyalty(records.baskets, queries, basis.category, basis.share).reshape(-1, *shape)
         return timing(records.baskets, queries, basis).reshape(-1, *shape)
@@ -113,11 +111,16 @@ class Recall:
     def of_everyone(self, of_items: bool, trips: TripColumns, trip: np.ndarray, option: np.ndarray) -> np.ndarray:
         """The `TRENDS` of items, or else of categories."""
         basis, (shape, trip, option) = self.basis, _flat(trip, option)
-        where = trips.day.astype(np.int64), basis.zone_index.get_indexer(trips.zone), trip, option
+        where = trips.day.astype(np.int64), self._zones_of(trips), trip, option
         ratios = np.ones((3, len(trip)), np.float32)
         counts = (0, basis.category, basis.share) if of_items else (2, np.zeros(len(basis.rate), np.int64), basis.rate)
         trend_ratios(self._trends(trips.past), *counts, *where, ratios)
         return np.log(ratios, out=ratios).reshape(3, *shape)
+
+    def _zones_of(self, trips: TripColumns) -> np.ndarray:
+        """[trips] -1 for an unknown zone, and for the only one, which a caller need not name."""
+        zones = self.basis.zone_index
+        return zones.get_indexer(trips.zone) if len(zones) > 1 else np.full(len(trips.zone), -1)
 
     def deal_record(self, trips: TripColumns) -> np.ndarray:
         """[trips] See `Records.deal_record`."""

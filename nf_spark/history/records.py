@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nf_spark.history.basis import PRICE_GAP, Basis
+from nf_spark.history.basis import PRICE_GAP, HistoryBasis
 from nf_spark.panel.past import PastPurchases
 from nf_spark.panel.series import DAY_SPAN
 from nf_spark.panel.shard import Shard, ranges
 
-# A purchase's facts are those of `Basis.weigh`, and then its quantity.
+# A purchase's facts are those of `HistoryBasis.weigh`, and then its quantity.
 QUANTITY, FACTS = 3, 4
 # The purchases' worth of zeros with which a household's record of deals starts.
 _DEAL_PSEUDO_PURCHASES = 10
@@ -49,7 +49,7 @@ class Records:
     facts: np.ndarray
 
     @staticmethod
-    def of(shard: Shard, past: PastPurchases, basis: Basis) -> "Records":
+    def of(shard: Shard, past: PastPurchases, basis: HistoryBasis) -> "Records":
         """Purchases of items that the basis lacks are left out."""
         trips, ids = shard.trips, pd.Index(shard.households.household_id)
         item = basis.item_index.get_indexer(past.item_ids)[trips.item]
@@ -105,13 +105,14 @@ class Records:
         return self._trips(np.lexsort((self.day, self.household)))
 
     def after(self, earlier: "Records") -> "Records":
-        """Each household's `earlier` trips up to its first one here, and then these."""
+        """These trips, in place of those that were stored `earlier` from a household's first one here on."""
         ids = self.ids.append(earlier.ids.difference(self.ids))
         number, first = ids.get_indexer(earlier.ids), np.full(len(ids), DAY_SPAN)
         np.minimum.at(first, self.household, self.day)
         until = np.append(self.until, np.full(len(ids) - len(self.ids), -DAY_SPAN))
+        owner = number[earlier.household]
+        kept = earlier._trips(np.flatnonzero((earlier.day < first[owner]) | (earlier.day >= until[owner])))
         until[number] = np.maximum(until[number], earlier.until)
-        kept = earlier._trips(np.flatnonzero(earlier.day < first[number[earlier.household]]))
         joined = (
             np.concatenate([getattr(one, name) for one in (kept, self)])
             for name in ("day", "zone", "size", "item", "facts")

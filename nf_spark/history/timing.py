@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nf_spark.history.basis import CATEGORY_WEIGHT, Basis
+from nf_spark.history.basis import CATEGORY_WEIGHT, HistoryBasis
 from nf_spark.history.loyalty import Queries, decay_table, scratch
 from nf_spark.history.records import QUANTITY, Baskets
 from nf_spark.simd.lanes import inlined, kernel
@@ -67,7 +67,7 @@ class _Tally(NamedTuple):
     rhythm: np.ndarray
 
 
-def timing(baskets: Baskets, queries: Queries, basis: Basis) -> np.ndarray:
+def timing(baskets: Baskets, queries: Queries, basis: HistoryBasis) -> np.ndarray:
     """[features, rows]"""
     out, categories = np.zeros((len(TIMING), len(queries.option)), np.float32), len(basis.rate)
     shapes = (categories, 3), (2, 4), (2, 4), (7, 2), (len(basis.zones) + 1, 2), (len(RHYTHM),)

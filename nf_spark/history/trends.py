@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nf_spark.history.basis import Basis
+from nf_spark.history.basis import HistoryBasis
 from nf_spark.panel.past import PastPurchases
 from nf_spark.panel.series import DAY_SPAN
 from nf_spark.panel.shard import spans
@@ -31,7 +31,7 @@ class WeighedSales(NamedTuple):
     trips: np.ndarray
 
     @staticmethod
-    def of(past: PastPurchases, basis: Basis, last_day: int = DAY_SPAN) -> "WeighedSales":
+    def of(past: PastPurchases, basis: HistoryBasis, last_day: int = DAY_SPAN) -> "WeighedSales":
         assert past.sales is not None
         sales, zones = past.sales, basis.zone_index.get_indexer(past.zones)
         item = basis.item_index.get_indexer(past.item_ids)[sales.item]
@@ -81,7 +81,7 @@ class Trends(NamedTuple):
     decay: np.ndarray
 
     @staticmethod
-    def of(sales: WeighedSales, basis: Basis) -> "Trends":
+    def of(sales: WeighedSales, basis: HistoryBasis) -> "Trends":
         category, (zone, day, trips) = basis.category[sales.item], sales.trips
         zones = len(basis.zones) if len(basis.zones) > 1 else 0
         counted = (

@@ -18,7 +18,7 @@ from nf_spark.model.category_stage import CategoryStage
 from nf_spark.model.expectations import gaussian_nodes
 from nf_spark.model.formula import Of
 from nf_spark.model.item_stage import OFF_SALE, ItemStage
-from nf_spark.model.quantity_stage import Habits, QuantityStage, SizeSlopes
+from nf_spark.model.quantity_stage import QuantityHabits, QuantityStage, SizeSlopes
 from nf_spark.model.restriction import stage_within
 from nf_spark.model.stage import Households, Shift, Stage, Tastes
 from nf_spark.model.store import read_households
@@ -50,7 +50,7 @@ class _NestedDemand(Demand):
     category: int
     block: str
     quantities: QuantityStage | None
-    habits: Habits | None
+    habits: QuantityHabits | None
     levels: dict[object, tuple[Shift | None, Shift | None]] = field(default_factory=dict)
 
     def curve(self, trips: WeightedTrips) -> Curve:

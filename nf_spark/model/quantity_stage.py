@@ -77,14 +77,14 @@ class QuantityPosterior:
         return replace(self, slopes=slopes, intercept=self.intercept + noise - self.intercept_variance / 2)
 
 
-class Habits(NamedTuple):
+class QuantityHabits(NamedTuple):
     """Multipliers of the `items` [households, categories] beyond the first, and of the `units` [households, items]."""
 
     items: np.ndarray
     units: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Habits":
-        return Habits(self.items[rows], self.units[rows])
+    def take(self, rows: np.ndarray) -> "QuantityHabits":
+        return QuantityHabits(self.items[rows], self.units[rows])
 
 
 class SizeSlopes(NamedTuple):
@@ -107,13 +107,13 @@ class QuantityStage:
         }
         self._weighed = self._posteriors[WEIGHED].scale > 0
 
-    def habits(self, rows: pa.Table) -> Habits:
+    def habits(self, rows: pa.Table) -> QuantityHabits:
         """Of the households in these `rows` of the store."""
         source = rows, self._whole, self._categories
         units = read_habits(COUNTED, *source)
         if self._weighed.any():
             np.copyto(units, read_habits(WEIGHED, *source), where=self._weighed)
-        return Habits(read_habits(ITEMS, *source), units)
+        return QuantityHabits(read_habits(ITEMS, *source), units)
 
     def drawn(self, number: int) -> "QuantityStage":
         """Under a draw of the shared terms. What all categories share has the same draw in each of them."""
@@ -128,14 +128,14 @@ class QuantityStage:
         }
         return stage
 
-    def size(self, habits: Habits, situation: Situation) -> np.ndarray:
+    def size(self, habits: QuantityHabits, situation: Situation) -> np.ndarray:
         """[trips, items] The expected units for each unit of probability, given each trip's `habits`."""
         further, extra = self._above_floors(habits, situation)
         extra += ~self._weighed
         extra *= self._by_item(1 + further)
         return extra
 
-    def size_slopes(self, habits: Habits, situation: Situation) -> tuple[SizeSlopes, SizeSlopes]:
+    def size_slopes(self, habits: QuantityHabits, situation: Situation) -> tuple[SizeSlopes, SizeSlopes]:
         """When the regular price moves with the price, and when it stays."""
         (further, extra), shelves = self._above_floors(habits, situation), situation.shelves
         offer, weight = self._prices(shelves), self._weights(shelves)
@@ -179,7 +179,7 @@ class QuantityStage:
             if name in shelves.promotions and shelves.promotions[name].any():
                 yield row, shelves.promotions[name] / self._design.promotion_scales[name], limits[row]
 
-    def _above_floors(self, habits: Habits, situation: Situation) -> tuple[np.ndarray, np.ndarray]:
+    def _above_floors(self, habits: QuantityHabits, situation: Situation) -> tuple[np.ndarray, np.ndarray]:
         """The expected items [trips, categories] and units [trips, items], less their floors."""
         shelves, catalogue = situation.shelves, self._catalogue
         prices, weight, slopes = self._prices(shelves), self._weights(shelves), self._slopes(COUNTED)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.errors import NFSparkError, suggest
-from nf_spark.estimators.promotion_columns import PromotionColumns
+from nf_spark.estimators.promotion_columns import PromotionEncoding
 from nf_spark.tables.cells import NO_VALUE, Unreadable, as_flag, as_id, as_optional_name
 from nf_spark.tables.columns import RawColumn
 from nf_spark.tables.dates import as_date
@@ -45,7 +45,7 @@ class Scope:
     item_ids: pd.Index
     zones: list[str]
     first_date: date
-    promotions: PromotionColumns
+    promotions: PromotionEncoding
     has_cut_term: bool
     has_history: bool
 

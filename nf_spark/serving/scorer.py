@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.lines import lines_of, shard_of
-from nf_spark.estimators.promotion_columns import PromotionColumns, warn_of_unmatched
+from nf_spark.estimators.promotion_columns import PromotionEncoding, warn_of_unmatched
 from nf_spark.estimators.situation import Situation
 from nf_spark.loading import load_model
 from nf_spark.panel.market import Market
@@ -62,7 +62,7 @@ def _scope(model: Estimator, folder: Path) -> Scope:
     facts = json.loads((folder / "market.json").read_text(encoding="utf-8"))
     if facts["version"] > _VERSION:
         raise NFSparkError("A newer release packaged this model. Upgrade nf-spark, or load it in a fresh process.")
-    first_date, promotions = date.fromisoformat(facts["first_date"]), PromotionColumns(model.promotion_features)
+    first_date, promotions = date.fromisoformat(facts["first_date"]), PromotionEncoding(model.promotion_features)
     item_ids = pd.Index(model.items.item_id)
     return Scope(item_ids, facts["zones"], first_date, promotions, model.has_cut_term, model.has_history)
 
@@ -128,21 +128,24 @@ class Scorer:
         """Either all of these rows have purchases, with one list for each household, or none has."""
         if table.purchases.iloc[0] < 0:
             return self._panel_past
+        past, ids = self._panel_past, table.household_id.unique()
+        assert past is not None
+        if not self._scope.zones:
+            # The market has none, but history numbers them as the panel does.
+            table = table.assign(zone=pd.Index(past.zones).get_indexer(table.zone_name))
+        number = np.append(pd.Index(past.item_ids).get_indexer(self._scope.item_ids), -1)
         given = [
-            (row.household_id, day, row.zone if zone < 0 else zone, item, quantity)
+            (row.household_id, day, zone if zone >= 0 and self._scope.zones else row.zone, number[item], quantity)
             for row in table.drop_duplicates("household_id").itertuples()
             for day, zone, item, quantity in rows.purchases[row.purchases]
         ]
-        lines, ids = pd.DataFrame(given, columns=list(_LINE)).astype(_LINE), table.household_id.unique()
-        item_ids, zones, past = self._scope.item_ids, self._scope.zones, self._panel_past
-        assert past is not None
-        shard = past.of(ids)
+        lines, shard = pd.DataFrame(given, columns=list(_LINE)).astype(_LINE), past.of(ids)
         earlier = lines_of(shard.take(np.flatnonzero(shard.households.household_id.isin(ids))))
+        latest_zone = lines.household_id.map(earlier.groupby("household_id").zone.last()).fillna(0).astype(int)
+        lines = lines.assign(zone=lines.zone.where(lines.zone >= 0, latest_zone))
         replaced = earlier.day >= earlier.household_id.map(lines.groupby("household_id").day.min())
-        number = np.append(item_ids.get_indexer(past.item_ids), -1)
-        earlier = earlier.assign(item=number[earlier.item], zone=earlier.zone * bool(zones))[~replaced]
-        shard = shard_of(pd.concat([earlier[list(_LINE)], lines]), ids)
-        return GivenPurchases(shard, self._market, self.model.items.item_id, zones, int(table.day.max()), past)
+        shard = shard_of(pd.concat([earlier[list(_LINE)][~replaced], lines]), ids)
+        return GivenPurchases(shard, past.market, past.item_ids, past.zones, int(table.day.max()), past)
 
     def _situation(self, block: pd.DataFrame, rows: ScoringRequest) -> Situation:
         """With a shelf for each trip."""

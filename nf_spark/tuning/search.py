@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.distributed.tasks import as_they_finish
 from nf_spark.errors import NFSparkError
+from nf_spark.estimators.automatic import CATEGORY_WITH_HISTORY
 from nf_spark.estimators.design import Design, design_for, with_settings
 from nf_spark.loading import load_model
 from nf_spark.model.terms import with_declared_terms
@@ -87,6 +88,11 @@ def _trials(
         except NFSparkError as error:
             raise NFSparkError(f"search.{stage} has a bad key or value. {error}") from None
         typed = {key: getattr(getattr(model, stage), key) for key in point}
+        if stage == "category":
+            # A grid's value holds even where it equals the preset's, which history would replace.
+            named = {key: value for key, value in typed.items() if key in CATEGORY_WITH_HISTORY}
+            category = own_design.settings.category.model_copy(update=named)
+            own_design = replace(own_design, settings=own_design.settings.model_copy(update={"category": category}))
         trial = Trial(
             stage, typed, settings.model_copy(update={"model": own_design.settings}), own_design, panel, folder, after
         )

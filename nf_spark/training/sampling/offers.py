@@ -36,7 +36,7 @@ def offers_of(stage: ItemStage, market: Market) -> Offers:
                 values[rows] = stage.x(value[rows], value[rows] > 0, series[rows] % stage.options).numpy()
             else:
                 values[rows] = np.where(value[rows], 0, np.nan)
-        both.append(_series(zone_step, series, day, values, len(stage.design.zones), stage.options))
+        both.append(_series(zone_step, series, day, values, len(market.zone_names(slice(None))), stage.options))
     return Offers(*both)
 
 
@@ -44,7 +44,7 @@ class OfferLookup:
     """What `Market.at` and `Market.offer_at` give, several times as fast."""
 
     def __init__(self, stage: ItemStage, market: Market) -> None:
-        self._promotions, shape = market.promotions, (len(stage.design.zones), stage.options)
+        self._promotions, shape = market.promotions, (len(market.zone_names(slice(None))), stage.options)
         self._prices = _series(*market.change_points(stock=False), *shape)
         self._cuts = _series(*market.cuts.change_points(), *shape) if market.cuts else None
         self._codes = _series(*market.promotions.change_points(), *shape) if market.promotions else None
