@@ -64,6 +64,12 @@ def spark():
         yield session
 
 
+@pytest.fixture
+def in_process(monkeypatch):
+    """Shards are worked on here, even if an earlier test has left the shared Spark session running."""
+    monkeypatch.setattr("pyspark.sql.SparkSession.getActiveSession", lambda: None)
+
+
 @pytest.fixture(scope="session")
 def s3():
     with s3_server() as uri:

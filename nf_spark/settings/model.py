@@ -136,7 +136,7 @@ class ModelSettings(Section):
 
     def departures(self) -> dict[str, Any]:
         """The preset's name, and only those values that differ from it."""
-        preset = ModelSettings.model_validate({"preset": self.preset})
+        preset = self.model_validate({"preset": self.preset})
         return {"preset": self.preset, **differences(preset.model_dump(), self.model_dump())}
 
 

@@ -71,8 +71,9 @@ def test_run_shows_progress_then_scores_and_no_log_noise(cli_run):
     steps = "2 workers through Horovod", "Baseline: counting", "Baseline: nested", "Placebo tests"
     places = [done.stderr.index(step) for step in steps]
     assert places == sorted(places)
-    # On a shop this small, the nested logit rightly warns of its estimate.
-    lines = [line for line in done.stderr.splitlines() if "the nesting coefficient is outside" not in line]
+    # On a shop this small, the nested logit rightly warns of its estimate, and the main fit of its cap on passes.
+    expected = "the nesting coefficient is outside", "train.max_passes stopped it"
+    lines = [line for line in done.stderr.splitlines() if not any(warning in line for warning in expected)]
     assert [line for line in lines if not line.startswith("[") or "Warning" in line] == []
     assert f"{pd.read_csv(folder / 'run/evaluation/fit.csv').total_ll.iloc[-1]:.4f}" in done.stdout
     assert done.stdout.splitlines()[-1].endswith(f"mlflow ui --backend-store-uri sqlite:///{folder}/mlflow.db")

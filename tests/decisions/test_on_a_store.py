@@ -101,6 +101,7 @@ def test_elasticities_are_finite_differences_of_units_and_carry_the_papers_flags
     assert ((own.cut_lower < own.cut_elasticity) & (own.cut_elasticity < own.cut_upper)).all()
 
 
+@pytest.mark.usefixtures("in_process")
 def test_the_held_out_check_counts_units_and_assigns_prices_without_test_purchases(
     tiny_store_model, tiny_store_panel, tiny_store_tables, tmp_path, monkeypatch
 ):

@@ -57,6 +57,7 @@ def usual_zones():
 
 
 @pytest.mark.parametrize("step", ["whatif", "elasticities", "target"])
+@pytest.mark.usefixtures("in_process")
 def test_decisions_ask_about_the_panels_own_trips(step, model, tmp_path):
     settings, expected = UNTRACKED | {"intervals": {"draws": 2}}, set(panel_trips().itertuples(index=False))
     changes = [pd.DataFrame({"item_id": ["002"], "price_factor": 0.8, "zone": "north"})] if step == "whatif" else []

@@ -51,6 +51,7 @@ def test_predictions_have_units_and_an_unknown_household_gets_the_mean_of_them(a
         assert found.item_id.tolist() == ["000", "001", "002"] * 3
 
 
+@pytest.mark.usefixtures("in_process")
 def test_predict_writes_units(tmp_path):
     found = pd.read_parquet(nf.predict(Bulk(knows_all=True), PANEL, tmp_path / "out")).query("probability > 0")
     appetite = found.household_id.map(APPETITES).fillna(2.0)

@@ -10,6 +10,7 @@ import pytest
 import nf_spark as nf
 from nf_spark.cli.first_settings import first_settings
 from nf_spark.estimators.frames import day_number, ids_as_text
+from nf_spark.estimators.promotion_columns import PromotionEncoding
 from nf_spark.serving.rows import Scope, read_rows
 from nf_spark.settings.sources import FileSettings
 from nf_spark.tables import SmallTable
@@ -25,6 +26,10 @@ METHODS = {"date": "dates", "number": "numbers", "id": "ids", "flag": "flags"}
 @pytest.fixture(scope="module")
 def model():
     return nf.load_model(STORED / "model")
+
+
+def scope_from(first_date):
+    return Scope(pd.Index(["002"]), [], first_date, PromotionEncoding(()), has_cut_term=False, has_history=False)
 
 
 def outcomes(read, cases):
@@ -119,7 +124,7 @@ def test_the_prices_and_stock_of_predict(model):
 def test_the_rows_of_a_served_model(kind, given, read):
     def parse(written):
         row = pd.DataFrame([TRIP | {"item_id": "002", given: written}])
-        value = read_rows(row, Scope(pd.Index(["002"]), [], date(2024, 1, 1))).table[read][0]
+        value = read_rows(row, scope_from(date(2024, 1, 1))).table[read][0]
         return date(1970, 1, 1) + timedelta(int(value)) if kind == "date" else value
 
     cases = as_prices(lone_cases(kind)) if kind == "number" else lone_cases(kind)
@@ -150,7 +155,7 @@ def test_predict_infers_a_convention_from_the_whole_column_and_a_served_row_does
     trips = pd.DataFrame({"household_id": "h02", "date": ["01/02/2024", "13/02/2024"], "item_id": "002"})
     assert model.predict(trips, PRICES, items="002").date.tolist() == [date(2024, 2, 1), date(2024, 2, 13)]
     with pytest.raises(nf.NFSparkError, match=r"Row 1: date '01/02/2024' .* 2024-02-01 or 2024-01-02"):
-        read_rows(trips, Scope(pd.Index(["002"]), [], date(2024, 1, 1)))
+        read_rows(trips, scope_from(date(2024, 1, 1)))
 
 
 def test_an_anonymous_trip_gets_the_populations_prediction_and_a_null_is_an_error(model):
@@ -164,7 +169,7 @@ def test_an_anonymous_trip_gets_the_populations_prediction_and_a_null_is_an_erro
 def test_a_zone_is_not_checked_where_prices_do_not_depend_on_it(model):
     trips = pd.DataFrame({"household_id": "h02", "date": DAY, "item_id": "002", "zone": [" north", None, "#N/A"]})
     assert len(model.predict(trips, PRICES, items="002")) == 3
-    assert read_rows(trips, Scope(pd.Index(["002"]), [], DAY)).table.zone_name.tolist() == ["north", "", ""]
+    assert read_rows(trips, scope_from(DAY)).table.zone_name.tolist() == ["north", "", ""]
 
 
 def test_equal_values_that_parse_differently_are_kept_apart():

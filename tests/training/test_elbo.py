@@ -31,7 +31,7 @@ def kl_of(posterior):
 def test_the_elbo_and_its_gradient_match_the_papers_equations(small_panel, tables, overrides, kernels):
     block = small_panel.read_shards(list(small_panel.shards))
     ids, item_tastes = block.households.household_id.tolist(), None
-    for trainer in trainers(setup_of(small_panel, [block], kernels), overrides):
+    for trainer in trainers(setup_of(small_panel, [block], kernels), [*overrides, "model.category.own_price=false"]):
         stage, (households,), found = trainer.stage, households_of(trainer), differentiate(trainer)
         shared, own = draws_in(trainer.shared.tables), draws_in(trainer.blocks[0].tables)
         kl, residuals = kl_of(households.posterior), torch.zeros(len(ids) * stage.options, dtype=torch.float64)
