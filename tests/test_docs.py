@@ -48,7 +48,8 @@ def test_every_setting_and_public_name_is_documented():
         text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in pages)
         return set(re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))))
 
-    assert set(keys(Settings)) - words("configuration.md", "data.md") == set()
+    pages = "configuration.md", "data.md", "receipts.md", "shelf-prices.md"
+    assert set(keys(Settings)) - words(*pages) == set()
     assert {name for name in nf.__all__ if getattr(nf, name)} - words("usage.md") == set()
 
 

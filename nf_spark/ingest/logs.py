@@ -17,9 +17,9 @@ from nf_spark.settings.sources import FeatureSource, PromotionSource, Transactio
 _PART = "__"
 
 _KINDS: dict[str, ColumnKind] = {
-    **dict.fromkeys(("household_id", "item_id"), "id"),
-    **dict.fromkeys(("zone", "category", "class", "subclass", "name"), "text"),
-    **dict.fromkeys(("quantity", "amount", "price", "regular_price", "cost", "period"), "number"),
+    **dict.fromkeys(("household_id", "item_id", "successor"), "id"),
+    **dict.fromkeys(("zone", "category", "class", "subclass", "name", "receipt"), "text"),
+    **dict.fromkeys(("quantity", "amount", "price", "regular_price", "discount", "cost", "period"), "number"),
     **dict.fromkeys(("time", "start"), "time"),
     "date": "day",
     "end": "end",
@@ -41,9 +41,9 @@ _REQUIRED = {
 class Logs:
     """`lines` has household_id, time, date, zone, item_id, category and price, which is null unless it was a sale.
 
-    Every line has its `quantity` and `amount`, and `special` is return, zero_quantity, weighed or null. `rejected`
-    counts the lines that could not be read. The other tables have the columns that the settings map, and their
-    features, and `promotions` always has a start and an end.
+    Every line has its `quantity` and `amount`, and `special` is return, zero_quantity, weighed or null. It has a
+    `receipt` and a `regular_price` if the log gives them. `rejected` counts the lines that could not be read. The other
+    tables have the columns that the settings map, and their features, and `promotions` always has a start and an end.
     """
 
     lines: DataFrame
@@ -124,6 +124,11 @@ def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:
         .when(quantity == 0, "zero_quantity")
         .when((quantity % 1 != 0) & (price > 0), "weighed")
     )
+    given = [name for name in ("receipt", "regular_price") if getattr(mapped, name)]
+    if mapped.discount:
+        # Exports write a discount with either sign.
+        off = F.try_divide(F.abs(F.coalesce("discount", F.lit(0.0))), F.abs(quantity))
+        typed, given = typed.withColumn("regular_price", price + off), [*given, "regular_price"]
     return typed.select(
         "household_id",
         "time",
@@ -135,4 +140,5 @@ def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:
         special.alias("special"),
         quantity.alias("quantity"),
         F.when(is_return, -F.abs(amount)).otherwise(amount).alias("amount"),
+        *given,
     )

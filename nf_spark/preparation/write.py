@@ -15,6 +15,7 @@ from nf_spark.ingest.files import column
 from nf_spark.ingest.hadoop import materialise
 from nf_spark.ingest.logs import ONE_ZONE
 from nf_spark.panel.calendar import SPLITS, STORED_SPLITS, Calendar
+from nf_spark.panel.findings import Finding
 from nf_spark.preparation.changes import compress, series_keys
 from nf_spark.preparation.trips import TRIP
 from nf_spark.settings.panel import WEEKDAYS, PanelSettings
@@ -52,6 +53,7 @@ class PanelTables:
     reports: dict[str, pd.DataFrame]
     split_by_time: bool = False
     optional: dict[str, DataFrame] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
 
 
 def choice_tensors(trips: DataFrame, choices: DataFrame, items: DataFrame) -> DataFrame:

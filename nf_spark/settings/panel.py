@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model
 
 from nf_spark.errors import suggest
 from nf_spark.settings.base import Section, differences, merged
+from nf_spark.settings.receipts import ReceiptSettings
 from nf_spark.settings.sources import TimeZone
 
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
@@ -102,6 +103,7 @@ class PanelSettings(Section):
     min_item_purchases: PositiveInt = 5
     max_items_per_category: PositiveInt | None = None
     category_rules: CategoryRules = CategoryRules()
+    receipts: ReceiptSettings = ReceiptSettings()
     shards: PositiveInt | None = None
 
     @model_validator(mode="before")

@@ -109,6 +109,9 @@ class TransactionColumns(Section):
     quantity: str | None = None
     amount: str | Annotated[list[str], Field(min_length=1)] | None = None
     price: str | None = None
+    receipt: str | None = None
+    regular_price: str | None = None
+    discount: str | None = None
 
     @model_validator(mode="after")
     def _has_a_price(self) -> Self:
@@ -116,6 +119,8 @@ class TransactionColumns(Section):
             raise ValueError("map exactly one of amount (the line's total) and price (per unit)")
         if self.amount is not None and self.quantity is None:
             raise ValueError("amount needs quantity; if every line is one unit, map the column as price")
+        if self.regular_price and self.discount:
+            raise ValueError("map regular_price (per unit) or discount (off the line's total), and not both")
         return self
 
 
@@ -130,6 +135,7 @@ class ProductColumns(Section):
     subclass: str | None = None
     cost: str | None = None
     name: str | list[str] | None = None
+    successor: str | None = None
 
 
 class Products(FeatureSource):
