@@ -92,6 +92,7 @@ def _read(reader: Reader, label: str, settings: Settings) -> DataFrame:
         if name.casefold() in {field.alias or key for key, field in ours}:
             raise NFSparkError(f"{label}.features: '{name}' is the name of a standard column. Rename the feature.")
     wanted = [*(field.written for field in fields), *(feature.written(name) for name, feature in features.items())]
+    wanted += [*source.where, *source.where_not]
     typed = reader.typed(reader.open(label, label, source, list(dict.fromkeys(wanted))), fields, features)
     if isinstance(source, PromotionSource):
         return promotion_days(typed, source)

@@ -29,6 +29,7 @@ from nf_spark.ingest.features import bucket_features, feature_fields
 from nf_spark.ingest.files import Listing, is_parquet, list_source, read_parquet
 from nf_spark.ingest.hadoop import materialise, spark_uri
 from nf_spark.ingest.rejects import Rejects, TooManyRejectsError, count_problems
+from nf_spark.ingest.row_filter import RowFilter
 from nf_spark.ingest.times import detect_order, needs_order
 from nf_spark.settings.sources import Feature, Source
 from nf_spark.storage import Place
@@ -51,6 +52,15 @@ class Opened:
     source: Source
     raw: DataFrame
     files: DelimitedFiles | None = None
+
+    @property
+    def row_filter(self) -> RowFilter:
+        return RowFilter(self.source, self.label, self.section)
+
+    @property
+    def selected(self) -> DataFrame:
+        """The raw rows that the source's filter keeps."""
+        return self.row_filter.apply(self.raw)
 
 
 class Reader:
@@ -92,6 +102,8 @@ class Reader:
     def typed(self, opened: Opened, fields: list[Field], features: dict[str, Feature]) -> DataFrame:
         """A clean file is read once. Only unreadable rows trigger a full scan for its dialect and conventions."""
         label, source, files = opened.label, opened.source, opened.files
+        filtered_by = opened.row_filter.fields
+        fields = [*fields, *filtered_by]
         with _errors_named(label):
             for field in fields:
                 if field.name == "time" and self._store_zone is None:
@@ -105,16 +117,18 @@ class Reader:
                 if (better := self._conventions(opened, fields, features, full_scan=True)) != conventions or changed:
                     table = self._converted(opened, *better)
                     rows, unread, example = count_problems(table)
+            opened.row_filter.report(opened.raw)
         if unread:
             self._reject(opened, table, rows, unread, str(example))
         self.most_rows = max(self.most_rows, rows)
-        return bucket_features(table.where(F.col(PROBLEM).isNull()).drop(PROBLEM, WRITTEN, FILE), features)
+        readable = table.where(F.col(PROBLEM).isNull())
+        return bucket_features(readable.drop(PROBLEM, WRITTEN, FILE, *(field.name for field in filtered_by)), features)
 
     def _conventions(
         self, opened: Opened, fields: list[Field], features: dict[str, Feature], full_scan: bool
     ) -> tuple[list[Field], str]:
         """All fields with their decimal marks, and the order of dates. Either takes a scan of its own."""
-        raw, label, source = opened.raw, opened.label, opened.source
+        raw, label, source = opened.selected, opened.label, opened.source
         fields = [*fields, *feature_fields(raw, features, source, label)]
         order: str = source.date_order
         if order == "auto" and (stamps := written_stamps(raw, fields, label)) is not None:
@@ -131,7 +145,7 @@ class Reader:
 
     def _converted(self, opened: Opened, fields: list[Field], order: str) -> DataFrame:
         return self.keep(
-            typed_table(opened.raw, fields, opened.source, opened.label, opened.section, order, self._store_zone)
+            typed_table(opened.selected, fields, opened.source, opened.label, opened.section, order, self._store_zone)
         )
 
     def _reject(self, opened: Opened, table: DataFrame, rows: int, unread: int, example: str) -> None:

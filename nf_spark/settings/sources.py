@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from nf_spark.errors import suggest
 from nf_spark.settings.base import Section
@@ -17,25 +17,44 @@ def _known_time_zone(name: str) -> str:
     return name
 
 
+def _as_texts(given: Any) -> Any:
+    """One value needs no list, and null stands for a blank."""
+    values = given if isinstance(given, list | tuple | set) else [given]
+    return ["" if one is None else str(one) if isinstance(one, bool | datetime.date) else one for one in values]
+
+
+ListedValues = Annotated[list[str], BeforeValidator(_as_texts), Field(min_length=1)]
 TimeZone = Annotated[str, AfterValidator(_known_time_zone)]
 DateOrder = Literal["auto", "day-first", "month-first", "year-first"]
 
 
-class FileSettings(Section):
-    """A file's dialect, where it cannot be detected."""
+class TextFormat(Section):
+    """How a file's bytes become cells, where that cannot be detected."""
 
     delimiter: str | None = Field(default=None, min_length=1)
     encoding: str | None = None
+
+
+class FileSettings(TextFormat):
+    """A file's dialect, where it cannot be detected."""
+
     decimal: Literal[".", ","] | None = None
     date_order: DateOrder = "auto"
 
 
-class Source(FileSettings):
-    """A file or folder, and its dialect."""
+class Location(TextFormat):
+    """Where a table is, and which of its rows count."""
 
     path: str | None = None
     format: Literal["auto", "csv", "parquet"] = "auto"
     multiline: bool = False
+    where: dict[str, ListedValues] = {}
+    where_not: dict[str, ListedValues] = {}
+
+
+class Source(Location, FileSettings):
+    """A table, and the spelling of its values."""
+
     max_rejected_share: float = Field(default=0.01, ge=0, le=1)
     time_zone: TimeZone | None = None
 
