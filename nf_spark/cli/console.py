@@ -76,6 +76,19 @@ def show_funnel(funnel: "pd.DataFrame") -> None:
         print(f"{note}\n")
 
 
+def show_data_findings(panel: PathLike) -> None:
+    from nf_spark.panel.findings import read_findings
+    from nf_spark.reporting.wording import printable
+
+    findings = read_findings(locate(panel))
+    print("Findings about the data, worst first" if findings else "No findings about the data.", end="\n\n")
+    for one in findings:
+        text = printable(f"{one.severity.capitalize()}: {one}")
+        print(
+            textwrap.fill(text, 120, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False), end="\n\n"
+        )
+
+
 def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
     measures = ["total_ll", "item_ll", "category_ll", "squared_error", "predicted_over_actual"]
     fit = tables["fit"].to_dict("records")
@@ -242,6 +255,7 @@ def show_run(out: str, tables: "dict[str, pd.DataFrame]", tracked: bool) -> None
     show_funnel(nf_spark.Panel(folder / "panel").funnel)
     show_scores(tables)
     show_notes(folder / "evaluation", "evaluation")
+    show_data_findings(folder / "panel")
     if (folder / "report.html").exists():
         show_findings(out)
         say(f"The report is {within(out, 'report.html')}, beside the panel, the models and all tables")

@@ -49,6 +49,7 @@ def prepare(
     with step(context) as settings:
         panel = nf_spark.prepare(settings, out) if tables is None else nf_spark.prepare_tables(tables, out, settings)
     console.show_funnel(panel.funnel)
+    console.show_data_findings(panel.path)
 
 
 @app.command()

@@ -1,6 +1,5 @@
 """Applying a column mapping and parsing each column. Rows with an unreadable value are marked."""
 
-import logging
 from dataclasses import dataclass
 from functools import reduce
 from typing import Literal
@@ -12,11 +11,10 @@ from nf_spark.errors import NFSparkError, suggest
 from nf_spark.ingest import times, values
 from nf_spark.ingest.delimited import FILE, MALFORMED
 from nf_spark.ingest.files import column
+from nf_spark.panel.findings import Finding, record
 from nf_spark.settings.sources import Source
 from nf_spark.tables.cells import NO_ID, NO_TEXT, NO_VALUE
 from nf_spark.tables.grid import folded
-
-log = logging.getLogger(__name__)
 
 # Why a row could not be read, and what it holds. Both are null for any other row.
 PROBLEM, WRITTEN = "__problem", "__written"
@@ -119,7 +117,8 @@ def warn_of_unzoned_times(raw: DataFrame, field: Field, source: Source, label: s
         zone = "UTC"
     else:
         return
-    log.warning("%s: days are taken in %s. If the stores are elsewhere, set panel.time_zone.", label, zone)
+    message = f"{label}: days are taken in {zone}. If the stores are elsewhere, set panel.time_zone."
+    record(Finding("time_zone", "warning", message, 1, "columns", field.written, "panel.time_zone"))
 
 
 def _read_simple(value: Column, kind: str, field: Field, source: Source, store_zone: str | None) -> Column:

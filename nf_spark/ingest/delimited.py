@@ -2,7 +2,6 @@
 
 import csv
 import io
-import logging
 import re
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -18,14 +17,13 @@ from nf_spark.errors import NFSparkError
 from nf_spark.ingest.dialects import HEAD_BYTES, Dialect, column_names, dialect_of, encoding_of
 from nf_spark.ingest.files import Listing, column
 from nf_spark.ingest.hadoop import HadoopFiles, literally
+from nf_spark.panel.findings import Finding, record
 from nf_spark.settings.sources import Source
 from nf_spark.storage.encodings import WINDOWS
 from nf_spark.tables.cells import Unreadable, as_text
 from nf_spark.tables.grid import ColumnNames
 from nf_spark.tables.sources import LARGEST
 from nf_spark.tables.workbook import is_workbook, read_workbook
-
-log = logging.getLogger(__name__)
 
 # The text of a row with too few or too many fields, and null otherwise.
 MALFORMED = "__malformed"
@@ -159,9 +157,8 @@ class DelimitedFiles:
 
     def _warn_of_windows(self, files: list[_File]) -> None:
         if guessed := [file.origin for file in files if file.dialect.encoding == WINDOWS and not self._source.encoding]:
-            log.warning(
-                "%s is not UTF-8, so it is read as Windows-1252. If that is wrong, set its encoding.", guessed[0]
-            )
+            message = "A file is not UTF-8, so it is read as Windows-1252. If that is wrong, set its encoding."
+            record(Finding("encoding", "warning", message, len(guessed), "files", guessed[0], "encoding"))
 
 
 def _bare(uri: str) -> str:

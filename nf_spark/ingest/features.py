@@ -1,6 +1,5 @@
 """Feature columns: inferring which are numeric, and applying their buckets and groups."""
 
-import logging
 from itertools import pairwise
 
 from pyspark.sql import Column, DataFrame
@@ -10,9 +9,8 @@ from nf_spark.ingest import values
 from nf_spark.ingest.columns import ColumnKind, Field, require_column
 from nf_spark.ingest.delimited import MALFORMED
 from nf_spark.ingest.files import column
+from nf_spark.panel.findings import Finding, record
 from nf_spark.settings.sources import Feature, Source
-
-log = logging.getLogger(__name__)
 
 
 def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source, label: str) -> list[Field]:
@@ -26,9 +24,8 @@ def feature_fields(raw: DataFrame, features: dict[str, Feature], source: Source,
         for name, (plainly, with_point, with_comma) in zip(names, verdicts.collect()[0], strict=True):
             numeric[name] = bool(plainly or with_point != with_comma)
             if with_point and not numeric[name] and features[name] == Feature():
-                log.warning(
-                    "%s: %s fits both decimal marks, so it is text. Set decimal if it is a number.", label, name
-                )
+                message = f"{label}: {name} fits both decimal marks, so it is text. Set decimal if it is a number."
+                record(Finding("ambiguous_feature", "warning", message, 1, "features", name, "decimal"))
 
     def kind_of(name: str, feature: Feature) -> ColumnKind:
         inferred = feature.kind == "auto" and not feature.has_levels and numeric[name]

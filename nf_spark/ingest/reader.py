@@ -1,6 +1,5 @@
 """Reading one source into a checked, typed table, once."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -31,12 +30,11 @@ from nf_spark.ingest.hadoop import materialise, spark_uri
 from nf_spark.ingest.rejects import Rejects, TooManyRejectsError, count_problems
 from nf_spark.ingest.row_filter import RowFilter
 from nf_spark.ingest.times import detect_order, needs_order
+from nf_spark.panel.findings import Finding, record
 from nf_spark.settings.sources import Feature, Source
 from nf_spark.storage import Place
 from nf_spark.storage.parquet import write_parquet
 from nf_spark.storage.staging import no_room
-
-log = logging.getLogger(__name__)
 
 Frames = Mapping[str, DataFrame | pd.DataFrame]
 
@@ -157,7 +155,7 @@ class Reader:
                 f"{label}: cannot read {unread:,} of {rows:,} rows{limit}. For example, {example}"
             )
         summary = f"{label}: left out {unread:,} of {rows:,} rows, which the panel's rejects.csv lists"
-        log.warning("%s. For example, %s", summary, example)
+        record(Finding("unreadable_rows", "warning", summary, unread, "rows", example, f"{label}.max_rejected_share"))
 
     def keep(self, table: DataFrame) -> DataFrame:
         """Materialise the table in the scratch folder."""

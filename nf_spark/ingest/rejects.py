@@ -46,10 +46,10 @@ class Rejects:
         return pd.DataFrame(self._listed, columns=_COLUMNS)
 
 
-def remove_list(path: Place) -> None:
-    """Remove a stale list of rejects from an earlier attempt. Any other file of that name stays."""
+def remove_list(path: Place, columns: list[str] = _COLUMNS) -> None:
+    """Remove a stale list from an earlier attempt. A file of that name with other columns stays."""
     if path.is_file():
         with path.open("rb") as file:
-            ours = file.read(100).splitlines()[:1] == [",".join(_COLUMNS).encode()]
+            ours = file.read(100).splitlines()[:1] == [",".join(columns).encode()]
         if ours:
             path.unlink()

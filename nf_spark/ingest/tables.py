@@ -1,6 +1,5 @@
 """The ready-made tables of `prepare --tables`, typed but otherwise as they are."""
 
-import logging
 import os
 import re
 
@@ -9,10 +8,9 @@ from pyspark.sql import DataFrame
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.ingest.columns import ColumnKind, Field, find_column
 from nf_spark.ingest.reader import Reader
+from nf_spark.panel.findings import Finding, record
 from nf_spark.settings.sources import Feature, FileSettings, Source
 from nf_spark.storage import Place
-
-log = logging.getLogger(__name__)
 
 # For each table: the columns that it must have, and those that it may have.
 _COLUMNS: dict[str, tuple[dict[str, ColumnKind], dict[str, ColumnKind]]] = {
@@ -71,5 +69,6 @@ def _read(reader: Reader, label: str, source: Source) -> DataFrame:
     used = {find_column(raw, field.written) for field in fields}
     further = [name for name in raw.columns if name not in used and not re.fullmatch(r"__.*|_c\d+", name)]
     if further and label not in _WITH_FEATURES:
-        log.warning("%s: ignoring the columns %s.", label, ", ".join(further))
+        message = f"{label}: ignoring the columns {', '.join(further)}."
+        record(Finding("ignored_columns", "warning", message, len(further), "columns", further[0], "--tables"))
     return reader.typed(opened, fields, dict.fromkeys(further if label in _WITH_FEATURES else (), Feature()))

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.panel.calendar import SPLITS, STORED_SPLITS, TRAIN, Calendar, day_numbers
+from nf_spark.panel.findings import findings_table, read_findings
 from nf_spark.panel.market import Catalogue, Market, positions
 from nf_spark.panel.past import PanelPurchases
 from nf_spark.panel.promotions import PromotionTables
@@ -41,7 +42,7 @@ def split_number(split: str) -> int:
 
 
 class Panel:
-    """A prepared panel on disk. `path`, `fingerprint`, `sizes`, `funnel` and `items` are public."""
+    """A prepared panel on disk. `path`, `fingerprint`, `sizes`, `funnel`, `findings` and `items` are public."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = locate(path)
@@ -78,6 +79,11 @@ class Panel:
     def funnel(self) -> pd.DataFrame:
         """What each rule removed, and what was left after it."""
         return pd.read_csv(io.BytesIO((self.path / "funnel.csv").read_bytes()), keep_default_na=False)
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """What `prepare` found in the data, worst first."""
+        return findings_table(read_findings(self.path))
 
     @property
     def items(self) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pyspark.sql import DataFrame
 
@@ -16,6 +16,8 @@ from nf_spark.ingest.logs import Logs, read_logs
 from nf_spark.ingest.reader import Frames, Reader
 from nf_spark.ingest.rejects import TooManyRejectsError, remove_list
 from nf_spark.ingest.tables import read_tables
+from nf_spark.panel.calendar import STORED_SPLITS
+from nf_spark.panel.findings import COLUMNS, FINDINGS, Finding, collecting, findings_table, record, worst_first
 from nf_spark.panel.read import Panel
 from nf_spark.preparation.from_logs import Keep, panel_from_logs
 from nf_spark.preparation.from_tables import panel_from_tables
@@ -23,7 +25,7 @@ from nf_spark.preparation.sizing import READING_CONF, conf_for
 from nf_spark.preparation.write import PanelTables, write_panel
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.schema import Settings
-from nf_spark.storage import MANIFEST, PathLike, locate, place_of, read_manifest, staged_folder
+from nf_spark.storage import MANIFEST, PathLike, locate, place_of, read_manifest, staged_folder, write_manifest
 from nf_spark.tables.csv_files import write_csv
 
 log = logging.getLogger(__name__)
@@ -39,19 +41,15 @@ def prepare(settings: SettingsLike, out: PathLike, *, frames: Frames | None = No
     return prepare_logs(load_settings(settings), out, frames or {})
 
 
-def prepare_logs(settings: Settings, out: PathLike, frames: Frames, rejects_beside: PathLike | None = None) -> Panel:
-    """If too many lines are unreadable there is no panel, and they are listed beside `out` or `rejects_beside`."""
+def prepare_logs(settings: Settings, out: PathLike, frames: Frames, lists_beside: PathLike | None = None) -> Panel:
+    """If unreadable lines or findings stop the job, they are listed beside `out` or `lists_beside`."""
 
     def read(reader: Reader) -> Logs:
         log.info("Reading the logs")
         return read_logs(reader, settings)
 
     build = partial(panel_from_logs, settings=settings.panel)
-    panel = _prepare(read, lambda logs, keep: build(logs, keep=keep), out, settings, frames, rejects_beside)
-    late = panel.total("test_trips") + panel.total("unscored_trips")
-    if panel.split_by_time and settings.panel.split.test and late < 0.01 * panel.sizes["trips"]:
-        log.warning("The test weeks have only %d trips. Check the log for stray dates after its real end.", late)
-    return panel
+    return _prepare(read, lambda logs, keep: build(logs, keep=keep), out, settings, frames, lists_beside)
 
 
 def prepare_tables(tables: PathLike | Frames, out: PathLike, settings: SettingsLike = None) -> Panel:
@@ -74,14 +72,15 @@ def _prepare(
     out: PathLike,
     settings: Settings,
     frames: Frames,
-    rejects_beside: PathLike | None = None,
+    lists_beside: PathLike | None = None,
 ) -> Panel:
     def unless_set(conf: dict[str, str]) -> dict[str, str]:
         return {key: value for key, value in conf.items() if key not in settings.spark.conf}
 
-    target = place_of(rejects_beside or out)
-    listed = target.parent / f"{target.name}.rejects.csv"
+    target = place_of(lists_beside or out)
+    listed, found_in = (target.parent / f"{target.name}.{name}" for name in ("rejects.csv", FINDINGS))
     with (
+        collecting() as findings,
         staged_folder(out, "panel") as folder,
         spark_session(settings.spark) as spark,
         session_conf(spark, READER_CONF | unless_set(READING_CONF)),
@@ -97,10 +96,32 @@ def _prepare(
                 write_csv(reader.rejects.table, folder / "rejects.csv")
             with session_conf(spark, unless_set(conf_for(spark, reader.most_rows))):
                 tables = build(inputs, reader.keep)
+                findings += tables.findings
                 log.info("Writing the panel")
-                write_panel(tables, folder, scratch, settings.panel)
+                manifest = write_panel(tables, folder, scratch, settings.panel)
         release_memory(spark)
+        if isinstance(inputs, Logs) and tables.split_by_time and settings.panel.split.test:
+            _check_test_weeks(manifest["shards"])
+        if fatal := [one for one in findings if one.reaches(settings.panel.receipts.fail_on)]:
+            write_csv(findings_table(findings), found_in)
+            if reader.rejects.counts:
+                write_csv(reader.rejects.table, listed)
+            raise NFSparkError(
+                f"The data has findings that panel.receipts.fail_on makes fatal, so no panel is written. All findings "
+                f"are in {found_in}" + "".join(f"\n  {one.severity}: {one}" for one in worst_first(fatal))
+            )
+        write_csv(findings_table(findings), folder / FINDINGS)
+        write_manifest(folder, "panel", **manifest)
     remove_list(listed)
+    remove_list(found_in, COLUMNS)
     panel = Panel(out)
     log.info("Panel: %s", ", ".join(f"{count:,} {name}" for name, count in panel.sizes.items()))
     return panel
+
+
+def _check_test_weeks(shards: list[dict[str, Any]]) -> None:
+    trips = {split: sum(shard.get(f"{split}_trips", 0) for shard in shards) for split in STORED_SPLITS}
+    if (late := trips["test"] + trips["unscored"]) < 0.01 * sum(trips.values()):
+        message = f"The test weeks have only {late:,} trips. Check the log for stray dates after its real end."
+        example = f"{trips['train']:,} training trips come before them"
+        record(Finding("thin_test_weeks", "warning", message, late, "trips", example, "panel.split.test_weeks"))

@@ -1,6 +1,5 @@
 """Promotion features as numeric columns, which are all 0 where there is no promotion."""
 
-import logging
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,11 +8,10 @@ from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError
 from nf_spark.ingest.files import column
+from nf_spark.panel.findings import Finding, record
 from nf_spark.panel.promotions import UNRECORDED_CUT
 from nf_spark.settings.sources import PromotionFeature
 from nf_spark.tables.cells import FLAGS, NO_VALUE
-
-log = logging.getLogger(__name__)
 
 # A what-if's changes have the features as columns, beside these.
 _RESERVED = {"item_id", "zone", "date", "category", "start", "end", "price", "price_factor", "available"}
@@ -50,7 +48,10 @@ def encode_features(rows: DataFrame, features: Mapping[str, PromotionFeature]) -
     if twice := [name for name in names if names.count(name) > 1]:
         raise NFSparkError(f"promotions: two features give the column '{twice[0]}'. Rename one.")
     if len(columns) > _MANY_COLUMNS:
-        log.warning("promotions: %d feature columns will slow the fit, whose cost is quadratic in them.", len(columns))
+        message = f"promotions: {len(columns)} feature columns will slow the fit, whose cost is quadratic in them."
+        record(
+            Finding("many_promotion_columns", "note", message, len(names), "columns", names[-1], "promotions.features")
+        )
     return EncodedFeatures(dict(columns), numeric, notes)
 
 
@@ -62,7 +63,9 @@ def _levels(rows: DataFrame, name: str, feature: PromotionFeature) -> tuple[dict
     found = {level: text for level, text, _ in counts.orderBy(F.desc("rows"), "level").limit(_MOST_VALUES).collect()}
     named = feature.flag if isinstance(feature.flag, list) else feature.none or []
     if len(found) < _MOST_VALUES and (absent := [one for one in named if one.lower() not in found]):
-        log.warning("promotions.features.%s: no row has the value %s.", name, " or ".join(absent))
+        setting = f"promotions.features.{name}"
+        message = f"{setting}: no row has the value {' or '.join(absent)}."
+        record(Finding("unknown_promotion_value", "warning", message, len(absent), "values", absent[0], setting))
 
     if isinstance(feature.flag, list):
         return {name: value.isin([one.lower() for one in feature.flag])}, False

@@ -1,6 +1,5 @@
 """Checks on the tables that come with a log. One that does not match the log would be silently ignored."""
 
-import logging
 from dataclasses import replace
 from functools import reduce
 
@@ -11,10 +10,9 @@ from nf_spark.errors import NFSparkError, suggest
 from nf_spark.ingest.files import column
 from nf_spark.ingest.logs import Logs
 from nf_spark.ingest.times import is_midnight
+from nf_spark.panel.findings import Finding, record
 from nf_spark.preparation.changes import series_keys
 from nf_spark.preparation.checks import Check, absent, refuse, repeated
-
-log = logging.getLogger(__name__)
 
 _LINKS = {"products": "item_id", "households": "household_id", "stockouts": "item_id", "price_list": "item_id"}
 _LINKS |= {"promotions": "item_id"}
@@ -126,7 +124,9 @@ def check_category_names(items: DataFrame, features: DataFrame | None, excluded:
     known = sorted(row[0] for row in items.select("category").distinct().collect())
     for name in excluded:
         if name not in known:
-            log.warning("panel.category_rules.exclude: there is no category '%s'. %s", name, suggest(name, known))
+            setting = "panel.category_rules.exclude"
+            message = f"{setting}: there is no category '{name}'. {suggest(name, known)}"
+            record(Finding("unknown_category", "warning", message, 1, "categories", name, setting))
     described = [] if features is None else sorted(row[0] for row in features.select("category").collect())
     if known and described and not set(known) & set(described):
         raise NFSparkError(

@@ -19,7 +19,7 @@ from nf_spark.panel.findings import Finding
 from nf_spark.preparation.changes import compress, series_keys
 from nf_spark.preparation.trips import TRIP
 from nf_spark.settings.panel import WEEKDAYS, PanelSettings
-from nf_spark.storage import Place, part_name, write_manifest
+from nf_spark.storage import Place, part_name
 from nf_spark.storage.files import files_under, move_file
 from nf_spark.tables.csv_files import write_csv
 
@@ -69,8 +69,11 @@ def choice_tensors(trips: DataFrame, choices: DataFrame, items: DataFrame) -> Da
     return trips.join(baskets, TRIP, how="left").select(*TRIP, "zone", "split", *bought)
 
 
-def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: PanelSettings) -> None:
-    """Write the panel into `folder`, through `scratch`, where Spark leaves its own files."""
+def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: PanelSettings) -> dict[str, Any]:
+    """Write the panel into `folder`, through `scratch`, where Spark leaves its own files.
+
+    Returns the entries of the manifest, which the caller writes last.
+    """
     shards = settings.shards or max(_MIN_SHARDS, math.ceil(tables.trips.count() / _TRIPS_PER_SHARD))
     households = _with_features(tables.trips.select("household_id").distinct(), tables.households, "outer")
     categories = _with_features(tables.items.select("category").distinct(), tables.categories, "left")
@@ -114,17 +117,15 @@ def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: Pa
             move_file(scratch / name / part, folder / f"{name}.parquet")
     for name, report in tables.reports.items():
         write_csv(report, folder / f"{name}.csv")
-    write_manifest(
-        folder,
-        "panel",
-        fingerprint=fingerprint,
-        price_change_day=change_day,
-        split_by_time=tables.split_by_time,
-        has_quantities="quantity" in tables.choices.columns,
-        optional_tables=list(optional),
-        settings=settings.model_dump(mode="json"),
-        shards=sizes,
-    )
+    return {
+        "fingerprint": fingerprint,
+        "price_change_day": change_day,
+        "split_by_time": tables.split_by_time,
+        "has_quantities": "quantity" in tables.choices.columns,
+        "optional_tables": list(optional),
+        "settings": settings.model_dump(mode="json"),
+        "shards": sizes,
+    }
 
 
 def _with_features(ids: DataFrame, features: DataFrame | None, how: str) -> DataFrame:

@@ -14,6 +14,7 @@ from nf_spark.reporting.sections import (
     fit,
     personalisation,
     placebo,
+    quality,
     sales,
     targeting,
     training,
@@ -28,6 +29,7 @@ PAGE = "report.html"
 
 _SECTIONS = {
     "sales": sales.blocks,
+    "quality": quality.blocks,
     "data": data.blocks,
     "placebo": placebo.blocks,
     "fit": fit.blocks,
@@ -54,6 +56,7 @@ def write_report(folder: Place, title: str, skipped: Mapping[str, str] | None = 
     results = Results(folder, skipped)
     content = {
         "findings": summarise(results),
+        "data_errors": [printable(one.message) for one in results.data_findings or () if one.severity == "error"],
         "sections": {name: list(blocks(results)) for name, blocks in _SECTIONS.items()},
         **_panel_facts(results),
     }

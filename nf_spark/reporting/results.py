@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from nf_spark.panel.findings import COLUMNS, FINDINGS, Finding, findings_in
 from nf_spark.reporting.agreement import compared
 from nf_spark.reporting.blocks import Cell, Note
 from nf_spark.reporting.models import ModelStyles
@@ -48,6 +49,12 @@ class Results(Parts):
         with suppress(*UNREADABLE):
             return list(filter(None, map(convergence_warning, read_records(self.model.path) if self.model else ())))
         return []
+
+    @cached_property
+    def data_findings(self) -> list[Finding] | None:
+        """The panel's findings, or None if it has no such list."""
+        table = part.table(FINDINGS) if (part := self.first("panel")) else pd.DataFrame()
+        return findings_in(table) if set(COLUMNS) <= set(table.columns) else None
 
     def main_scores(self, table: str) -> pd.DataFrame:
         """The main model's rows of one of the evaluation's tables."""

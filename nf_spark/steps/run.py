@@ -43,7 +43,7 @@ def run(settings: SettingsLike, out: PathLike, *, resume: bool = False) -> Table
         remove_unfinished(out)
     with staged_folder(out, "run") as folder:
         with spark_session(resolved.spark, resolved.train.workers):
-            panel, main = prepare_logs(resolved, folder / "panel", {}, rejects_beside=out), _for_main_model(resolved)
+            panel, main = prepare_logs(resolved, folder / "panel", {}, lists_beside=out), _for_main_model(resolved)
             checkpoints = checkpoints_for(panel, main, out, resume)
             model = fit_model(panel, folder / "model", main, checkpoints)
             tables = evaluate(model, panel, folder / "evaluation", resolved)

@@ -10,7 +10,7 @@ from nf_spark.storage import Place
 
 # Leading apostrophes are matched too, so that the escaping is reversible.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
-_TEXT_COLUMNS = ("item_id", "household_id", "category", "model", "versus", "truth", "name", "note")
+_TEXT_COLUMNS = ("item_id", "household_id", "category", "model", "versus", "truth", "name", "note", "example")
 
 
 def _escaped(value: Any) -> Any:
