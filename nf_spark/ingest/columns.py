@@ -11,6 +11,7 @@ from nf_spark.errors import NFSparkError, suggest
 from nf_spark.ingest import times, values
 from nf_spark.ingest.delimited import FILE, MALFORMED
 from nf_spark.ingest.files import column
+from nf_spark.ingest.numeric_times import TimeUnit, as_time_number
 from nf_spark.panel.findings import Finding, record
 from nf_spark.settings.sources import Source
 from nf_spark.tables.cells import NO_ID, NO_TEXT, NO_VALUE
@@ -28,7 +29,10 @@ _MISSING = {"text": NO_TEXT, "id": NO_ID}
 
 @dataclass(frozen=True)
 class Field:
-    """One column of the result: its name, the user's name for it, and the setting that links the two."""
+    """One column of the result: its name, the user's name for it, and the setting that links the two.
+
+    `decimal` and `unit` say how its numbers are to be read.
+    """
 
     name: str
     written: str
@@ -36,6 +40,7 @@ class Field:
     required: bool = False
     setting: str | None = None
     decimal: str | None = None
+    unit: TimeUnit | None = None
 
 
 def find_column(table: DataFrame, written: str) -> str | None:
@@ -77,18 +82,22 @@ def typed_table(
     table = raw.select(*internal, *(column(name).alias(f"raw{n}") for n, name in enumerate(names)))
 
     # Separate projections keep Spark from parsing a value once for each use.
-    simple, parts, converted, blanks = {}, {}, {}, []
+    simple, counted, parts, converted, blanks = {}, {}, {}, {}, []
     for n, (field, kind) in enumerate(zip(fields, kinds, strict=True)):
         value = F.col(f"raw{n}")
         simple[f"raw{n}_simple"] = _read_simple(value, kind, field, source, store_zone)
         unusual = F.col(f"raw{n}_simple").isNull()
-        if field.kind in _TIME_KINDS and kind not in _TIME_TYPES:
+        if field.unit:
+            counted[f"raw{n}_seconds"] = field.unit.seconds(F.col(f"raw{n}_number"))
+            simple[f"raw{n}_number"] = as_time_number(value)
+            parts[f"raw{n}_parts"] = F.when(unusual & F.col(f"raw{n}_number").isNull(), times.stamp_parts(value))
+        elif field.kind in _TIME_KINDS and kind not in _TIME_TYPES:
             parts[f"raw{n}_parts"] = F.when(unusual, times.stamp_parts(value))
         converted[f"value{n}"] = _convert(f"raw{n}", kind, field, source, order, store_zone)
         blanks.append(
             F.when(unusual, values.is_blank(value, kind, _MISSING.get(field.kind, NO_VALUE))).otherwise(False)
         )
-    table = table.withColumns(simple).withColumns(parts).withColumns(converted)
+    table = table.withColumns(simple).withColumns(counted | parts).withColumns(converted)
 
     ragged = F.concat(
         F.lit("a row has another number of fields than the header: '"),
@@ -113,12 +122,16 @@ def warn_of_unzoned_times(raw: DataFrame, field: Field, source: Source, label: s
         zone: str | None = source.time_zone
     elif kind == "timestamp":
         zone = raw.sparkSession.conf.get("spark.sql.session.timeZone")
-    elif kind == "string" and raw.limit(100).where(times.in_utc(times.stamp_parts(column(name)))).first():
+    elif field.unit.is_utc if field.unit else kind == "string" and _starts_in_utc(raw, name):
         zone = "UTC"
     else:
         return
     message = f"{label}: days are taken in {zone}. If the stores are elsewhere, set panel.time_zone."
     record(Finding("time_zone", "warning", message, 1, "columns", field.written, "panel.time_zone"))
+
+
+def _starts_in_utc(raw: DataFrame, name: str) -> bool:
+    return not raw.limit(100).where(times.in_utc(times.stamp_parts(column(name)))).isEmpty()
 
 
 def _read_simple(value: Column, kind: str, field: Field, source: Source, store_zone: str | None) -> Column:
@@ -148,6 +161,10 @@ def _convert(name: str, kind: str, field: Field, source: Source, order: str, sto
         parts = F.col(f"{name}_parts")
         time = F.coalesce(simple, times.written_time(parts, order, source.time_zone, store_zone or source.time_zone))
         has_clock = F.coalesce(times.has_clock(parts), simple.isNotNull() & times.simple_has_clock(value))
+    if unit := field.unit:
+        seconds = F.col(f"{name}_seconds")
+        time = F.coalesce(unit.local_time(seconds, source.time_zone, store_zone), time)
+        has_clock = F.when(seconds.isNotNull(), unit.has_clock(seconds)).otherwise(has_clock)
     if wanted in ("date", "day") and kind == "timestamp":
         # Many tools store a date as midnight UTC, which is the day before in the Americas.
         utc = times.instant_from_micros(F.unix_micros(value))
@@ -171,7 +188,13 @@ def _problem(field: Field, n: int, blank: Column, section: str) -> Column:
     }.get(field.kind, f"not a readable date. {dates}")
     text = F.substring(F.col(f"raw{n}").cast("string"), 1, 100)
     undecoded = f"not in the expected encoding. Set {section}.encoding, for example to windows-1252."
-    reason = F.when(text.contains("\ufffd"), undecoded).otherwise(complaint)
+    reason = F.when(text.contains("\ufffd"), undecoded)
+    if field.kind in _TIME_KINDS:
+        counted = f"{'not a date' if field.kind == 'date' else 'no time'} in the unit of the rest"
+        advice = f"Write it like 2024-03-31, or check {section}.time_unit."
+        is_number = as_time_number(text).isNotNull()
+        reason = reason.when(is_number, f"a number, and {counted if field.unit else 'not a readable date'}. {advice}")
+    reason = reason.otherwise(complaint)
     unreadable = F.concat(F.lit(f"column '{field.written}' holds '"), text, F.lit("', which is "), reason)
     empty = F.lit(f"column '{field.written}' is empty. Fill in or remove those rows." if field.required else None)
     return F.when(blank, empty).when(F.col(f"value{n}").isNull(), unreadable)

@@ -27,6 +27,7 @@ from nf_spark.ingest.delimited import FILE, DelimitedFiles
 from nf_spark.ingest.features import bucket_features, feature_fields
 from nf_spark.ingest.files import Listing, is_parquet, list_source, read_parquet
 from nf_spark.ingest.hadoop import materialise, spark_uri
+from nf_spark.ingest.numeric_times import as_time_number, detect_unit
 from nf_spark.ingest.rejects import Rejects, TooManyRejectsError, count_problems
 from nf_spark.ingest.row_filter import RowFilter
 from nf_spark.ingest.times import detect_order, needs_order
@@ -103,9 +104,6 @@ class Reader:
         filtered_by = opened.row_filter.fields
         fields = [*fields, *filtered_by]
         with _errors_named(label):
-            for field in fields:
-                if field.name == "time" and self._store_zone is None:
-                    warn_of_unzoned_times(opened.raw, field, source, label)
             conventions = self._conventions(opened, fields, features, full_scan=False)
             table = self._converted(opened, *conventions)
             rows, unread, example = count_problems(table)
@@ -113,9 +111,12 @@ class Reader:
                 if changed := files is not None and files.scan_dialects():
                     opened = replace(opened, raw=files.table())
                 if (better := self._conventions(opened, fields, features, full_scan=True)) != conventions or changed:
-                    table = self._converted(opened, *better)
+                    conventions, table = better, self._converted(opened, *better)
                     rows, unread, example = count_problems(table)
             opened.row_filter.report(opened.raw)
+            for field in conventions[0]:
+                if field.name == "time" and self._store_zone is None:
+                    warn_of_unzoned_times(opened.raw, field, source, label)
         if unread:
             self._reject(opened, table, rows, unread, str(example))
         self.most_rows = max(self.most_rows, rows)
@@ -125,13 +126,18 @@ class Reader:
     def _conventions(
         self, opened: Opened, fields: list[Field], features: dict[str, Feature], full_scan: bool
     ) -> tuple[list[Field], str]:
-        """All fields with their decimal marks, and the order of dates. Either takes a scan of its own."""
+        """All fields with their decimal marks and units of time, and the order of dates. Each takes a scan."""
         raw, label, source = opened.selected, opened.label, opened.source
         fields = [*fields, *feature_fields(raw, features, source, label)]
         order: str = source.date_order
-        if order == "auto" and (stamps := written_stamps(raw, fields, label)) is not None:
+        if (stamps := written_stamps(raw, fields, label)) is not None:
             sample = stamps if full_scan else stamps.limit(_FIRST_STAMPS)
-            if not sample.where(needs_order(stamps.value)).isEmpty():
+            is_number = as_time_number(stamps.value).isNotNull()
+            clues = sample.agg(F.bool_or(is_number), F.bool_or(~is_number & needs_order(stamps.value)))
+            has_numbers, lacks_order = clues.collect()[0]
+            if has_numbers:
+                fields = [_with_unit(opened, field) for field in fields]
+            if lacks_order and order == "auto":
                 order = detect_order(stamps, label, opened.section)
         semicolons = opened.files is not None and opened.files.semicolons
         if source.decimal is None and (full_scan or semicolons):
@@ -160,6 +166,12 @@ class Reader:
     def keep(self, table: DataFrame) -> DataFrame:
         """Materialise the table in the scratch folder."""
         return materialise(table, self._fresh())
+
+
+def _with_unit(opened: Opened, field: Field) -> Field:
+    if (stamps := written_stamps(opened.selected, [field], opened.label)) is None:
+        return field
+    return replace(field, unit=detect_unit(stamps, field.written, opened.source, opened.label, opened.section))
 
 
 @contextmanager

@@ -43,7 +43,7 @@ def simple_time(value: Column, written_zone: str | None, store_zone: str | None)
     """The fast path: the stores' local time for a stamp like 2024-03-31 or 2024-03-31 17:05:00, and otherwise null."""
     clock = value.try_cast("timestamp_ntz")
     if written_zone and store_zone:
-        clock = F.when(simple_has_clock(value), _convert(clock, written_zone, store_zone)).otherwise(clock)
+        clock = F.when(simple_has_clock(value), convert_zone(clock, written_zone, store_zone)).otherwise(clock)
     return F.when(value.rlike(_SIMPLE_STAMP), clock)
 
 
@@ -159,8 +159,8 @@ def written_time(parts: Column, order: str, written_zone: str | None, store_zone
     utc = F.timestamp_add("MINUTE", F.when(_part(parts, "sign") == "-", minutes).otherwise(-minutes), clock)
     has_offset = in_utc(parts) | (_part(parts, "sign") != "")
     return (
-        F.when(has_offset, _convert(utc, "UTC", store_zone))
-        .when(has_clock(parts), _convert(clock, written_zone, store_zone))
+        F.when(has_offset, convert_zone(utc, "UTC", store_zone))
+        .when(has_clock(parts), convert_zone(clock, written_zone, store_zone))
         .otherwise(clock)
     )
 
@@ -168,9 +168,9 @@ def written_time(parts: Column, order: str, written_zone: str | None, store_zone
 def typed_time(value: Column, kind: str, written_zone: str | None, store_zone: str | None) -> Column:
     """The stores' local time for a column that Spark already holds as a date or timestamp."""
     if kind == "timestamp_ntz":
-        return _convert(value, written_zone, store_zone)
+        return convert_zone(value, written_zone, store_zone)
     if kind == "timestamp" and (zone := store_zone or written_zone):
-        return _convert(instant_from_micros(F.unix_micros(value)), "UTC", zone)
+        return convert_zone(instant_from_micros(F.unix_micros(value)), "UTC", zone)
     return value.cast("timestamp_ntz")
 
 
@@ -179,5 +179,5 @@ def instant_from_micros(micros: Column) -> Column:
     return F.timestamp_add("MICROSECOND", micros, F.lit("1970-01-01").cast("timestamp_ntz"))
 
 
-def _convert(clock: Column, source: str | None, target: str | None) -> Column:
+def convert_zone(clock: Column, source: str | None, target: str | None) -> Column:
     return F.convert_timezone(F.lit(source), F.lit(target), clock) if source and target else clock

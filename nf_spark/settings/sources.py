@@ -40,6 +40,16 @@ class FileSettings(TextFormat):
 
     decimal: Literal[".", ","] | None = None
     date_order: DateOrder = "auto"
+    time_unit: Literal["auto", "seconds", "milliseconds", "microseconds", "nanoseconds", "excel", "days"] = "auto"
+    first_date: datetime.date | None = None
+
+    @model_validator(mode="after")
+    def _counts_days_from_a_date(self) -> Self:
+        if self.time_unit == "days" and not self.first_date:
+            raise ValueError("time_unit days needs first_date, the date of day 1")
+        if self.first_date and self.time_unit not in ("auto", "days"):
+            raise ValueError(f"first_date is the date of day 1, and does not go with time_unit {self.time_unit}")
+        return self
 
 
 class Location(TextFormat):
@@ -219,7 +229,6 @@ class PromotionSource(FeatureSource):
     columns: PromotionColumns = PromotionColumns()
     features: dict[str, PromotionFeature] = {}  # type: ignore[assignment]
     days: int | None = Field(default=None, ge=1, le=36_500)
-    first_date: datetime.date | None = None
     first_period: int = 1
     complete: bool = False
 
@@ -229,8 +238,8 @@ class PromotionSource(FeatureSource):
             raise ValueError("map columns.period, or columns.start and columns.end, and not both")
         if self.columns.period and not (self.days and self.first_date):
             raise ValueError("columns.period needs days, a period's length, and first_date, when the first one begins")
-        if not self.columns.period and (self.first_date or self.first_period != 1):
-            raise ValueError("first_date and first_period need columns.period")
+        if not self.columns.period and ((self.first_date and self.time_unit != "days") or self.first_period != 1):
+            raise ValueError("first_date and first_period need columns.period; for day numbers, set time_unit to days")
         if self.columns.end and self.days:
             raise ValueError("give columns.end or days, and not both")
         return self
