@@ -1,50 +1,23 @@
-"""A commented configuration for a log, from its header and first rows. It needs no JVM."""
+"""A commented configuration for a log, with the columns that `guessing` finds in a sample of it."""
 
-import gzip
 import json
 import os
 import re
 import textwrap
-import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from nf_spark.errors import NFSparkError
-from nf_spark.ingest.dialects import HEAD_BYTES, dialect_of, first_rows
+from nf_spark.cli.guessing.columns import Column
+from nf_spark.cli.guessing.discounts import GROSS
+from nf_spark.cli.guessing.evidence import Candidate, percent
+from nf_spark.cli.guessing.mapping import Guess, guess
+from nf_spark.cli.guessing.names import is_opaque
+from nf_spark.cli.guessing.row_filters import RowFilter
+from nf_spark.cli.guessing.sample import Sample, sample_of
 from nf_spark.settings.panel import PanelSettings
-from nf_spark.settings.sources import FileSettings
 from nf_spark.storage import Place, place_of
-from nf_spark.storage.encodings import GZIP
-from nf_spark.storage.files import files_under
-from nf_spark.storage.parquet import parquet_file
-from nf_spark.tables.cells import NO_VALUE, SPACE, Unreadable
-from nf_spark.tables.conventions import first_ambiguous, fitting_all
-from nf_spark.tables.dates import ORDERS, date_readings
-from nf_spark.tables.grid import ColumnNames, folded
-from nf_spark.tables.numbers import number_readings
-from nf_spark.tables.workbook import is_workbook, read_workbook
 
-# The first cells of each column.
-_Head = dict[str, list[Any]]
-
-_ROWS = 2000
-# Keywords for each column. Earlier entries match first, so product_category is not the item, nor total_price the price.
-_WORDS = {
-    "time": "timestamp datetime soldat date time day",
-    "category": "category group commodity cat department aisle class",
-    "quantity": "quantity qty units count",
-    "amount": "amount total sales spend revenue paid value",
-    "price": "price",
-    "zone": "zone store branch shop outlet",
-    "household_id": "household hshd hh customer cust card loyalty member shopper client user panelist",
-    "item_id": "item product upc ean gtin sku barcode stockcode article plu prod",
-}
-_NOT_THESE = {"discount", "disc", "tax", "vat", "cost", "coupon"}
-_NOT_IDS = {"name", "description", "desc", "type"}
-_READERS: dict[str, Callable[[Any], Any]] = {"time": date_readings}
-_READERS |= dict.fromkeys(("quantity", "amount", "price"), number_readings)
+_REQUIRED = ("household_id", "time", "item_id", "category", "money")
 _MEANINGS = {
     "household_id": "who bought: a loyalty card or an account",
     "time": "when, with or without a time of day",
@@ -53,118 +26,143 @@ _MEANINGS = {
     "quantity": "how many units",
     "amount": "the line's total",
     "price": "the price of one unit",
+    "receipt": "the receipt or order",
+    "zone": "the store",
+    "regular_price": "the price of one unit before any cut",
+    "discount": "what came off the line's total",
 }
+_ROLES = (*_REQUIRED[:-1], "quantity", "money", "receipt", "zone", "regular_price", "discount")
+_RUNNERS_UP = 3
 
 
 def first_settings(log: str, out: Place) -> tuple[str, list[str]]:
-    """The text for the file `out`, and the columns that the user has yet to name in it."""
-    sample = _sample(place := place_of(log))
-    found = _guess_columns(sample)
-    priced = ("quantity", "amount") if "amount" in found and "quantity" in found else ("quantity", "price")
-    if "price" in priced and "price" not in found and "amount" in found:
-        found["price"] = found["amount"]
-    wanted = ["household_id", "time", "item_id", "category", *(key for key in priced if key in {*found, "price"})]
+    """The text for the file `out`, and the settings that the user has yet to fill in there."""
+    sample = sample_of(place := place_of(log))
+    found = guess(sample.cells)
     path = os.path.relpath(place, out.parent) if isinstance(place, Path) and isinstance(out, Path) else str(place)
+    time = found.chosen["time"].column if "time" in found.chosen else None
     lines = [
-        "# Settings for nf-spark. The columns were guessed from their names: check each against its meaning.",
-        *(f"# {line}" for line in textwrap.wrap(f"The log has: {', '.join(sample)}", 116)),
+        "# Settings for nf-spark. The columns were guessed from names and values: check each against its meaning.",
+        *_comment(f"The log has: {', '.join(sample.cells)}", 0),
         "version: 1\n\ntransactions:",
         f"  path: {_quoted(path)}",
+        *_about(sample, found),
         "  columns:",
-        *(
-            f"    {key}: {_quoted(found.get(key))}  # {_describe(key, sample.get(found.get(key, '')))}"
-            for key in wanted
-        ),
-        f"    # zone: {_quoted(found.get('zone', 'STORE'))}  # only if each store has enough sales to show its prices",
-        *_date_order(sample.get(found.get("time", ""), [])),
+        *(line for role in _ROLES for line in _column(role, found)),
+        *(_time_settings(time) if time else ()),
+        *_filters(found.filters),
         _FURTHER.format(panel=PanelSettings(preset="store")),
     ]
-    return "\n".join(lines), [key for key in wanted if key not in found]
+    unset = [_key(role, found) for role in _REQUIRED if role not in found.chosen]
+    return "\n".join(lines), unset + ["first_date"] * bool(time and time.time_unit == "days")
 
 
-def _quoted(text: str | None) -> str:
-    return json.dumps(text, ensure_ascii=False)
+def _quoted(text: str) -> str:
+    escaped = json.dumps(text, ensure_ascii=False)
+    return "".join(letter if letter.isprintable() else f"\\U{ord(letter):08x}" for letter in escaped)
 
 
-def _describe(key: str, cells: list[Any] | None) -> str:
-    if cells is None:
-        return f"NOT FOUND. Name the column that says {_MEANINGS[key]}"
-    # Card numbers stay out of a file that may be shared.
-    examples = [] if key == "household_id" else list(dict.fromkeys(" ".join(str(cell).split())[:25] for cell in cells))
-    return _MEANINGS[key] + (f", such as {' or '.join(examples[:2])}" if examples else "")
+def _printable(text: str) -> str:
+    return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
 
 
-def _date_order(cells: list[Any]) -> list[str]:
-    readings = _readable(date_readings, cells)
-    fitting = fitting_all(readings, ORDERS)
-    if first_ambiguous(readings, fitting) is None:
-        return []
-    return [f"  # date_order: {fitting[0]}  # or {' or '.join(fitting[1:])}; needed unless later rows show which"]
+def _comment(text: str, indent: int) -> list[str]:
+    start = " " * indent + "# "
+    return textwrap.wrap(_printable(text), 118, initial_indent=start, subsequent_indent=f"{start}  ")
 
 
-def _readable(read: Callable[[Any], Any], cells: list[Any]) -> list[Any]:
-    readings = []
-    for cell in cells:
-        with suppress(Unreadable):
-            readings.append(read(cell))
-    return readings
+def _about(sample: Sample, found: Guess) -> Iterator[str]:
+    kind = f" It looks like {found.export.name}." if found.export else ""
+    yield from _comment(f"The figures below are from {len(sample.cells):,} of its rows.{kind}", 2)
+    if any(re.fullmatch(r"\d+[-/.,]\d[-/.,:\d T]*", name) for name in sample.cells):
+        yield from _comment("CHECK: the first row holds values. Give the file a header that names its columns.", 2)
+    if sample.strangers:
+        files = ", ".join(sample.strangers[:5])
+        yield from _comment(f"CHECK: other tables lie in this folder ({files}). Name the receipt lines alone.", 2)
 
 
-def _guess_columns(sample: _Head) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for key, words in _WORDS.items():
-        ranks = {}
-        for name in (name for name in sample if name not in found.values()):
-            parts = {folded(name), *re.findall(r"[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold())}
-            parts.add(folded(name).removesuffix("id"))
-            fits = key not in _READERS or 2 * len(_readable(_READERS[key], sample[name])) > len(sample[name])
-            rank = next((n for n, word in enumerate(words.split()) if word in parts), None)
-            if fits and rank is not None and not parts & _NOT_THESE:
-                ranks[name] = key.endswith("_id") and bool(parts & _NOT_IDS), rank, len(name)
-        if ranks:
-            found[key] = min(ranks, key=ranks.__getitem__)
-    return found
+def _key(role: str, found: Guess) -> str:
+    if role != "money":
+        return role
+    return "amount" if role in found.chosen and found.chosen[role].is_total else "price"
 
 
-def _sample(place: Place) -> _Head:
-    """The first filled cells of each column, from a folder's first file."""
-    listed = [name for name, facts in files_under(place).items() if facts.size]
-    names = [name for name in listed if name == "." or not re.search(r"(^|/)([._]|~\$)", name)]
-    if not names:
-        raise NFSparkError(f"{place} does not exist, or is empty. Name a file of receipt lines, or a folder of them.")
-    try:
-        cells = _cells(place / names[0])
-    except (OSError, EOFError, zlib.error) as error:
-        raise NFSparkError(f"Cannot read {place / names[0]}: {error}") from None
-    return {
-        name: [
-            cell for cell in column[:_ROWS] if cell is not None and str(cell).strip(SPACE).casefold() not in NO_VALUE
-        ]
-        for name, column in cells.items()
-    }
+def _column(role: str, found: Guess) -> Iterator[str]:
+    key, chosen, others = _key(role, found), found.chosen.get(role), found.others[role]
+    if chosen:
+        name, discount = _quoted(chosen.column.name), found.chosen.get("discount")
+        if key == "amount" and discount and discount.is_added:
+            name = f"[{name}, {_quoted(discount.column.name)}]"
+        yield f"    {key}: {name}  # {_describe(key, chosen.column)}"
+        if chosen.facts:
+            yield from _comment("; ".join(chosen.facts), 6)
+        for doubt in ["its values alone suggest this column"] * (not chosen.named) + chosen.doubts:
+            yield from _comment(f"CHECK: {doubt}", 6)
+    elif role in _REQUIRED:
+        yield f"    {key}: null  # NOT FOUND. Name the column that says {_MEANINGS[key]}"
+        yield from _comment(_ELSEWHERE.get(role, ""), 6)
+    elif others:
+        yield f"    # {key}:  # {_MEANINGS[key]}"
+    for other in others[:_RUNNERS_UP]:
+        yield from _comment(_runner_up(other, role), 6)
+    if role == "discount" and not chosen and any(other.fault == GROSS for other in others):
+        yield from _comment("CHECK: price cuts given as this discount will be missed. Map what was paid instead.", 6)
 
 
-def _cells(path: Place) -> _Head:
-    names = ColumnNames((), ())
-    with path.open("rb") as file:
-        gzipped = file.read(2) == GZIP
-        file.seek(0)
-        head = (gzip.GzipFile(fileobj=file) if gzipped else file).read(HEAD_BYTES)
-    if head.startswith(b"PAR1"):
-        with parquet_file(path) as parquet:
-            return next(
-                (batch.to_pandas(integer_object_nulls=True).to_dict("list") for batch in parquet.iter_batches(_ROWS)),
-                {},
-            )
-    if is_workbook(head, str(path)):
-        return read_workbook(path.read_bytes(), names, str(path)).cells
-    if (dialect := dialect_of(head, names, FileSettings(), str(path))) is None:
-        raise NFSparkError(f"{path} is empty.")
-    rows = [cells for _, cells in first_rows(head.decode(dialect.encoding, "replace"), dialect.delimiter, _ROWS)]
-    body = [cells for cells in rows[len(dialect.titles) + 1 :] if len(cells) == len(dialect.header)]
-    return {name: [cells[n] for cells in body] for n, name in enumerate(dialect.header) if name}
+def _describe(key: str, column: Column) -> str:
+    # Card numbers stay out of a file that may be shared, also where a guess has put them in another role.
+    is_private = key in ("household_id", "receipt") or (is_opaque(column.concepts) and column.time_unit != "date")
+    examples = [] if is_private else [_printable(label)[:25] for label in column.labels[:2]]
+    return _MEANINGS[key] + (f", such as {' or '.join(examples)}" if examples else "")
 
 
+def _runner_up(other: Candidate, role: str) -> str:
+    name = _quoted(other.column.name)
+    if other.fault:
+        return f"not {name}: {other.fault}"
+    key = (" as amount" if other.is_total else " as price") if role == "money" else ""
+    reasons = "; ".join([*other.facts, *other.doubts][:2])
+    return f"runner-up {name}{key}" + (f": {reasons}" if reasons else "")
+
+
+def _time_settings(time: Column) -> Iterator[str]:
+    if time.time_unit == "days":
+        yield "  first_date: null  # NOT FOUND. The times count days: give the date of day 1, such as 2024-01-01"
+    elif time.time_unit == "excel":
+        yield "  time_unit: excel  # a spreadsheet's serial numbers"
+    elif time.time_unit != "date":
+        yield f"  time_unit: {time.time_unit}  # since 1970, in UTC; set panel.time_zone to the stores' own"
+    elif orders := time.open_date_orders:
+        yield f"  # date_order: {orders[0]}  # or {' or '.join(orders[1:])}; needed unless later rows show which"
+
+
+def _filters(filters: list[RowFilter]) -> Iterator[str]:
+    for setting in ("where", "where_not"):
+        if certain := [one for one in filters if one.setting == setting and one.certain]:
+            yield f"  {setting}:  # {'the rows to keep' if setting == 'where' else 'the rows to leave out'}"
+        for one in certain:
+            yield f"    {_condition(one)}  # leaves out {percent(1 - one.kept.mean())} of the rows"
+            if one.values:
+                yield from _comment(f"it has {_shares(one.column)}", 6)
+            if one.is_partial:
+                yield from _comment("CHECK: only an order's first line has a value, so its other lines stay", 6)
+    for one in (one for one in filters if not one.certain):
+        name = _quoted(one.column.name)
+        yield from _comment(f"CHECK: {name} has {_shares(one.column)}. If only some are purchases, list them:", 2)
+        yield f"  # {one.setting}: {{{_condition(one)}}}"
+
+
+def _condition(one: RowFilter) -> str:
+    return f"{_quoted(one.column.name)}: [{', '.join(map(_quoted, one.values)) or 'null'}]"
+
+
+def _shares(column: Column) -> str:
+    counted = sorted(zip(column.labels, column.counts, strict=True), key=lambda pair: -pair[1])
+    return ", ".join(f"{label[:25]} ({percent(count / len(column.codes))})" for label, count in counted[:10])
+
+
+_JOIN = "If another table has it, such as that of orders, add it under transactions.join."
+_ELSEWHERE = {"household_id": _JOIN, "time": _JOIN, "category": "Or leave it, and name a product table below."}
 _FURTHER = """\
   # time_zone: UTC  # of the written times, if that is not the stores' own
 
@@ -183,7 +181,7 @@ _FURTHER = """\
 panel:
   preset: store  # every household, category and line; study is the paper's narrower sample
   # time_zone: America/New_York  # the stores', which decides where a day ends
-  # shared_prices: true  # if stores are zones for their promotions, and all have the same prices
+  # shared_prices: true  # if all stores are known to have the same prices
   min_item_purchases: {panel.min_item_purchases}
   # split: {{test_weeks: {panel.split.test_weeks}}}  # the last weeks are the test; a short log gets fewer
   category_rules:

@@ -48,7 +48,9 @@ def init(
     except OSError as error:
         raise NFSparkError(f"Cannot write {out}: {error.strerror}. Choose another --out.") from None
     say(text[text.index("transactions:") :].partition("\n\n")[0], end="\n\n")
-    todo = f"Name the columns for {', '.join(unnamed)}" if unnamed else "Check these columns"
+    columns = [key for key in unnamed if key != "first_date"]
+    todo = f"Name the columns for {', '.join(columns)}" if columns else "Check these columns"
+    todo += ", and set first_date," if columns != unnamed else ""
     say(f"{todo} in {out}. Then: nf-spark run --conf {out} --out runs/first")
 
 

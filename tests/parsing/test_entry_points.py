@@ -148,7 +148,9 @@ def test_init_maps_a_column_only_if_its_values_parse(cases, column, key, tmp_pat
         log = saved(tmp_path / "log.csv", ["Customer", column], ["1", written])
         return key not in first_settings(str(log), tmp_path / "conf.yaml")[1]
 
-    assert {written: is_mapped(written) for written in cases} == {key: bool(value) for key, value in cases.items()}
+    # In a log, a time may be an Excel serial or seconds since 1970.
+    parses = {written: bool(value) or written in ("45382", "1711843200") for written, value in cases.items()}
+    assert {written: is_mapped(written) for written in cases} == parses
 
 
 def test_predict_infers_a_convention_from_the_whole_column_and_a_served_row_does_not(model):
