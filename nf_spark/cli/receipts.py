@@ -37,8 +37,12 @@ class Receipt:
         arguments = {name: value for name, value in given.items() if name not in _WITHOUT_EFFECT}
         paths = [path for name in _INPUTS for path in _as_list(given.get(name)) if isinstance(path, str)]
         if command in ("demo", "run", "prepare") and not given.get("tables"):
-            sources = {label: getattr(settings, label) for label in SOURCES}
-            paths += [outside_package(one.path, label) for label, one in sources.items() if one and one.path]
+            sources = {label: source for label in SOURCES if (source := getattr(settings, label))}
+            tables = [(label, one) for label, source in sources.items() for one in source.locations]
+            if any(one.table for _, one in tables):
+                # Nothing shows whether a table of Spark's catalogue has changed.
+                return None
+            paths += [outside_package(one.path, label) for label, one in tables if one.path]
         deciding = settings.model_dump(mode="json", include=_READ_BY_PREPARE if command == "prepare" else None)
         deciding |= {"spark": None, "store": tracking_uri() if deciding.get("tracking", {}).get("enabled") else None}
         try:

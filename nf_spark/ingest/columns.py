@@ -19,6 +19,8 @@ from nf_spark.tables.grid import folded
 
 # Why a row could not be read, and what it holds. Both are null for any other row.
 PROBLEM, WRITTEN = "__problem", "__written"
+# Why a line has no row in a joined table, and null if it has.
+UNMATCHED = "__unmatched"
 
 # A "date" has no time of day, and a "day" may have one. An "end" is a time at which a bare date includes that day.
 ColumnKind = Literal["id", "text", "number", "flag", "date", "day", "time", "end"]
@@ -77,7 +79,8 @@ def typed_table(
     names = [require_column(raw, field.written, label, field.setting) for field in fields]
     kinds = [dict(raw.dtypes)[name] for name in names]
     internal = (
-        F.col(name) if name in raw.columns else F.lit(None).cast("string").alias(name) for name in (MALFORMED, FILE)
+        F.col(name) if name in raw.columns else F.lit(None).cast("string").alias(name)
+        for name in (MALFORMED, FILE, UNMATCHED)
     )
     table = raw.select(*internal, *(column(name).alias(f"raw{n}") for n, name in enumerate(names)))
 
@@ -196,5 +199,6 @@ def _problem(field: Field, n: int, blank: Column, section: str) -> Column:
         reason = reason.when(is_number, f"a number, and {counted if field.unit else 'not a readable date'}. {advice}")
     reason = reason.otherwise(complaint)
     unreadable = F.concat(F.lit(f"column '{field.written}' holds '"), text, F.lit("', which is "), reason)
-    empty = F.lit(f"column '{field.written}' is empty. Fill in or remove those rows." if field.required else None)
+    remedy = F.coalesce(UNMATCHED, F.lit("Fill in or remove those rows."))
+    empty = F.concat(F.lit(f"column '{field.written}' is empty. " if field.required else None), remedy)
     return F.when(blank, empty).when(F.col(f"value{n}").isNull(), unreadable)

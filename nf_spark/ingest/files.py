@@ -13,10 +13,11 @@ from pyspark.sql import functions as F
 from nf_spark.errors import NFSparkError
 from nf_spark.ingest.hadoop import HadoopFiles, literally, spark_uri
 from nf_spark.ingest.times import instant_from_micros
-from nf_spark.settings.sources import Source
+from nf_spark.settings.sources import Location, Source
 from nf_spark.storage import Place, locate, place_of
 from nf_spark.storage.files import copy_file, files_under
 from nf_spark.storage.places import SCHEMES, outside_package
+from nf_spark.storage.table_formats import ArrowFiles, FileStore, refuse_table_files, table_format
 
 # These must hold for as long as a DataFrame of a source is in use.
 READER_CONF = {
@@ -38,19 +39,36 @@ class Listing:
     base: str | None
 
 
+@dataclass(frozen=True)
+class Address:
+    """Where a source is. If only Arrow can reach it, its files must be copied for Spark from `fetch_from`."""
+
+    uri: str
+    store: FileStore
+    is_pattern: bool = False
+    fetch_from: ArrowFiles | None = None
+
+    @property
+    def is_delta(self) -> bool:
+        return not self.is_pattern and table_format(self.store, self.uri) == "Delta"
+
+
 def column(name: str) -> Column:
     """A column by its literal name, which may hold dots or backticks."""
     return F.col("`" + name.replace("`", "``") + "`")
 
 
-def list_source(spark: SparkSession, source: Source, label: str, scratch: Place) -> Listing:
+def list_source(spark: SparkSession, address: Address, label: str, scratch: Place) -> Listing:
     """Every file of a file, folder or glob. What only Arrow can reach is first copied to `scratch`."""
-    location = _location(spark, source, label, scratch)
+    uri = _fetched(spark, address.fetch_from, address.uri, scratch, label) if address.fetch_from else address.uri
+    location = uri if address.is_pattern else literally(uri)
     found = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(location).inputFiles()
     # Excel leaves a ~$ file beside a workbook that is open, and Parquet writers leave _metadata.
     files = sorted(name for name in map(unquote, found) if not name.rpartition("/")[2].startswith(("~$", "_")))
     if not files:
-        raise NFSparkError(f"{label}: {source.path} is empty.")
+        raise NFSparkError(f"{label}: {address.uri.removeprefix('file://')} is empty.")
+    if not address.fetch_from:
+        refuse_table_files(address.store, files, label)
     bases = {_above_partitions(name) for name in files}
     whole = location.replace("\\", "").rstrip("/").rpartition("/")[2]
     if len(bases) == 1 and (base := bases.pop()) and base.rpartition("/")[2] == whole:
@@ -74,33 +92,37 @@ def read_parquet(spark: SparkSession, listing: Listing) -> DataFrame:
     return _restore_nanoseconds(reader.parquet(*map(literally, listing.files)), listing.files[0])
 
 
-def local_size(source: Source, label: str) -> int | None:
+def local_size(source: Location, label: str) -> int | None:
     """The bytes in a source that is one local file, and None for any other."""
     try:
         text = outside_package(source.path or "", label)
-        return Path(text).stat().st_size if Path(text).is_file() else None
+        return place.stat().st_size if isinstance(place := place_of(text), Path) and place.is_file() else None
     except (NFSparkError, OSError):
         return None
 
 
-def _location(spark: SparkSession, source: Source, label: str, scratch: Place) -> str:
+def address_of(spark: SparkSession, source: Location, label: str) -> Address:
     if source.path is None:
-        raise NFSparkError(f"{label}.path is not set. Name the file or folder to read.")
+        raise NFSparkError(f"{label}.path is not set. Name the file or folder to read, or else {label}.table.")
     text = outside_package(source.path, label)
-    scheme, is_uri, _ = text.partition("://")
+    scheme = text.partition(":")[0] if "://" in text or text.startswith("dbfs:/") else "file"
     is_pattern = any(letter in text for letter in "*[{") or ("?" in text and "=" not in text.partition("?")[2])
-    if is_uri and scheme != "file" and (scheme not in SCHEMES or is_pattern):
-        return text
+    if scheme != "file" and (scheme not in SCHEMES or is_pattern):
+        return Address(text.rstrip("/"), HadoopFiles(spark), is_pattern)
     if isinstance(place := place_of(text), Path):
         if not place.exists() and not is_pattern:
             raise NFSparkError(f"{label}: {place} does not exist. Check {label}.path.")
-        return literally(f"file://{place}") if place.exists() else f"file://{place}"
-    return literally(spark_uri(spark, place) or _fetched(spark, locate(text), scratch, label))
+        return Address(f"file://{place}", ArrowFiles(place), not place.exists())
+    if uri := spark_uri(spark, place):
+        return Address(uri, HadoopFiles(spark))
+    store = ArrowFiles(place := locate(text))
+    return Address(str(place), store, fetch_from=store)
 
 
-def _fetched(spark: SparkSession, place: Place, scratch: Place, label: str) -> str:
-    if not (names := files_under(place)):
+def _fetched(spark: SparkSession, store: ArrowFiles, uri: str, scratch: Place, label: str) -> str:
+    if not (names := files_under(place := store.at(uri))):
         raise NFSparkError(f"{label}: {place} does not exist. Check {label}.path.")
+    refuse_table_files(store, (str(place / name) for name in names), label)
     for name in names:
         copy_file(place / name, scratch / place.name / name)
     return str(spark_uri(spark, scratch / place.name))

@@ -3,11 +3,12 @@
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from nf_spark.errors import NFSparkError
@@ -78,6 +79,22 @@ class HadoopFiles:
         stream, readable_as_is = self._open(uri)
         with closing(stream):
             return bytes(stream.readNBytes(size)), readable_as_is
+
+    def is_folder(self, uri: str) -> bool:
+        with suppress(Py4JJavaError, PySparkException):
+            path = self._path(uri)
+            return bool(path.getFileSystem(self._conf).isDirectory(path))
+        return False
+
+    def names_in(self, folder: str) -> list[str]:
+        with suppress(Py4JJavaError, PySparkException):
+            path = self._path(folder)
+            if (system := path.getFileSystem(self._conf)).exists(path):
+                return [status.getPath().getName() for status in system.listStatus(path)]
+        return []
+
+    def download(self, uri: str, target: Path) -> None:
+        self.copy(uri, f"file://{target}", None)
 
     def _create(self, uri: str) -> Any:
         path = self._path(uri)

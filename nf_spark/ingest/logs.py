@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.ingest.columns import ColumnKind, Field
+from nf_spark.ingest.joins import open_joined
 from nf_spark.ingest.reader import Reader
 from nf_spark.panel.market import ONE_ZONE
 from nf_spark.settings.schema import SOURCES, Settings
@@ -61,9 +62,10 @@ def read_logs(reader: Reader, settings: Settings) -> Logs:
     transactions = settings.transactions
     if transactions is None:
         raise NFSparkError("The settings have no 'transactions' section. It names the log and maps its columns.")
-    for label in reader.frames:
+    joined = [join.alias for join in transactions.join if not (join.path or join.table)]
+    for label in (name for name in reader.frames if name not in joined):
         if label not in SOURCES:
-            raise NFSparkError(f"There is no input called '{label}'. {suggest(label, SOURCES)}")
+            raise NFSparkError(f"There is no input called '{label}'. {suggest(label, (*SOURCES, *joined))}")
         if getattr(settings, label) is None:
             raise NFSparkError(f"The {label} DataFrame needs a '{label}' section in the settings to map its columns.")
     if not (transactions.columns.category or (settings.products and settings.products.columns.category)):
@@ -91,9 +93,14 @@ def _read(reader: Reader, label: str, settings: Settings) -> DataFrame:
     for name in features:
         if name.casefold() in {field.alias or key for key, field in ours}:
             raise NFSparkError(f"{label}.features: '{name}' is the name of a standard column. Rename the feature.")
-    wanted = [*(field.written for field in fields), *(feature.written(name) for name, feature in features.items())]
-    wanted += [*source.where, *source.where_not]
-    typed = reader.typed(reader.open(label, label, source, list(dict.fromkeys(wanted))), fields, features)
+    wanted = {field.written: str(field.setting) for field in fields}
+    wanted |= {feature.written(name): f"{label}.features" for name, feature in features.items()}
+    wanted |= dict.fromkeys(source.where, f"{label}.where") | dict.fromkeys(source.where_not, f"{label}.where_not")
+    if isinstance(source, Transactions) and source.join:
+        opened = open_joined(reader, source, source.join, label, wanted)
+    else:
+        opened = reader.open(label, label, source, list(wanted))
+    typed = reader.typed(opened, fields, features)
     if isinstance(source, PromotionSource):
         return promotion_days(typed, source)
     if words := [field.name for field in fields if field.name.startswith(f"name{_PART}")]:

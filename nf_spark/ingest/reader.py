@@ -24,8 +24,9 @@ from nf_spark.ingest.columns import (
 )
 from nf_spark.ingest.decimals import decimal_marks
 from nf_spark.ingest.delimited import FILE, DelimitedFiles
+from nf_spark.ingest.delta import read_delta
 from nf_spark.ingest.features import bucket_features, feature_fields
-from nf_spark.ingest.files import Listing, is_parquet, list_source, read_parquet
+from nf_spark.ingest.files import Listing, address_of, is_parquet, list_source, read_parquet
 from nf_spark.ingest.hadoop import materialise, spark_uri
 from nf_spark.ingest.numeric_times import as_time_number, detect_unit
 from nf_spark.ingest.rejects import Rejects, TooManyRejectsError, count_problems
@@ -51,6 +52,7 @@ class Opened:
     source: Source
     raw: DataFrame
     files: DelimitedFiles | None = None
+    semicolons: bool = False
 
     @property
     def row_filter(self) -> RowFilter:
@@ -85,25 +87,31 @@ class Reader:
         spark, frame = self.spark, self.frames.get(label)
         if isinstance(frame, DataFrame):
             return Opened(label, section, source, frame)
-        with _errors_named(label):
+        with errors_named(label):
             if frame is not None:
                 # Through Parquet, naive timestamps stay naive, whatever the session's settings.
                 write_parquet(frame, path := self._fresh(), coerce_timestamps="us", allow_truncated_timestamps=True)
                 return Opened(label, section, source, read_parquet(spark, Listing([str(spark_uri(spark, path))], None)))
-            listing = list_source(spark, source, label, self._fresh())
+            if source.table:
+                return Opened(label, section, source, spark.read.table(source.table))
+            if (address := address_of(spark, source, label)).is_delta:
+                return Opened(label, section, source, read_delta(spark, address, label, self._fresh()))
+            listing = list_source(spark, address, label, self._fresh())
+            if source.format == "delta":
+                raise NFSparkError(f"{label}: {source.path} is no Delta table: it has no _delta_log folder.")
             if is_parquet(spark, listing, source):
                 return Opened(label, section, source, read_parquet(spark, listing))
             files = DelimitedFiles(spark, listing, source, wanted, str(spark_uri(spark, self._fresh())))
             if not files.files:
                 raise NFSparkError(f"{label}: {source.path} is empty.")
-            return Opened(label, section, source, files.table(), files)
+            return Opened(label, section, source, files.table(), files, files.semicolons)
 
     def typed(self, opened: Opened, fields: list[Field], features: dict[str, Feature]) -> DataFrame:
         """A clean file is read once. Only unreadable rows trigger a full scan for its dialect and conventions."""
         label, source, files = opened.label, opened.source, opened.files
         filtered_by = opened.row_filter.fields
         fields = [*fields, *filtered_by]
-        with _errors_named(label):
+        with errors_named(label):
             conventions = self._conventions(opened, fields, features, full_scan=False)
             table = self._converted(opened, *conventions)
             rows, unread, example = count_problems(table)
@@ -139,7 +147,7 @@ class Reader:
                 fields = [_with_unit(opened, field) for field in fields]
             if lacks_order and order == "auto":
                 order = detect_order(stamps, label, opened.section)
-        semicolons = opened.files is not None and opened.files.semicolons
+        semicolons = opened.semicolons
         if source.decimal is None and (full_scan or semicolons):
             names = {field: require_column(raw, field.written, label, field.setting) for field in fields}
             texts = {name for field, name in names.items() if field.kind == "number" and (name, "string") in raw.dtypes}
@@ -175,7 +183,7 @@ def _with_unit(opened: Opened, field: Field) -> Field:
 
 
 @contextmanager
-def _errors_named(label: str) -> Iterator[None]:
+def errors_named(label: str) -> Iterator[None]:
     """Report a failure inside Spark or Arrow by its root cause, and name the source."""
     try:
         yield

@@ -12,6 +12,7 @@ from nf_spark.ingest.columns import Field, require_column
 from nf_spark.ingest.delimited import MALFORMED
 from nf_spark.ingest.files import column
 from nf_spark.ingest.values import unwrapped
+from nf_spark.panel.findings import Finding, record
 from nf_spark.settings.sources import Location
 from nf_spark.tables.cells import NO_TEXT, SPACE
 
@@ -94,7 +95,8 @@ class RowFilter:
         for one in self._conditions:
             absent = [value for (other, value), there in zip(listed, found, strict=True) if other is one and not there]
             if absent and rows:
-                log.warning("%s: no row has %s. %s", label, _quoted(absent), self._values_of(raw, one))
+                message = f"{label}: no row has {_quoted(absent)}. {self._values_of(raw, one)}"
+                record(Finding("unused_filter_value", "note", message, len(absent), "values", absent[0], one.setting))
         log.info("%s: the row filter dropped %s of %s rows", label, f"{dropped:,}", f"{rows:,}")
 
     def _values_of(self, raw: DataFrame, condition: _Condition) -> str:

@@ -34,7 +34,8 @@ def for_one_command(settings: Settings) -> Settings:
 
     A process keeps its JVM until it exits, so this is only for one that will not go on to other data.
     """
-    sizes = [local_size(source, label) for label in SOURCES if (source := getattr(settings, label))]
+    sources = {label: source for label in SOURCES if (source := getattr(settings, label))}
+    sizes = [local_size(one, label) for label, source in sources.items() for one in source.locations]
     if not sizes or None in sizes or sum(filter(None, sizes)) > _SMALL_BYTES:
         return settings
     spark = settings.spark.model_copy(update={"conf": {**_QUICK_JAVA, **settings.spark.conf}})

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.base import merged
 from nf_spark.settings.schema import SOURCES, Settings
-from nf_spark.storage import PathLike, Place, home_expanded, place_of
+from nf_spark.storage import PathLike, Place, home_expanded, is_uri, place_of
 from nf_spark.storage.encodings import GZIP, decoded
 
 SettingsLike = Settings | Mapping[str, Any] | PathLike | None
@@ -88,7 +88,7 @@ def load_settings(source: SettingsLike = None, overrides: Iterable[str] = ()) ->
     elif source is None or isinstance(source, Mapping):
         given = dict(source or {})
     else:
-        given = _read_file(place_of(source) if "://" in os.fspath(source) else Path(source).absolute())
+        given = _read_file(place_of(source) if is_uri(os.fspath(source)) else Path(source).absolute())
     try:
         return Settings.model_validate(reduce(merged, map(_parse_override, overrides), given))
     except ValidationError as error:
@@ -125,8 +125,10 @@ def _read_file(path: Place) -> dict[str, Any]:
     given = _parse_yaml(_text_of(path), str(path)) or {}
     if not isinstance(given, dict):
         raise NFSparkError(f"{path} must hold sections such as 'transactions:', each with its keys.")
-    for section in (given.get(name) for name in SOURCES):
-        if isinstance(section, dict) and isinstance(section.get("path"), str) and "://" not in section["path"]:
+    sections = [given.get(name) for name in SOURCES]
+    joins = given["transactions"].get("join") if isinstance(given.get("transactions"), dict) else None
+    for section in (*sections, *(joins if isinstance(joins, list) else [joins])):
+        if isinstance(section, dict) and isinstance(section.get("path"), str) and not is_uri(section["path"]):
             section["path"] = os.fspath(path.parent / str(home_expanded(section["path"])))
     return {name: section for name, section in given.items() if section is not None}
 

@@ -1,6 +1,7 @@
 """Where the users' files are, and which of their columns mean what."""
 
 import datetime
+import re
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
@@ -53,13 +54,25 @@ class FileSettings(TextFormat):
 
 
 class Location(TextFormat):
-    """Where a table is, and which of its rows count."""
+    """Where a table is, and which of its rows count. `table` names one in Spark's catalogue, in place of `path`."""
 
     path: str | None = None
-    format: Literal["auto", "csv", "parquet"] = "auto"
+    table: str | None = None
+    format: Literal["auto", "csv", "parquet", "delta"] = "auto"
     multiline: bool = False
     where: dict[str, ListedValues] = {}
     where_not: dict[str, ListedValues] = {}
+
+    @model_validator(mode="after")
+    def _is_in_one_place(self) -> Self:
+        if self.path and self.table:
+            raise ValueError("give a path or a table of Spark's catalogue, and not both")
+        return self
+
+    @property
+    def locations(self) -> list["Location"]:
+        """Itself, and the tables that are joined to it."""
+        return [self]
 
 
 class Source(Location, FileSettings):
@@ -153,8 +166,51 @@ class TransactionColumns(Section):
         return self
 
 
+class Join(Location):
+    """A table with one row for each `key`: a column, several, or a mapping from the log's names for them to its own."""
+
+    key: str | Annotated[list[str], Field(min_length=1)] | Annotated[dict[str, str], Field(min_length=1)]
+    name: str | None = None
+
+    @model_validator(mode="after")
+    def _can_be_found(self) -> Self:
+        if not (self.path or self.table or self.name):
+            raise ValueError("a joined table needs a path or a table, or the name of its DataFrame")
+        return self
+
+    @property
+    def keys(self) -> dict[str, str]:
+        if isinstance(self.key, dict):
+            return self.key
+        return {name: name for name in ([self.key] if isinstance(self.key, str) else self.key)}
+
+    @property
+    def alias(self) -> str:
+        """Its `name`, or else that of its file or table."""
+        file = re.sub(r"\?[^/]*=.*", "", self.path or "").rstrip("/").rpartition("/")[2].partition(".")[0]
+        return self.name or file or (self.table or "").rpartition(".")[2]
+
+
 class Transactions(Source):
     columns: TransactionColumns
+    join: list[Join] = []
+
+    @field_validator("join", mode="before")
+    @classmethod
+    def _accept_one_table(cls, given: Any) -> Any:
+        return [given] if isinstance(given, dict) else given
+
+    @field_validator("join")
+    @classmethod
+    def _have_distinct_names(cls, joins: list[Join]) -> list[Join]:
+        names = ["transactions", *(join.alias.casefold() for join in joins)]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two tables are called '{repeated[0]}'. Give each joined table a name of its own")
+        return joins
+
+    @property
+    def locations(self) -> list[Location]:
+        return [self, *self.join]
 
 
 class ProductColumns(Section):

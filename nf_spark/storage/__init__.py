@@ -2,7 +2,7 @@
 
 from nf_spark.storage.files import part_name, write_text
 from nf_spark.storage.manifests import MANIFEST, details_of, read_manifest, require_unchanged, write_manifest
-from nf_spark.storage.places import PathLike, Place, home_expanded, place_of
+from nf_spark.storage.places import PathLike, Place, home_expanded, is_uri, place_of
 from nf_spark.storage.remote_commit import locate
 from nf_spark.storage.staging import staged_folder
 
@@ -12,6 +12,7 @@ __all__ = [
     "Place",
     "details_of",
     "home_expanded",
+    "is_uri",
     "locate",
     "part_name",
     "place_of",

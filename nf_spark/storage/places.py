@@ -130,15 +130,26 @@ class Remote:
 Place = Path | Remote
 
 
+def is_uri(text: str) -> bool:
+    """Hadoop and Databricks write one slash where there is no host, as in file:/x and dbfs:/x."""
+    return "://" in text or text.startswith(tuple(f"{scheme}:/" for scheme in ("file", "dbfs", *SCHEMES)))
+
+
 def place_of(path: PathLike) -> Place:
     """The absolute form of a path or URI, which means the same on the driver and on every worker."""
-    text = os.fspath(path).removeprefix("file://")
+    text = re.sub(r"^file:(//localhost(?=/)|//|(?=/))", "", os.fspath(path))
+    if text.startswith("dbfs:/"):
+        mounted = "/dbfs/" + text.removeprefix("dbfs:").lstrip("/")
+        raise NFSparkError(
+            f"Only Spark can open {text}, so it is no full URI here. Write the path at which it is mounted, such as "
+            f"{mounted.replace('/dbfs/Volumes/', '/Volumes/', 1)}."
+        )
     if found := _URI.fullmatch(text):
         scheme, user, host, key, query = found.groups("")
         if scheme not in SCHEMES:
             raise NFSparkError(f"nf-spark cannot open {scheme}://. Use a folder, or s3, gs, abfs or hdfs.")
         return Remote(scheme, host, PurePosixPath("/", key), user, query)
-    if text.startswith(("dbfs:/", *(f"{scheme}:/" for scheme in SCHEMES))):
+    if text.startswith(tuple(f"{scheme}:/" for scheme in SCHEMES)):
         raise NFSparkError(f"{text} is no full URI. Write SCHEME://HOST/PATH, or the path at which it is mounted.")
     return Path(os.path.realpath(home_expanded(text)))
 

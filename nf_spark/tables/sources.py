@@ -12,9 +12,11 @@ import pyarrow.parquet as pq
 
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.sources import FileSettings
-from nf_spark.storage import PathLike, Place, home_expanded, locate, place_of
+from nf_spark.storage import PathLike, Place, home_expanded, is_uri, locate, place_of
+from nf_spark.storage.delta import read_snapshot
 from nf_spark.storage.encodings import GZIP
 from nf_spark.storage.files import files_under
+from nf_spark.storage.table_formats import ArrowFiles, refuse_table_files, table_format
 from nf_spark.tables.delimited import read_delimited
 from nf_spark.tables.grid import CellGrid, ColumnNames, filled, named
 from nf_spark.tables.workbook import is_workbook, read_workbook
@@ -32,12 +34,19 @@ def read_grid(source: TableLike, label: str, names: ColumnNames, files: FileSett
         return _from_frame(table, names, label)
     if not isinstance(table, str) and not hasattr(table, "__fspath__"):
         raise NFSparkError(f"{label} must be a DataFrame or the path of a file, not a {type(table).__name__}.")
-    text = str(table if isinstance(table, str) else table.__fspath__()).removeprefix("file://")
-    path = locate(text) if "://" in text else home_expanded(text)
+    text = str(table if isinstance(table, str) else table.__fspath__())
+    path = locate(text) if is_uri(text) else home_expanded(text)
+    store = ArrowFiles(place := place_of(path))
     try:
-        return _from_folder(path, names, files) if text and path.is_dir() else _from_file(path, path.name, names, files)
+        if not (text and path.is_dir()):
+            refuse_table_files(store, [str(place)], label)
+            return _from_file(path, path.name, names, files)
+        if table_format(store, str(place)) == "Delta":
+            return _from_frame(_delta_frame(store, str(place), label), names, path.name)
+        refuse_table_files(store, (str(place / name) for name in files_under(place)), label)
+        return _from_folder(path, names, files)
     except OSError as error:
-        raise NFSparkError(f"{label}: cannot read {place_of(path)}: {error.strerror}. Check the path.") from None
+        raise NFSparkError(f"{label}: cannot read {place}: {error.strerror}. Check the path.") from None
 
 
 def _from_frame(frame: pd.DataFrame, names: ColumnNames, origin: str) -> CellGrid:
@@ -52,6 +61,28 @@ def _from_frame(frame: pd.DataFrame, names: ColumnNames, origin: str) -> CellGri
     return named(list(frame.columns), list(rows), names, "row", origin)
 
 
+def _delta_frame(store: ArrowFiles, root: str, label: str) -> pd.DataFrame:
+    snapshot, frames, size = read_snapshot(store, root, label), [], 0
+    for n, file in enumerate(snapshot.files):
+        with store.at(file).open("rb") as opened:
+            data = opened.read(LARGEST + 1)
+        if (size := size + len(data)) > LARGEST:
+            raise NFSparkError(f"{root} holds over {LARGEST >> 20} MB, too much to read in memory. Split it.")
+        keys = {name: snapshot.partitions[name][n].as_py() for name in snapshot.partitions.column_names}
+        frame = _parquet_frame(data, file).assign(**keys)
+        # As objects, so that a column that older files lack does not turn whole numbers into floats.
+        frames.append(frame.astype(dict.fromkeys(frame.select_dtypes("integer"), object)))
+    columns = [field["name"] for field in snapshot.schema["fields"]]
+    return (pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()).reindex(columns=columns)
+
+
+def _parquet_frame(data: bytes, origin: str) -> pd.DataFrame:
+    try:
+        return pq.ParquetFile(pa.BufferReader(data)).read().to_pandas(integer_object_nulls=True)
+    except (pa.ArrowException, OSError):
+        raise NFSparkError(f"{origin} is a damaged Parquet file. Copy or write it again.") from None
+
+
 def _from_file(path: Place, origin: str, names: ColumnNames, files: FileSettings) -> CellGrid:
     with path.open("rb") as file:
         try:
@@ -61,11 +92,7 @@ def _from_file(path: Place, origin: str, names: ColumnNames, files: FileSettings
     if len(data) > LARGEST:
         raise NFSparkError(f"{origin} holds over {LARGEST >> 20} MB, too much to read in memory. Split it.")
     if data.startswith(b"PAR1"):
-        try:
-            frame = pq.ParquetFile(pa.BufferReader(data)).read().to_pandas(integer_object_nulls=True)
-        except (pa.ArrowException, OSError):
-            raise NFSparkError(f"{origin} is a damaged Parquet file. Copy or write it again.") from None
-        return _from_frame(frame, names, origin)
+        return _from_frame(_parquet_frame(data, origin), names, origin)
     if is_workbook(data, origin):
         return read_workbook(data, names, origin)
     return read_delimited(data, names, origin, files)
