@@ -14,7 +14,7 @@ from rich.table import Table
 
 import nf_spark
 from nf_spark.errors import without_secrets
-from nf_spark.storage import PathLike, locate, place_of, read_manifest
+from nf_spark.storage import PathLike, is_uri, locate, place_of, read_manifest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ def say(text: str, end: str = "\n") -> None:
 
 def within(folder: str, name: str) -> str:
     """For a message: relative if the user's path was."""
-    return str(place_of(folder) / name if "://" in folder else Path(folder, name))
+    return str(place_of(folder) / name if is_uri(folder) else Path(folder, name))
 
 
 def _print_table(title: str, header: list[str], rows: list[list[str]], labels: int) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import shlex
 import tempfile
 import time
@@ -128,7 +129,9 @@ class Run:
         if self.id is not None:
             from mlflow.entities import Param, RunTag
 
-            flat = [(key, without_secrets(value)[:6000]) for key, value in flattened(settings)]
+            # A key may hold a column's name, and MLflow allows few characters.
+            pairs = ((re.sub(r"[^\w. -]", "_", key), value) for key, value in flattened(settings))
+            flat = [(key, without_secrets(value)[:6000]) for key, value in pairs]
             with self._guard():
                 if mutable:
                     self._client.log_batch(self.id, tags=[RunTag(*pair) for pair in flat])
