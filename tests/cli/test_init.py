@@ -92,6 +92,18 @@ def test_values_alone_map_a_log_whose_names_say_nothing(init, time, seed):
     assert "70001" not in found.text
 
 
+def test_values_settle_names_that_may_mean_several_things(init):
+    cents = (100 * S.paid).round().astype(int)
+    columns = {"Card": S.person, "Purchased": S.when, "SKU": S.sku, "Aisle": S.aisle, "Amount": S.units, "Line": cents}
+    assert init(columns).settings == right("Card", "Purchased", "SKU", "Aisle", quantity="Amount", amount="Line")
+
+
+def test_a_cost_is_the_price_only_as_a_last_resort(init):
+    columns = PLAIN | {"Order Date": S.when, "Item Cost": S.cost, "Item Price": S.price}
+    assert init(columns, ["date", "total"]).columns["price"] == "Item Price"
+    assert "CHECK: it must be what the customer paid" in init(columns, ["date", "total", "Item Price"]).text
+
+
 def test_a_log_without_households_gets_none_whatever_else_comes_back(init):
     found = init(PLAIN | {"cashier": S.order % 30, "c1": S.store, "c2": S.order, "card_type": S.person % 3}, ["card"])
     assert (found.columns["household_id"], found.unset) == (None, ["household_id"])
@@ -225,7 +237,12 @@ def test_a_receipt_and_a_store_are_mapped_only_where_they_are_clear(init, column
 
 @pytest.mark.parametrize(
     ("name", "purchase", "others"),
-    [("behavior", "buy", ["pv", "fav"]), ("x", "Order Completed", ["Product Viewed"]), ("Aktion", "Kauf", ["Ansicht"])],
+    [
+        ("behavior", "buy", ["pv", "fav"]),
+        ("x", "Order Completed", ["Product Viewed"]),
+        ("Aktion", "Kauf", ["Ansicht"]),
+        ("step", "paid", ["view", "checkout"]),
+    ],
 )
 def test_an_event_log_keeps_its_purchases(init, name, purchase, others):
     s = with_browsing(S, purchase, others)
@@ -324,3 +341,15 @@ def test_any_characters_and_any_number_of_rows_give_a_file_that_loads(init, rows
     found = init(pd.DataFrame(PLAIN | {name: S.person, "sku": "\x01\u2028: " + S.sku}).head(rows), ["card"])
     assert found.columns["household_id"] == name
     assert found.unset == ([] if rows else ["time", "price"])
+
+
+def test_what_init_writes_goes_through_prepare(spark, init, tmp_path):
+    """An export with cancelled orders, a line counter, a key for each order, numeric times and discounts."""
+    columns, _ = EXPORTS["Olist"](S)
+    columns |= {"customer_unique_id": S.email, "order_purchase_timestamp": S.epoch * 1000, "store": S.store}
+    found = init(columns | {"qty": S.units, "amount": S.paid + S.saved, "discount": -S.saved}, ["price"])
+    assert {"time_unit", "where_not"} <= found.settings.keys()
+    assert {"receipt", "zone", "discount"} <= found.columns.keys()
+    nf.prepare(found.conf, tmp_path / "panel")
+    read, sold = pd.read_csv(tmp_path / "panel" / "funnel.csv").iloc[0], S[~S.lost]
+    assert (read.units, read.revenue) == pytest.approx((sold.units.sum(), sold.paid.sum()))

@@ -62,7 +62,7 @@ class Evidence:
             if score is not None:
                 empty = self.rows and not column.labels
                 yield Candidate(column, score, named=True, fault="it is empty" if empty else None)
-            elif opaque and self.is_large and column.labels and is_opaque(column.concepts):
+            elif opaque and self.is_large and column.labels and is_opaque(column.concepts, role):
                 yield Candidate(column, -1.0, named=False)
 
     def coverage(self, values: np.ndarray) -> float:

@@ -25,7 +25,7 @@ _EXPORTS = (
         ("Lineitem quantity", "Lineitem price"),
         {"receipt": "Name", "time": "Created at", "money": "Lineitem price"},
     ),
-    Export("a WooCommerce order export", ("Order Date", "Item Cost"), {"money": "Item Cost"}),
+    Export("a WooCommerce order export", ("Order Total Amount", "Item Cost"), {"money": "Item Cost"}),
     Export("a Magento table of order items", ("qty_ordered", "sku"), {"item_id": "sku", "quantity": "qty_ordered"}),
     Export("a BigCommerce order export", ("Product Qty", "Product Unit Price"), {"quantity": "Product Qty"}),
     Export(

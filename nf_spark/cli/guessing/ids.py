@@ -127,12 +127,12 @@ def rank_items(evidence: Evidence) -> list[Candidate]:
             candidate.score -= 4
             candidate.doubts.append("no value occurs twice, so it may number the rows")
         sales = evidence.sales_of(column.keys)
-        scores = [(kappa(sales, price), agreement(sales, price)) for source, price in prices if source is not column]
-        steady, same = max(((steady, same) for steady, same in scores if steady is not None), default=(None, None))
+        scores = [kappa(sales, price) for source, price in prices if source is not column]
+        steady = max((score for score in scores if score is not None), default=None)
         candidate.require((steady or 0) > 0.3)
         candidate.score += 3 * (0.5 if steady is None else steady)
-        if same is not None and (steady or 0) < 0.15:
-            candidate.doubts.append(f"an item sells at its last price in only {percent(same)} of its sales")
+        if steady is not None and steady < 0.15:
+            candidate.facts.append("it does not have one price at a time")
         candidate.facts.insert(0, f"{len(column.labels):,} values")
     return candidates
 

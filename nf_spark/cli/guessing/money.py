@@ -45,10 +45,18 @@ def _rounded(prices: np.ndarray) -> np.ndarray:
     return (prices * scale + 1e-6).round() / scale
 
 
+def _looks_like_money(column: Column, evidence: Evidence) -> bool:
+    """Whole numbers may be ids, unless they are multiples of the quantity, as totals in cents are."""
+    if column.has_fractions or (quantity := evidence.quantity) is None:
+        return column.has_fractions
+    several = quantity > 1
+    return bool(several.sum() >= ENOUGH and (positive(column)[several] % quantity[several] == 0).mean() > 0.9)
+
+
 def money_readings(evidence: Evidence) -> Iterator[tuple[Column, np.ndarray]]:
     """Every way to get unit prices that the names and the kinds of values allow."""
     for candidate in number_candidates(evidence, "money"):
-        if not candidate.fault and (candidate.named or candidate.column.has_fractions):
+        if not candidate.fault and (candidate.named or _looks_like_money(candidate.column, evidence)):
             yield candidate.column, _rounded(positive(candidate.column))
             if evidence.quantity is not None:
                 yield candidate.column, _rounded(positive(candidate.column) / evidence.quantity)
@@ -88,7 +96,7 @@ def rank_money(evidence: Evidence) -> list[Candidate]:
     """The candidates for `amount` and for `price` together, since the values say which of the two a column is."""
     candidates = number_candidates(evidence, "money")
     for candidate in (candidate for candidate in candidates if not candidate.fault):
-        candidate.require(candidate.column.has_fractions)
+        candidate.require(_looks_like_money(candidate.column, evidence))
         if describes_receipt(positive(candidate.column), evidence):
             candidate.rule_out("it is a receipt's total, and not a line's")
     fit = [candidate for candidate in candidates if not candidate.fault]
@@ -101,8 +109,10 @@ def rank_money(evidence: Evidence) -> list[Candidate]:
         # A cost or a list price is steadier than what was paid, so being steady enough earns the full score.
         candidate.score += 2 * (1 if steady is None else min(1, steady / 0.4))
         candidate.require((steady or 0) > 0.15)
-        if same is not None and steady is not None and steady < 0.15:
-            candidate.doubts.append(f"an item sells at its last price in only {percent(same)} of its sales")
+        if same is not None and steady is not None and steady < 0.15 and same < 0.3:
+            candidate.doubts.append(
+                f"an item sells at its last price in only {percent(same)} of its sales, so this or item_id may be wrong"
+            )
         elif same is not None:
             candidate.facts.append(f"an item sells at its last price in {percent(same)} of its sales")
         if "cost" in candidate.column.concepts and not (evidence.export and evidence.export.usual.get("money")):

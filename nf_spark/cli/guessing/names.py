@@ -67,6 +67,12 @@ _NAMINGS = {
         _OF_A_LINE | dict.fromkeys(("amount", "total", "customer", "card", "store"), 0.0) | {"coupon": -1},
     ),
 }
+# "Purchased" may be a time, "Amount" a quantity, and "Rate" a price.
+_NEUTRAL = {
+    "time": ("order", "receipt", "sale", "event", "paid", "later"),
+    "quantity": ("amount", "item", "sale", "order", "unit"),
+    "money": ("unit", "rate", "sale", "line"),
+}
 
 
 def name_score(role: str, concepts: frozenset[str]) -> float | None:
@@ -81,6 +87,6 @@ def name_score(role: str, concepts: frozenset[str]) -> float | None:
     return naming.core[best] + sum(modifiers[concept] for concept in sorted(concepts - {best}))
 
 
-def is_opaque(concepts: frozenset[str]) -> bool:
-    """Whether the name says nothing that we know, as with `col_7`, so that only the values can tell."""
-    return concepts <= {UNKNOWN, "id", "name", "unique"}
+def is_opaque(concepts: frozenset[str], role: str = "") -> bool:
+    """Whether the name says nothing for or against the role, as with `col_7`, so that only the values can tell."""
+    return concepts <= {UNKNOWN, "id", "name", "unique", *_NEUTRAL.get(role, ())}

@@ -114,8 +114,12 @@ def _on_state(column: Column, negative: np.ndarray) -> RowFilter | None:
     labels = [column.labels[code] for code in codes if column.labels[code] not in reversals]
     purchases, lines, failed = (_matching(pattern, labels) for pattern in (_PURCHASE, _ITEM_LINE, _FAILED))
     succeeded = purchases or _matching(_SUCCEEDED, labels)
-    if purchases and set(_matching(_BROWSING, labels)) - set(purchases):
+    browsing = set(_matching(_BROWSING, labels)) - set(purchases)
+    if browsing and purchases:
         return RowFilter(column, "where", purchases + reversals)
+    if len(browsing) > 1:
+        # The purchase is the last step, and so the rarest.
+        return RowFilter(column, "where", succeeded + reversals or labels[-1:], certain=bool(succeeded))
     if (lines or purchases) and is_state and _matching(_OTHER_LINE, labels):
         return RowFilter(column, "where", (lines or purchases) + reversals)
     if failed and (column.concepts & {"status", "event"} or succeeded):
