@@ -1,15 +1,18 @@
 """What `init` makes of a log's names and values."""
 
 import gzip
+import os
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from deltalake import DeltaTable, write_deltalake
 
 import nf_spark as nf
 from nf_spark.cli.first_settings import first_settings
+from nf_spark.storage import place_of
 from tests.cli.exports import EXPORTS, START, right, shop, with_browsing
 
 S = shop()
@@ -311,6 +314,27 @@ def test_the_head_of_a_log_in_which_nobody_has_come_back_yet_raises_no_doubt(tmp
     found = Written(tmp_path / "log.gz")
     assert found.columns == AS_PLAIN["columns"] | {"receipt": "order_id"}
     assert "CHECK" not in found.text
+
+
+@pytest.mark.parametrize("partitions", [None, ["store"]])
+def test_a_delta_table_is_judged_by_its_live_rows(tmp_path, partitions):
+    table = pd.DataFrame(PLAIN | {"store": S.store, "status": np.where(S.lost, "cancelled", "paid")})
+    write_deltalake(log := tmp_path / "table", table.astype({"date": "datetime64[us]"}), partition_by=partitions)
+    DeltaTable(log).delete("status = 'cancelled'")
+    found = Written(log)
+    assert found.settings == {"columns": AS_PLAIN["columns"] | {"zone": "store"}}
+    assert f"from {(~S.lost).sum():,} of its rows" in found.text
+    with pytest.raises(nf.NFSparkError, match="is a Delta table"):
+        Written(next(log.rglob("part*.parquet")))
+
+
+def test_a_log_in_an_object_store_is_sampled_to_its_end(s3, tmp_path, monkeypatch):
+    monkeypatch.setattr("nf_spark.cli.guessing.sample.BLOCKS", 2)
+    monkeypatch.setattr("nf_spark.cli.guessing.sample.BLOCK_ROWS", 500)
+    table = pd.concat([pd.DataFrame(PLAIN | {"store": store}) for store in (1, 2, 3)])
+    (log := place_of(s3) / "init" / "log.csv").write_bytes(table.to_csv(index=False).encode())
+    text, _ = first_settings(os.fspath(log), tmp_path / "conf.yaml")
+    assert yaml.safe_load(text)["transactions"]["columns"] == AS_PLAIN["columns"] | {"zone": "store"}
 
 
 def test_another_table_in_the_folder_is_named_and_left_out(tmp_path):

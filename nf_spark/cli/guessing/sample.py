@@ -19,13 +19,17 @@ from nf_spark.errors import NFSparkError
 from nf_spark.ingest.dialects import HEAD_BYTES, Dialect, dialect_of, first_rows
 from nf_spark.settings.sources import FileSettings
 from nf_spark.storage import Place
+from nf_spark.storage.delta import read_snapshot
 from nf_spark.storage.encodings import GZIP
 from nf_spark.storage.files import files_under
 from nf_spark.storage.parquet import parquet_file
+from nf_spark.storage.table_formats import ArrowFiles, refuse_table_files, table_format
 from nf_spark.tables.grid import ColumnNames, folded
 from nf_spark.tables.workbook import is_workbook, read_workbook
 
 _T = TypeVar("_T")
+# The columns that each file lacks, with their values.
+_Files = dict[Place, dict[str, Any]]
 
 BLOCKS, BLOCK_ROWS = 8, 5000
 _MOST_FILES = 32
@@ -53,38 +57,51 @@ class _AnyNames(ColumnNames):
 
 
 def sample_of(place: Place) -> Sample:
-    files = _data_files(place)
-    names = _spread(list(files), _MOST_FILES)
-    blocks = max(1, BLOCKS // len(names))
-    rows = BLOCKS * BLOCK_ROWS // (blocks * len(names))
+    store = ArrowFiles(place)
+    files = _live_files(store, place) if table_format(store, str(place)) == "Delta" else _data_files(store, place)
+    paths = _spread(list(files), _MOST_FILES)
+    blocks = max(1, BLOCKS // len(paths))
+    rows = BLOCKS * BLOCK_ROWS // (blocks * len(paths))
     tables = {}
-    for name in names:
+    for path in paths:
         try:
-            if (table := _cells(place / name, blocks, rows)) is not None:
-                tables[name] = table.assign(**{key: value for key, value in files[name].items() if key not in table})
+            if (table := _cells(path, blocks, rows)) is not None:
+                tables[path] = table.assign(**{key: value for key, value in files[path].items() if key not in table})
         except (OSError, EOFError, zlib.error) as error:
-            raise NFSparkError(f"Cannot read {place / name}: {error}") from None
+            raise NFSparkError(f"Cannot read {path}: {error}") from None
     if not tables:
-        raise NFSparkError(f"{place / names[0]} is empty.")
+        raise NFSparkError(f"{paths[0]} is empty.")
     return _stacked(tables)
 
 
-def _data_files(place: Place) -> dict[str, dict[str, str]]:
-    """By relative name, with the columns that their partition folders add."""
+def _data_files(store: ArrowFiles, place: Place) -> _Files:
     listed = [name for name, facts in files_under(place).items() if facts.size]
     names = [name for name in listed if name == "." or not re.search(r"(^|/)([._]|~\$)", name)]
     if not names:
         raise NFSparkError(f"{place} does not exist, or is empty. Name a file of receipt lines, or a folder of them.")
-    return {name: {key: unquote(value) for key, value in re.findall("([^/=]+)=([^/]*)/", name)} for name in names}
+    refuse_table_files(store, (str(place / name) for name in names), "init")
+    partitions = {name: re.findall("([^/=]+)=([^/]*)/", name) for name in names}
+    return {place / name: {key: unquote(value) for key, value in pairs} for name, pairs in partitions.items()}
 
 
-def _stacked(tables: dict[str, pd.DataFrame]) -> Sample:
+def _live_files(store: ArrowFiles, place: Place) -> _Files:
+    """Of a Delta table. Its older files may lack columns that were added later."""
+    snapshot = read_snapshot(store, str(place), "init")
+    if not snapshot.files:
+        raise NFSparkError(f"Version {snapshot.version} of the Delta table {place} is empty.")
+    blanks = dict.fromkeys(field["name"] for field in snapshot.schema["fields"] if isinstance(field["type"], str))
+    partitions = snapshot.partitions.to_pylist() or [{}] * len(snapshot.files)
+    by_file = dict(zip(snapshot.files, partitions, strict=True))
+    return {store.at(file): blanks | by_file[file] for file in sorted(by_file)}
+
+
+def _stacked(tables: dict[Place, pd.DataFrame]) -> Sample:
     """The rows of the files that have most of the first one's columns."""
     known = {folded(name): name for name in next(iter(tables.values()))}
     alike, strangers = [], []
     for file, table in tables.items():
         if 4 * len(known.keys() & set(map(folded, table))) < 3 * len(known):
-            strangers.append(file)
+            strangers.append(file.name)
         else:
             inexact = {name: known.get(folded(name), name) for name in table if name not in known.values()}
             alike.append(table.rename(columns={old: new for old, new in inexact.items() if new not in table}))
