@@ -331,8 +331,8 @@ def test_a_delta_table_is_judged_by_its_live_rows(tmp_path, partitions):
 def test_a_log_in_an_object_store_is_sampled_to_its_end(s3, tmp_path, monkeypatch):
     monkeypatch.setattr("nf_spark.cli.guessing.sample.BLOCKS", 2)
     monkeypatch.setattr("nf_spark.cli.guessing.sample.BLOCK_ROWS", 500)
-    table = pd.concat([pd.DataFrame(PLAIN | {"store": store}) for store in (1, 2, 3)])
-    (log := place_of(s3) / "init" / "log.csv").write_bytes(table.to_csv(index=False).encode())
+    table = pd.concat([pd.DataFrame(PLAIN | {"card": S.person * n, "store": n}) for n in (1, 2, 3)])
+    (log := place_of(s3("init/log.csv"))).write_bytes(table.to_csv(index=False).encode())
     text, _ = first_settings(os.fspath(log), tmp_path / "conf.yaml")
     assert yaml.safe_load(text)["transactions"]["columns"] == AS_PLAIN["columns"] | {"zone": "store"}
 
