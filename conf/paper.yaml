@@ -40,6 +40,7 @@ panel:
   price_change_day: auto
   # The paper's daily medians. On sparse items they are mostly stale, which is why the demo uses weeks.
   price_period: day
+  unseen_prices: last
   holidays:
     country: US
     names: [Independence Day, Labor Day, Halloween, Thanksgiving Day, Christmas Day]

@@ -42,8 +42,6 @@ promotions:
 panel:
   preset: store
   time_zone: America/New_York
-  # The 457 stores are too thinly sampled to have prices of their own. They still differ in promotions.
-  shared_prices: true
   price_period: week
   category_rules:
     # Fuel is sold by the thousandth of a gallon, and coupons are not goods.

@@ -5,12 +5,13 @@ import logging
 import numpy as np
 import pandas as pd
 
-from nf_spark.decisions.intervals import interval, safe_divide
+from nf_spark.decisions.intervals import interval, safe_divide, widened
 from nf_spark.decisions.study import Study
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
+from nf_spark.panel.price_record import DOUBTS, WELL_KNOWN
 from nf_spark.tables.csv_files import read_csv
 
 log = logging.getLogger(__name__)
@@ -39,11 +40,17 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
     lost = np.concatenate([total["cross", category].sum(1) for category in categories])
     offered = np.concatenate([total["offered", category][:-1] for category in categories])
     elasticity, mean, draws = safe_divide(slope, units), safe_divide(first, count), joined("draws")
-    lower, upper = interval(elasticity, safe_divide(draws[:, 1], draws[:, 0]), level)
+    record = study.price_record.iloc[items].reset_index(drop=True)
+    doubt = np.where(record.always_bought, 1, (1 - record.prices_known.to_numpy()) ** 2)
+
+    def ends(estimate: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
+        return widened(estimate, interval(estimate, safe_divide(draws[:, row], draws[:, 0]), level), doubt)
+
+    lower, upper = ends(elasticity, 1)
     cuts = {}
     if model.has_cut_term:
         of_cut = cuts["cut_elasticity"] = safe_divide(joined("own_cut"), units)
-        cuts["cut_lower"], cuts["cut_upper"] = interval(of_cut, safe_divide(draws[:, 2], draws[:, 0]), level)
+        cuts["cut_lower"], cuts["cut_upper"] = ends(of_cut, 2)
     own = study.labels(items).assign(
         elasticity=elasticity,
         lower=lower,
@@ -56,6 +63,10 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
         diversion_outside=safe_divide(lost, slope),
         borrowed=~_price_moved(study, items),
         pooled=model.pooled[items],
+        prices_known=record.prices_known,
+        uncertain_prices=record.prices_known < WELL_KNOWN,
+        two_prices=record.two_prices,
+        always_bought=record.always_bought,
     )
     if not offered.any():
         raise NFSparkError("No item of these categories is on offer on any trip, so there are no elasticities.")
@@ -63,12 +74,14 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
         never = own.item_id[offered == 0]
         log.warning("%d items, such as '%s', are on offer on no trip, and are left out.", len(never), never.iloc[0])
     own = own[offered > 0].reset_index(drop=True)
+    _warn_of_doubts(own)
     sold = [category for category in categories if total["offered", category][-1]]
     cross = pd.concat([_cross(study, one, total["units", one], total["cross", one]) for one in sold], ignore_index=True)
     by_category = {
         "category": study.catalogue.categories.category.to_numpy()[sold],
         "elasticity": [float(safe_divide(total["cross", one].sum(), total["units", one].sum())) for one in sold],
         "purchase_rate": [total["units", one].sum() / total["offered", one][-1] for one in sold],
+        "always_bought": study.catalogue.any_in_category(study.price_record.always_bought.to_numpy())[sold],
     }
     return {
         "own": _flagged(study, own),
@@ -77,6 +90,13 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
         "summary": _summary(own[~own.pooled], total["histogram",]),
         "classes": _classes(study, cross, own.item_id[~own.pooled]),
     }
+
+
+def _warn_of_doubts(own: pd.DataFrame) -> None:
+    measured = own[~own.borrowed]
+    for flag, reason in DOUBTS.items():
+        if len(ids := measured.item_id[measured[flag]]):
+            log.warning("%d items, such as '%s', are flagged as %s: %s.", len(ids), ids.iloc[0], flag, reason)
 
 
 def _flagged(study: Study, table: pd.DataFrame) -> pd.DataFrame:

@@ -11,6 +11,7 @@ _SAMPLED_TRIPS = 1500
 _MIN_PER_ITEM = 20
 # Draws that vanish in the tail of a softmax would otherwise give an unbounded interval.
 _MAX_LOG_STD = 1.0
+_TYPICAL_ELASTICITY = 2.0
 
 
 def sample_of(trips: WeightedTrips, matters: np.ndarray) -> np.ndarray:
@@ -41,6 +42,19 @@ def interval(estimate: np.ndarray, draws: np.ndarray, level: float) -> tuple[np.
     margin = quantile * draws.std(0, ddof=1)
     ends = np.where(one_sign, [estimate / factor, estimate * factor], [estimate - margin, estimate + margin])
     return ends.min(0), ends.max(0)
+
+
+def widened(
+    estimate: np.ndarray, ends: tuple[np.ndarray, np.ndarray], doubt: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add to an elasticity's interval, in quadrature, a margin of `doubt` times its size. It keeps its sign.
+
+    Wrong prices pull an elasticity towards 0, so a small one counts as a typical one.
+    """
+    margin = doubt * np.maximum(np.abs(estimate), _TYPICAL_ELASTICITY)
+    lower, upper = estimate - np.hypot(estimate - ends[0], margin), estimate + np.hypot(ends[1] - estimate, margin)
+    lower, upper = np.where(ends[0] > 0, lower.clip(min=0), lower), np.where(ends[1] < 0, upper.clip(max=0), upper)
+    return np.where(doubt > 0, lower, ends[0]), np.where(doubt > 0, upper, ends[1])
 
 
 def safe_divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
+from nf_spark.panel.price_record import DOUBTS, WELL_KNOWN
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 from nf_spark.tables import TableLike
@@ -51,13 +52,29 @@ def whatif(
             "as the change has it. To launch an item, give both a price and available.",
             *(len(idle), idle.iloc[0]),
         )
+    doubts = _doubts(study, read)
+    for doubt in doubts:
+        log.warning("%s", doubt)
     if out is not None:
         with staged_folder(out, "whatif") as folder:
             write_tables(folder, tables, exact=tables, sheets=("total", "categories", "items"))
             facts = {"whatif": dict(resolved.whatif), "intervals": dict(resolved.intervals)}
-            notes = [cost_note(costs.cost_source)]
+            notes = [cost_note(costs.cost_source), *doubts]
             write_manifest(folder, "whatif", **described(estimator), panel=opened.fingerprint, **facts, notes=notes)
     return tables
+
+
+def _doubts(study: Study, changes: Changes) -> list[str]:
+    """What the panel's record says against the changed items."""
+    items = np.unique(changes.table["item"])
+    record, ids = study.price_record.iloc[items], study.catalogue.items.item_id.to_numpy()[items]
+    flags = record.assign(uncertain_prices=record.prices_known < WELL_KNOWN)
+    return [
+        f"The effects for {len(named):,} of the changed items, such as '{named[0]}', are less sure than their "
+        f"intervals say: {reason}."
+        for flag, reason in DOUBTS.items()
+        if len(named := ids[flags[flag].to_numpy()])
+    ]
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,20 @@
 """Spark steps for availability. A closure is the days `first` to `last` on which an item_id is off sale in a zone."""
 
 import datetime
+import math
 
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from nf_spark.preparation.changes import compress
+from nf_spark.preparation.prices import is_early
 
 _SERIES = ["item_id", "zone"]
+# A pause in sales is implausible below this chance, counted in weeks. In days sales bunch more, so the bar is higher.
+_CHANCE_IN_WEEKS, _CHANCE_IN_DAYS = 1e-4, 1e-9
+_SHORTEST_PAUSE = 10
+# A store lacks an item if it should have sold this many, over this many days. Tastes differ, so that is a lot.
+_MISSED_SALES, _MISSED_DAYS = 30, 28
 
 
 def stockout_closures(stockouts: DataFrame, trips: DataFrame, max_share: float, last_day: datetime.date) -> DataFrame:
@@ -73,6 +80,81 @@ def retirement_closures(
     last = F.date_sub(F.lead("date").over(Window.partitionBy(*_SERIES).orderBy("date")), 1)
     gaps = seen.select(*_SERIES, F.date_add("date", after_days + 1).alias("first"), last.alias("last"))
     return gaps.where(F.col("first") <= F.least("last", F.lit(last_day)))
+
+
+def pause_closures(
+    sales: DataFrame, last_day: datetime.date, test_from: datetime.date | None = None, unscored: float = 1.0
+) -> DataFrame:
+    """Close an item while its sales stop for longer than its rate makes plausible.
+
+    The rate is the share of its other weeks, or days, with a sale. The closure leaves a usual interval between sales
+    open at either end. In the test weeks only the share `unscored` of households is seen, and no sale changes an
+    earlier day: an item closes once the pause has become implausible, and reopens on the day of a sale.
+    """
+    end = F.unix_date(F.lit(last_day)) + 1
+    horizon = end if test_from is None else F.unix_date(F.lit(test_from))
+    day, following = F.col("day"), F.col("following")
+    days = sales.select(*_SERIES, F.unix_date("date").alias("day")).repartition(*_SERIES).distinct()
+    series = Window.partitionBy(*_SERIES)
+    days = days.withColumn("following", F.lead("day").over(series.orderBy("day")))
+    early, closed = day < horizon, F.coalesce(following < horizon, F.lit(False))
+    own_pause = F.when(closed, following - day - 1).otherwise(0)
+    # A week is counted at its last sale before the test weeks.
+    ends_week = early & (~closed | (F.floor(following / 7) > F.floor(day / 7)))
+    counts = {
+        "days": F.count_if(early).over(series),
+        "weeks": F.count_if(ends_week).over(series),
+        "span": F.max(F.when(early, day)).over(series) - F.min(day).over(series) + 1 - own_pause,
+    }
+    pauses = days.withColumns(counts).where((F.coalesce(following, end) - day > _SHORTEST_PAUSE) & (F.col("days") > 0))
+
+    def implausible(hits: str, length: int, chance: float) -> Column:
+        periods = F.greatest(F.col("span") / length, F.col(hits))
+        return length * math.log(chance) / F.log(1 - F.col(hits) / (periods + 2))
+
+    wait = F.least(implausible("weeks", 7, _CHANCE_IN_WEEKS), implausible("days", 1, _CHANCE_IN_DAYS))
+    pauses = pauses.withColumns(
+        {"wait": F.greatest(wait, F.lit(_SHORTEST_PAUSE)), "usual": F.round(F.col("span") / F.col("days"))}
+    )
+    silent = F.greatest(F.least(following, horizon) - day - 1, F.lit(0))
+    noticed = F.greatest(day + 1, horizon) + F.ceil(F.try_divide(F.col("wait") - silent, F.lit(unscored)))
+    first = F.when(silent >= F.col("wait"), day + F.col("usual")).when(~closed, noticed)
+    last = following - F.when(closed, F.col("usual")).otherwise(1)
+    closures = pauses.select(*_SERIES, first.alias("first"), last.alias("last"))
+    closures = closures.where(F.col("first") <= F.least("last", end - 1))
+    return closures.withColumns({name: F.date_from_unix_date(F.col(name).cast("int")) for name in ("first", "last")})
+
+
+def range_closures(sales: DataFrame, test_from: datetime.date | None = None) -> DataFrame:
+    """Close an item in a `store` that sells none of it while the other stores of its price zone sell plenty.
+
+    The result's zone is the store. A sale of the test weeks counts only to reopen the item, from its own day.
+    """
+    days = sales.groupBy(*_SERIES, "store", "date").agg(F.count_if(is_early(test_from)).alias("lines"))
+    shares = days.groupBy("zone", "store").agg(F.sum("lines").alias("lines"))
+    share = F.try_divide("lines", F.sum("lines").over(Window.partitionBy("zone")))
+    shares = F.broadcast(shares.select("zone", "store", share.alias("share")))
+    totals = days.groupBy(*_SERIES).agg(
+        F.sum("lines").alias("total"),
+        F.min("date").alias("launch"),
+        F.max(F.when(is_early(test_from), F.col("date"))).alias("end"),
+    )
+    tested = totals.join(shares, "zone", how="inner").where(F.col("total") * F.col("share") >= _MISSED_SALES)
+
+    keys, series = [*_SERIES, "store"], Window.partitionBy(*_SERIES).orderBy(F.unix_date("date"))
+    before, through = (F.sum("lines").over(series.rangeBetween(Window.unboundedPreceding, end)) for end in (-1, 0))
+    sold = days.select(*keys, "date", F.coalesce(before, F.lit(0)).alias("before"), through.alias("through"))
+    start = tested.select(
+        *keys, F.date_sub("launch", 1).alias("date"), F.lit(0).alias("before"), F.lit(0).alias("through")
+    )
+    rows = sold.unionByName(start).join(tested, keys, how="inner")
+    in_store = Window.partitionBy(*keys).orderBy("date")
+    missed = (F.coalesce(F.lead("before").over(in_store), "total") - F.col("through")) * F.col("share")
+    gaps = rows.withColumns({"missed": missed, "last": F.date_sub(F.lead("date").over(in_store), 1)})
+    gaps = gaps.where((F.col("missed") >= _MISSED_SALES) & (F.datediff(F.least("last", "end"), "date") >= _MISSED_DAYS))
+    # An item is on offer from the start of the week of its first sale.
+    first = F.date_add("date", F.when(F.col("date") < F.col("launch"), -6).otherwise(1))
+    return gaps.select("item_id", F.col("store").alias("zone"), first.alias("first"), "last")
 
 
 def availability_changes(closures: DataFrame) -> DataFrame:

@@ -3,7 +3,7 @@
 import datetime
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import pandas as pd
@@ -12,17 +12,27 @@ from pyspark.sql import functions as F
 
 from nf_spark.ingest.logs import Logs
 from nf_spark.panel.calendar import Calendar
-from nf_spark.preparation.availability import availability_changes, retirement_closures, stockout_closures
+from nf_spark.panel.findings import Finding
+from nf_spark.preparation.availability import (
+    availability_changes,
+    pause_closures,
+    range_closures,
+    retirement_closures,
+    stockout_closures,
+)
 from nf_spark.preparation.category_rules import judge_categories, measure_categories, with_flags
-from nf_spark.preparation.changes import in_every_zone, spells_on_offer
+from nf_spark.preparation.changes import compress, in_every_zone, spells_on_offer
 from nf_spark.preparation.checks import refuse, repeated
 from nf_spark.preparation.funnel import Rule, count_cases, count_removals, first_rule, funnel_table, refuse_empty
 from nf_spark.preparation.items import commonest_category, merge_repeated_items, pick_one_per_category, rank_items
-from nf_spark.preparation.prices import busiest_weekday, change_rates_in_list, change_rates_in_sales, price_changes
+from nf_spark.preparation.price_record import always_bought, always_bought_findings, price_findings, price_record
+from nf_spark.preparation.price_zones import MANY_STORES, group_stores, price_sample
+from nf_spark.preparation.prices import busiest_weekday, change_rates_in_list, change_rates_in_sales
 from nf_spark.preparation.promotions import PreparedPromotions, prepare_promotions
-from nf_spark.preparation.regular_prices import with_listed_regular_prices, with_regular_prices
 from nf_spark.preparation.sales import daily_sales, sums_by
+from nf_spark.preparation.shelf_prices import ShelfPrices, find_shelf_prices, with_regular
 from nf_spark.preparation.side_tables import check_category_names, check_side_tables, require_shared_ids
+from nf_spark.preparation.successors import join_successors
 from nf_spark.preparation.trips import (
     TRIP,
     find_trips,
@@ -32,7 +42,7 @@ from nf_spark.preparation.trips import (
     trains_in_any_calendar,
 )
 from nf_spark.preparation.write import PanelTables
-from nf_spark.preparation.zones import has_zones, in_one_zone, pool_stores
+from nf_spark.preparation.zones import PriceZones, has_zones, pool_stores
 from nf_spark.settings.panel import WEEKDAYS, PanelSettings
 
 log = logging.getLogger(__name__)
@@ -51,69 +61,84 @@ class _Sample:
     test_from: datetime.date | None
     last_day: datetime.date
     any_multi_zone: bool
-    shared_prices: bool
+    stores: list[str]
+    price_zones: PriceZones
 
     @property
     def trips(self) -> DataFrame:
         return self.all_trips.where(F.col("rule").isNull())
 
     @property
-    def sales(self) -> DataFrame:
+    def sales_in_stores(self) -> DataFrame:
         """Prices, items and availability are derived from these lines alone, and none of them is held out.
 
         Those of the test weeks decide only those weeks' prices and availability.
         """
         usable = ~F.col("held_out") & F.col("price").isNotNull() & F.col("item_id").isNotNull()
-        return self.in_price_zones(self.lines.where(usable))
+        return self.lines.where(usable)
 
-    def in_price_zones(self, table: DataFrame) -> DataFrame:
-        return in_one_zone(table) if self.shared_prices else table
+    @property
+    def sales(self) -> DataFrame:
+        return self.price_zones.from_stores(self.sales_in_stores)
 
 
 def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTables:
     """`keep` materialises a table that several later steps read."""
     written = check_side_tables(logs)
-    logs, pooling = pool_stores(written) if settings.shared_prices else (written, "")
+    logs = join_successors(written)
+    logs, pooling = pool_stores(logs) if settings.shared_prices is True else (logs, "")
     all_trips = keep(find_trips(logs.lines, settings))
     if all_trips.isEmpty():
         rule = F.when(F.col("price").isNull(), Rule.NOT_A_SALE.value).otherwise(Rule.ANONYMOUS.value)
         refuse_empty(funnel_table(count_removals(logs.lines.withColumn("rule", rule)), {}, count_cases(logs)))
     require_shared_ids(written)
     sample = _select_sample(logs, all_trips, settings, keep)
-    trips = sample.trips
+    trips, zones = sample.trips, sample.price_zones
 
     log.info("Choosing items and categories")
-    listed = logs.price_list and in_every_zone(logs.price_list, _zones_of(sample.in_price_zones(all_trips)))
-    ranked, measures, prices = _choose_items(logs, sample, listed, settings, keep)
+    listed = logs.price_list and in_every_zone(logs.price_list, _zones_of(zones.from_stores(all_trips)))
+    ranked, measures, shelf = _choose_items(logs, sample, listed, settings, keep)
     items = ranked.where(F.col("rule").isNull()).select("item_id", "category")
     if logs.products is not None:
         items = items.join(logs.products.drop("category").distinct(), "item_id", how="left")
     items = keep(items)
 
     log.info("Finding what was on offer, and each trip's choices")
-    prices = _of(prices, items)
-    availability, judged = _find_choices(sample, ranked, prices, logs.stockouts, settings, keep)
+    points = _of(shelf.points, items)
+    prices = compress(points, "price")
+    availability, judged = _find_choices(sample, ranked, points, logs.stockouts, settings, keep)
     promotions = PreparedPromotions({}, {}, [])
     if logs.promotions and logs.promotion_source and not items.isEmpty():
         log.info("Finding where promotions change")
         rows, source, sold = logs.promotions, logs.promotion_source, judged.select("item_id").distinct()
         promotions = prepare_promotions(rows, source, items, sold, trips, sample.last_day, keep)
-    notes = _notes(ranked) | {max(Rule): ". ".join(filter(None, [pooling, *promotions.notes]))}
+    notes = _notes(ranked) | {
+        max(Rule): ". ".join(filter(None, [pooling or zones.note(sample.stores), *promotions.notes]))
+    }
     funnel = funnel_table(count_removals(judged), notes, count_cases(logs) | promotions.cases, sums_by(judged, "rule"))
     refuse_empty(funnel)
-    _warn_of_dropped_purchases(funnel)
+    records = _of(shelf.records, items)
+    always = always_bought(judged.where(F.col("rule").isNull()), trips).collect()
+    findings = [
+        *price_findings(records),
+        *always_bought_findings(always, funnel.categories.iloc[0]),
+        *_dropped_purchases(funnel),
+    ]
 
     values = ["quantity", "amount"] if settings.every_line else []
     choices = judged.where(F.col("rule").isNull()).select(*TRIP, "item_id", *values)
     optional = promotions.tables | {"receipts": sums_by(judged, "category", "date")}
+    optional["price_record"] = price_record(items, records, [row.category for row in always])
+
+    def in_stores(table: DataFrame) -> DataFrame:
+        return table.drop("zone") if zones.one else zones.to_stores(table, _zones_of(trips))
+
     by_time = settings.split.test_weeks is not None
     if by_time or promotions.tables or settings.every_line:
-        shelf = prices.drop("zone") if settings.shared_prices else prices
-        optional["sales"] = daily_sales(choices, trips, None if settings.every_line else shelf)
-    if listed and "regular_price" in listed.columns:
-        prices = with_listed_regular_prices(with_regular_prices(prices, sample.test_from, sample.last_day), listed)
-    elif by_time or promotions.tables:
-        prices = with_regular_prices(prices, sample.test_from, sample.last_day)
+        optional["sales"] = daily_sales(choices, trips, None if settings.every_line else in_stores(prices))
+    stated = any(table is not None and "regular_price" in table.columns for table in (listed, logs.lines))
+    if stated or by_time or promotions.tables:
+        prices = with_regular(points, listed, sample.test_from, sample.last_day)
 
     if logs.products is not None:
         refuse((repeated(items, ["item_id"]), "products has rows for one item that differ in more than category."))
@@ -122,7 +147,7 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
         trips=trips.select(*TRIP, "zone", "split"),
         choices=choices,
         items=items,
-        prices=prices,
+        prices=in_stores(prices),
         availability=availability,
         households=logs.households and logs.households.join(members, "household_id", how="left_semi"),
         categories=logs.categories,
@@ -130,18 +155,25 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
         reports={"funnel": funnel, "category_rules": _category_report(measures)},
         split_by_time=by_time,
         optional=optional,
+        findings=findings,
     )
 
 
 def _select_sample(logs: Logs, all_trips: DataFrame, settings: PanelSettings, keep: Keep) -> _Sample:
-    summary = all_trips.agg(F.min("date"), F.max("date"), F.bool_and("in_window"), F.bool_or("multi_zone"))
-    first_day, last_day, all_in_window, any_multi_zone = summary.collect()[0]
+    summary = all_trips.agg(
+        F.min("date"), F.max("date"), F.bool_and("in_window"), F.bool_or("multi_zone"), F.collect_set("zone")
+    )
+    first_day, last_day, all_in_window, any_multi_zone, stores = summary.collect()[0]
     test_from = first_test_day(first_day, last_day, settings.split)
     # A line's split and rule follow from its household and date, so lines are never joined with all trips.
     outsiders = None if all_in_window else keep(all_trips.where(~F.col("in_window")).select("household_id").distinct())
     lines = _mark_window(logs.lines, outsiders)
-    earlier = _before(in_one_zone(lines) if settings.shared_prices else lines, test_from)
-    calendar, weekly = _find_calendar(earlier, logs.price_list and _before(logs.price_list, test_from), settings)
+    # The calendar decides the split, so until it is known only these lines are surely not held out.
+    sales = _before(lines, test_from).dropna(subset=["price", "item_id"])
+    sales = sales.where(~F.col("in_window") | trains_in_any_calendar(settings))
+    zones = _find_price_zones(sales, stores, logs.price_list, settings)
+    listed = logs.price_list and _before(logs.price_list, test_from)
+    calendar, weekly = _find_calendar(zones.from_stores(sales), listed, settings)
     holiday_days = holiday_dates(settings.holidays, range(first_day.year, last_day.year + 2))
     lines, all_trips = (select_trips(one, calendar, holiday_days, settings, test_from) for one in (lines, all_trips))
     return _Sample(
@@ -152,15 +184,26 @@ def _select_sample(logs: Logs, all_trips: DataFrame, settings: PanelSettings, ke
         test_from,
         last_day,
         any_multi_zone,
-        settings.shared_prices,
+        stores,
+        zones,
     )
+
+
+def _find_price_zones(
+    sales: DataFrame, stores: list[str], listed: DataFrame | None, settings: PanelSettings
+) -> PriceZones:
+    if settings.shared_prices != "auto" or len(stores) < 2 or has_zones(listed):
+        return PriceZones(settings.shared_prices is True, {})
+    zones = PriceZones.of(group_stores(price_sample(sales).toArrow().to_pandas(), stores))
+    log.info("%s", zones.note(stores) or f"Each of the {len(stores):,} zones has prices of its own")
+    return zones
 
 
 def _choose_items(
     logs: Logs, sample: _Sample, listed: DataFrame | None, settings: PanelSettings, keep: Keep
-) -> tuple[DataFrame, DataFrame, DataFrame]:
+) -> tuple[DataFrame, DataFrame, ShelfPrices]:
     """The items with the rule that removes each, the categories' measures, and the prices that those needed."""
-    rules, test_from, trips = settings.category_rules, sample.test_from, sample.in_price_zones(sample.trips)
+    rules, test_from, trips = settings.category_rules, sample.test_from, sample.price_zones.from_stores(sample.trips)
     earlier = _before(sample.sales, test_from)
     purchases = earlier.where(F.col("rule").isNull()).select(*TRIP, "item_id").distinct()
     if rules.tests_multi_item or rules.tests_seasonality:
@@ -169,16 +212,21 @@ def _choose_items(
     check_category_names(ranked, logs.categories, rules.exclude)
     candidates = ranked.where(F.col("rule").isNull())
     weekly = sample.calendar if sample.weekly_prices else None
-    prices = price_changes(_of(sample.sales, candidates), weekly, listed, test_from)
-    prices = keep(_of(prices, candidates).join(_zones_of(trips), "zone", how="left_semi"))
-    measures = measure_categories(
-        purchases, ranked, _before(prices, test_from), _before(trips, test_from), sample.calendar, rules, keep
-    )
+
+    def shopped(table: DataFrame) -> DataFrame:
+        return _of(table, candidates).join(_zones_of(trips), "zone", how="left_semi")
+
+    sales, unseen = _of(sample.sales, candidates), settings.unseen_prices
+    shelf = find_shelf_prices(sales, listed, weekly, unseen, test_from, sample.last_day, keep)
+    shelf = replace(shelf, points=keep(shopped(shelf.points)))
+    # The rules count changes of price, and the step to a gap's expected price is none.
+    seen = _before(shopped(shelf.seen), test_from)
+    measures = measure_categories(purchases, ranked, seen, _before(trips, test_from), sample.calendar, rules, keep)
     measures = keep(with_flags(judge_categories(measures, rules), rules))
     if rules.remove:
         verdicts = measures.select("category", F.col("rule").alias("category_rule"))
         ranked = ranked.join(verdicts, "category", how="left").withColumn("rule", F.coalesce("rule", "category_rule"))
-    return ranked, measures, prices
+    return ranked, measures, shelf
 
 
 def _find_choices(
@@ -190,24 +238,39 @@ def _find_choices(
     keep: Keep,
 ) -> tuple[DataFrame | None, DataFrame]:
     """Availability, and every line with the first rule that removes it."""
-    lines, all_trips, retired = sample.lines, sample.all_trips, None
-    if settings.retire_after_days is not None:
-        retired = retirement_closures(sample.sales, settings.retire_after_days, sample.last_day, sample.test_from)
+    lines, all_trips, zones = sample.lines, sample.all_trips, sample.price_zones
+    closures, uncarried = _off_the_shelf(sample, ranked, settings, keep)
     if sample.any_multi_zone:
         lines = _in_trips_zone(lines, keep(sample.trips.where("multi_zone").select(*TRIP, "zone")))
-    # Where prices are shared, only stock-outs can make availability differ by zone.
-    if sample.shared_prices and has_zones(stockouts):
-        zones = _zones_of(sample.trips)
-        prices, retired = (
-            in_every_zone(prices.drop("zone"), zones),
-            retired and in_every_zone(retired.drop("zone"), zones),
-        )
+    if zones.one and not has_zones(stockouts) and not uncarried:
+        lines, all_trips = zones.from_stores(lines), zones.from_stores(all_trips)
     else:
-        lines, all_trips = sample.in_price_zones(lines), sample.in_price_zones(all_trips)
-    availability = _availability(retired, stockouts, all_trips, sample.last_day, settings)
+        stores = _zones_of(sample.trips)
+        prices = zones.to_stores(prices.groupBy("item_id", "zone").agg(F.min("date").alias("date")), stores)
+        closures = [*(zones.to_stores(one, stores) for one in closures), *uncarried]
+    availability = _availability(closures, stockouts, all_trips, sample.last_day, settings)
     if availability is not None:
         availability = keep(availability.join(prices, ["item_id", "zone"], how="left_semi"))
     return availability, keep(_judge_lines(lines, ranked, spells_on_offer(prices, availability), settings))
+
+
+def _off_the_shelf(
+    sample: _Sample, ranked: DataFrame, settings: PanelSettings, keep: Keep
+) -> tuple[list[DataFrame], list[DataFrame]]:
+    """The closures that follow from sales: those of price zones, and any of single stores in them."""
+    if settings.retire_after_days is None:
+        return [], []
+    candidates, zones, test_from = ranked.where(F.col("rule").isNull()), sample.price_zones, sample.test_from
+    sales = _of(sample.sales, candidates)
+    closures = [
+        retirement_closures(sales, settings.retire_after_days, sample.last_day, test_from),
+        pause_closures(sales, sample.last_day, test_from, settings.split.unscored),
+    ]
+    if settings.shared_prices != "auto" or not (zones.one or zones.pooled) or len(sample.stores) > MANY_STORES:
+        return closures, []
+    in_stores = zones.from_stores(_of(sample.sales_in_stores, candidates).withColumn("store", F.col("zone")))
+    uncarried = keep(range_closures(in_stores, test_from))
+    return closures, [] if uncarried.isEmpty() else [uncarried]
 
 
 def _before(table: DataFrame, day: datetime.date | None) -> DataFrame:
@@ -231,16 +294,12 @@ def _mark_window(lines: DataFrame, outsiders: DataFrame | None) -> DataFrame:
     return marked.withColumn("in_window", known & F.col("outside").isNull()).drop("outside")
 
 
-def _find_calendar(lines: DataFrame, price_list: DataFrame | None, settings: PanelSettings) -> tuple[Calendar, bool]:
+def _find_calendar(sales: DataFrame, price_list: DataFrame | None, settings: PanelSettings) -> tuple[Calendar, bool]:
     """The calendar, and whether prices are to be inferred by the week."""
     if settings.price_change_day != "auto":
         change_day, clear, origin = WEEKDAYS.index(settings.price_change_day), True, "as set"
     else:
-        if price_list is not None:
-            rates = change_rates_in_list(price_list)
-        else:
-            sales = lines.dropna(subset=["price", "item_id"])
-            rates = change_rates_in_sales(sales.where(~F.col("in_window") | trains_in_any_calendar(settings)))
+        rates = change_rates_in_sales(sales) if price_list is None else change_rates_in_list(price_list)
         change_day, clear = busiest_weekday(rates)
         origin = "detected" if clear else "but no weekday stands out; set panel.price_change_day if there is one"
     weekly = clear if settings.price_period == "auto" else settings.price_period == "week"
@@ -264,6 +323,7 @@ def _with_line_rules(lines: DataFrame) -> DataFrame:
         "price",
         "quantity",
         "amount",
+        *{"regular_price"} & set(lines.columns),
         (F.col("in_window") & F.col("split").isin("validation", "test")).alias("held_out"),
         F.coalesce(own_rule, "rule").alias("rule"),
     )
@@ -276,16 +336,15 @@ def _in_trips_zone(lines: DataFrame, multi_zone_trips: DataFrame) -> DataFrame:
 
 
 def _availability(
-    retired: DataFrame | None,
+    closures: list[DataFrame],
     stockouts: DataFrame | None,
     trips: DataFrame,
     last_day: datetime.date,
     settings: PanelSettings,
 ) -> DataFrame | None:
-    closures = [] if retired is None else [retired]
     if stockouts is not None:
         stockouts = in_every_zone(stockouts, _zones_of(trips))
-        closures.append(stockout_closures(stockouts, trips, settings.max_stockout_share, last_day))
+        closures = [*closures, stockout_closures(stockouts, trips, settings.max_stockout_share, last_day)]
     return availability_changes(reduce(DataFrame.unionByName, closures)) if closures else None
 
 
@@ -324,14 +383,16 @@ def _notes(ranked: DataFrame) -> dict[Rule, str]:
     return {Rule.NO_CATEGORY: note} if count else {}
 
 
-def _warn_of_dropped_purchases(funnel: pd.DataFrame) -> None:
+def _dropped_purchases(funnel: pd.DataFrame) -> list[Finding]:
     row = funnel.set_index("rule").loc[Rule.UNAVAILABLE.name.lower()]
-    if row.lines_removed > 0.05 * row.lines:
-        log.warning(
-            "%s purchases were dropped because the item seemed not to be on offer. Thinly sampled zones do this: "
-            "consider fewer zones or a price_list.",
-            f"{row.lines_removed:,}",
-        )
+    if row.lines_removed <= 0.05 * row.lines:
+        return []
+    message = (
+        "Purchases were dropped because the item seemed not to be on offer. Thinly sampled zones do this: consider "
+        "fewer zones or a price list."
+    )
+    example = f"{row.lines:,} are left"
+    return [Finding("dropped_purchases", "warning", message, int(row.lines_removed), "lines", example, "price_list")]
 
 
 def _category_report(measures: DataFrame) -> pd.DataFrame:

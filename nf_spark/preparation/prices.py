@@ -1,43 +1,40 @@
-"""Spark steps for prices: what they were, and on which weekday they change."""
+"""Spark steps for the calendar of prices: their periods, and the weekday on which they change."""
 
 import datetime
 from statistics import median
 
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from nf_spark.panel.calendar import Calendar, weekday
-from nf_spark.preparation.changes import compress, series_keys
+from nf_spark.preparation.changes import series_keys
 
 # Best sellers are seen on most days, so they show when a change happened.
 _BEST_SELLERS = 300
 # How far the busiest weekday must stand above the typical one for prices to count as weekly.
 _CLEAR_RATIO = 1.5
+# A line's kind is the sum of these, so that a member's single unit comes first.
+MULTI, ANONYMOUS = 1, 2
 
 
-def median_prices(
-    sales: DataFrame, weekly: Calendar | None = None, test_from: datetime.date | None = None
-) -> DataFrame:
-    """The median unit price per item, zone and day, or per price week of the calendar `weekly`.
+def period_start(weekly: Calendar | None, test_from: datetime.date | None) -> Column:
+    """The `date` itself, or the first day of its price week in the calendar `weekly`.
 
     A week is cut in two at `test_from`, so that no sale of the test weeks sets an earlier price.
     """
     start = F.date_from_unix_date(weekly.price_week_start(F.unix_date("date"))) if weekly else F.col("date")
-    if test_from:
-        start = F.greatest(start, F.when(F.col("date") >= test_from, test_from))
-    periods = sales.groupBy("item_id", "zone", start.alias("date"))
-    return periods.agg(F.greatest(F.round(F.median("price"), 6), F.lit(1e-6)).alias("price"))
+    return F.greatest(start, F.when(F.col("date") >= test_from, test_from)) if test_from else start
 
 
-def price_changes(
-    sales: DataFrame, weekly: Calendar | None, listed: DataFrame | None, test_from: datetime.date | None = None
-) -> DataFrame:
-    """Change points from the price list, and from sales for the items and zones that it leaves out."""
-    if listed is None:
-        return compress(median_prices(sales, weekly, test_from), "price")
-    unlisted = sales.join(listed.select("item_id", "zone").distinct(), ["item_id", "zone"], how="left_anti")
-    inferred = median_prices(unlisted, weekly, test_from)
-    return compress(inferred.unionByName(listed.select(*inferred.columns)), "price")
+def is_early(test_from: datetime.date | None) -> Column:
+    """Whether the `date` is before any test weeks."""
+    return F.lit(True) if test_from is None else F.col("date") < test_from
+
+
+def kind_of_line() -> Column:
+    """Only lines of one kind are compared, since multi-buys and shoppers without a card may pay other prices."""
+    several = (F.col("quantity") >= 2) & (F.col("quantity") % 1 == 0)
+    return (several.cast("int") * MULTI + F.col("household_id").isNull().cast("int") * ANONYMOUS).alias("kind")
 
 
 def change_rates_in_sales(sales: DataFrame) -> DataFrame:
@@ -46,8 +43,9 @@ def change_rates_in_sales(sales: DataFrame) -> DataFrame:
     Two observations some days apart spread their weight evenly over the days between them.
     """
     best = sales.groupBy("item_id").count().orderBy(F.desc("count"), "item_id").limit(_BEST_SELLERS)
-    daily = median_prices(sales.join(F.broadcast(best), "item_id", how="left_semi"))
-    in_time = Window.partitionBy("item_id", "zone").orderBy("date")
+    days = sales.join(F.broadcast(best), "item_id", how="left_semi").groupBy("item_id", "zone", kind_of_line(), "date")
+    daily = days.agg(F.median("price").alias("price"))
+    in_time = Window.partitionBy("item_id", "zone", "kind").orderBy("date")
     steps = daily.select(
         F.unix_date("date").alias("day"),
         F.datediff("date", F.lag("date").over(in_time)).alias("gap"),

@@ -32,6 +32,7 @@ _OPTIONAL = {
     "promotion_coverage": ["zone", "first"],
     "sales": ["item_id", "zone", "date"],
     "receipts": ["category", "date"],
+    "price_record": ["item_id"],
 }
 
 
@@ -102,8 +103,9 @@ def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: Pa
     ):
         written[name] = materialise(table.repartition(1).sortWithinPartitions(*order), scratch / name)
     change_day = WEEKDAYS[tables.calendar.change_weekday]
-    # Like the funnel, the receipts describe the log and not the panel.
-    fingerprint = _fingerprint({name: table for name, table in written.items() if name != "receipts"}, change_day)
+    # Like the funnel, these describe the log and not the panel.
+    content = {name: table for name, table in written.items() if name not in ("receipts", "price_record")}
+    fingerprint = _fingerprint(content, change_day)
 
     for name in written:
         parts = [part for part in files_under(scratch / name) if part.endswith(".parquet")]

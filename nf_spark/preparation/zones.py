@@ -1,8 +1,10 @@
-"""Stores that share their prices, and may still differ in promotions and stock."""
+"""Stores and their price zones. Stores that share their prices may still differ in promotions and stock."""
 
-from dataclasses import replace
+from collections import Counter
+from dataclasses import dataclass, replace
 from functools import reduce
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -16,8 +18,49 @@ def has_zones(table: DataFrame | None) -> bool:
     return table is not None and "zone" in table.columns
 
 
-def in_one_zone(table: DataFrame) -> DataFrame:
-    return table.withColumn("zone", F.lit(ONE_ZONE))
+@dataclass(frozen=True)
+class PriceZones:
+    """Either all stores are `one` price zone, or `pooled` has the zone of each store that shares one."""
+
+    one: bool
+    pooled: dict[str, str]
+
+    @staticmethod
+    def of(zones: dict[str, str]) -> "PriceZones":
+        """From the price zone of every store."""
+        sizes = Counter(zones.values())
+        if len(sizes) == 1 < len(zones):
+            return PriceZones(True, {})
+        return PriceZones(False, {store: zone for store, zone in zones.items() if sizes[zone] > 1})
+
+    def note(self, stores: list[str]) -> str:
+        """What was pooled, or nothing."""
+        count = 1 if self.one else len({self.pooled.get(store, store) for store in stores})
+        return f"Price zones among the {len(stores):,} stores: {count:,}" if count < len(stores) else ""
+
+    def from_stores(self, table: DataFrame) -> DataFrame:
+        """Put each row in its store's price zone."""
+        if self.one:
+            return table.withColumn("zone", F.lit(ONE_ZONE))
+        return self._renamed(table, "zone", "other_zone")
+
+    def to_stores(self, table: DataFrame, stores: DataFrame) -> DataFrame:
+        """Copy each row of a price zone to those of the `stores` that are in it."""
+        if self.one:
+            return table.drop("zone").crossJoin(F.broadcast(stores))
+        if not self.pooled:
+            return table
+        return self._renamed(table, "other_zone", "zone").join(F.broadcast(stores), "zone", how="left_semi")
+
+    def _renamed(self, table: DataFrame, *names: str) -> DataFrame:
+        """`names` are for the store and its price zone. The table's `zone` becomes the `other_zone`."""
+        if not self.pooled:
+            return table
+        pairs = table.sparkSession.createDataFrame(
+            pa.table([list(self.pooled), list(self.pooled.values())], list(names))
+        )
+        joined = table.join(F.broadcast(pairs), "zone", how="left")
+        return joined.withColumn("zone", F.coalesce("other_zone", "zone")).drop("other_zone")
 
 
 def pool_stores(logs: Logs) -> tuple[Logs, str]:

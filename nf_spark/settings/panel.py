@@ -12,6 +12,7 @@ from nf_spark.settings.sources import TimeZone
 
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 WEEKDAYS: tuple[str, ...] = get_args(Weekday)
+UnseenPrices = Literal["expected", "regular", "last"]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -96,7 +97,8 @@ class PanelSettings(Section):
     holidays: Holidays = Holidays()
     price_change_day: Weekday | Literal["auto"] = "auto"
     price_period: Literal["auto", "day", "week"] = "auto"
-    shared_prices: bool = False
+    unseen_prices: UnseenPrices = "expected"
+    shared_prices: bool | Literal["auto"] = "auto"
     every_line: bool = False
     max_stockout_share: Share = 0.75
     retire_after_days: PositiveInt | None = 56

@@ -1,6 +1,12 @@
 import numpy as np
 
-from nf_spark.preparation.availability import availability_changes, retirement_closures, stockout_closures
+from nf_spark.preparation.availability import (
+    availability_changes,
+    pause_closures,
+    range_closures,
+    retirement_closures,
+    stockout_closures,
+)
 from nf_spark.preparation.changes import spells_on_offer
 from tests.helpers import assert_rows, at, day
 
@@ -68,3 +74,32 @@ def test_overlapping_and_adjacent_closures_merge(spark):
     closures = spark.createDataFrame(rows, "item_id string, zone string, first date, last date")
     expected = [("a", day(1), False), ("a", day(7), True), ("a", day(9), False), ("a", day(10), True)]
     assert_rows(availability_changes(closures), expected, CHANGES)
+
+
+def test_an_item_leaves_the_shelf_when_a_pause_is_implausible_at_its_rate(spark):
+    days = {
+        "stops": range(1, 101),
+        "pauses": [*range(1, 101, 2), *range(151, 300, 2)],
+        "slow": [1, 30, 45, 110, 130, 200, 280],
+        "stops before the test": [*range(1, 236), 290],
+        "stops in the test": range(1, 261),
+    }
+    rows = [(item, "n", day(n)) for item, sold in days.items() for n in sold]
+    sales = spark.createDataFrame(rows, "item_id string, zone string, date date")
+    # Ten days without a sale are implausible. Half the households are seen in the test weeks, so those count half.
+    expected = [
+        ("stops", day(101), None),
+        ("pauses", day(101), day(149)),
+        ("stops before the test", day(240 + 2 * 6), day(289)),
+        ("stops in the test", day(261 + 2 * 10), None),
+    ]
+    assert_rows(pause_closures(sales, day(300), day(240), 0.5), expected, "item_id string, first date, last date")
+
+
+def test_a_store_keeps_its_own_range_within_a_price_zone(spark):
+    days = {"big": range(1, 301), "drops it": [*range(1, 101), 290], "tiny": [150]}
+    rows = [("a", "n", store, day(n)) for store, sold in days.items() for n in sold]
+    rows += [("b", "n", store, day(n)) for store in ("big", "drops it", "never") for n in range(1, 301)]
+    sales = spark.createDataFrame(rows, "item_id string, zone string, store string, date date")
+    expected = [("a", "drops it", day(101), day(289)), ("a", "never", day(-6), None)]
+    assert_rows(range_closures(sales, day(240)), expected, "item_id string, zone string, first date, last date")

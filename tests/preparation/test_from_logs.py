@@ -44,7 +44,10 @@ def test_the_calendar_range_and_categories_are_inferred(panel, lines, splits):
     assert panel.funnel.note.str.endswith("given their commonest: 1").any()
     retired = panel.table("availability").to_pandas().query("item_id == '00000001'").set_index("zone")
     last_sale = lines[(splits == "train") & (lines.item_id == "00000001")].groupby("zone").date.max()
-    assert retired.date.to_dict() == (last_sale + pd.Timedelta(days=57)).to_dict()
+    assert (
+        retired.date.sort_index().between(last_sale + pd.Timedelta(days=1), last_sale + pd.Timedelta(days=7)).tolist()
+        == [True] * 2
+    )
 
 
 def test_the_funnel_accounts_for_every_line(panel, lines):

@@ -7,6 +7,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.axes import Axes
 
+from nf_spark.panel.price_record import DOUBTS
 from nf_spark.reporting.blocks import MOST_ROWS, Cell, Figure, Note, PageBlock, Row, Table
 from nf_spark.reporting.drawing import MUTED, WARNING, chart, wide_chart
 from nf_spark.reporting.models import SeriesStyle
@@ -36,6 +37,11 @@ def blocks(results: Results) -> Iterator[PageBlock]:
             f"The list and the chart of items leave out {count(left_out, 'item')} without a figure of their own: "
             "the price never moved, or the model pools them with others."
         )
+    for flag, reason in DOUBTS.items():
+        if flag in own and own[flag].any():
+            yield Note(
+                f"The figures of {count(int(own[flag].sum()), 'item')} are in doubt, with wider intervals: {reason}."
+            )
     if len(own):
         yield _most_elastic(results, main)
         points = own[own.purchase_rate > 0].nlargest(_MOST_POINTS, "units")
