@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from nf_spark.ingest.logs import Logs
 from nf_spark.panel.calendar import Calendar
-from nf_spark.panel.findings import Finding
+from nf_spark.panel.findings import Finding, record
 from nf_spark.preparation.availability import (
     availability_changes,
     pause_closures,
@@ -25,7 +25,13 @@ from nf_spark.preparation.changes import compress, in_every_zone, spells_on_offe
 from nf_spark.preparation.checks import refuse, repeated
 from nf_spark.preparation.funnel import Rule, count_cases, count_removals, first_rule, funnel_table, refuse_empty
 from nf_spark.preparation.items import commonest_category, merge_repeated_items, pick_one_per_category, rank_items
-from nf_spark.preparation.price_record import always_bought, always_bought_findings, price_findings, price_record
+from nf_spark.preparation.price_record import (
+    always_bought,
+    always_bought_findings,
+    constant_for_members,
+    price_findings,
+    price_record,
+)
 from nf_spark.preparation.price_zones import MANY_STORES, group_stores, price_sample
 from nf_spark.preparation.prices import busiest_weekday, change_rates_in_list, change_rates_in_sales
 from nf_spark.preparation.promotions import PreparedPromotions, prepare_promotions
@@ -223,6 +229,9 @@ def _choose_items(
     seen = _before(shopped(shelf.seen), test_from)
     measures = measure_categories(purchases, ranked, seen, _before(trips, test_from), sample.calendar, rules, keep)
     measures = keep(with_flags(judge_categories(measures, rules), rules))
+    if rules.remove and (constant := constant_for_members(measures, shelf.records, rules.min_items_with_price_change)):
+        record(constant)
+        measures = measures.withColumn("rule", F.nullif("rule", F.lit(Rule.PRICE_VARIATION.value)))
     if rules.remove:
         verdicts = measures.select("category", F.col("rule").alias("category_rule"))
         ranked = ranked.join(verdicts, "category", how="left").withColumn("rule", F.coalesce("rule", "category_rule"))

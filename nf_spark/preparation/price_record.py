@@ -111,6 +111,25 @@ def always_bought_findings(always: list[Row], categories: int) -> list[Finding]:
     return [Finding("one_category", "warning", message, trips, "trips", ", ".join(names), setting)] if names else []
 
 
+def constant_for_members(measures: DataFrame, records: DataFrame, needed: int) -> Finding | None:
+    """A finding if prices differ between shoppers, and no category has the `needed` items whose price changes."""
+    if not needed:
+        return None
+    most, categories = measures.agg(F.max("items_with_price_change"), F.count("*")).collect()[0]
+    if not categories or most >= needed or records.where(F.col("anonymous") > 0).isEmpty():
+        return None
+    message = (
+        "Prices differ between shoppers, but members' prices hardly ever change. The categories are kept, although the "
+        "rule on price variation would remove them all. An elasticity that is marked as borrowed has no evidence in "
+        "this log."
+    )
+    example, setting = (
+        f"at most {most} items of a category change price",
+        "panel.category_rules.min_items_with_price_change",
+    )
+    return Finding("constant_prices", "warning", message, categories, "categories", example, setting)
+
+
 _FINDINGS = {
     "outliers": (
         "price_outliers",

@@ -10,6 +10,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from scipy import sparse
+from scipy.special import rel_entr
 
 from nf_spark.preparation.prices import kind_of_line
 
@@ -18,7 +19,8 @@ _SAMPLE_ROWS, _BLOCK_DAYS = 500_000, 56
 _MOST_STORES = 2000
 # The whole log's disagreement counts as this many comparisons of each pair of stores.
 _PRIOR_COMPARISONS = 10
-_STANDARD_ERRORS = 3
+# What is beyond chance: in standard errors, and as minus the log of a probability.
+_STANDARD_ERRORS, _BEYOND_CHANCE = 3, 9
 # Stores may disagree by the least of these, or by a share of how much prices differ over time. That share grows from
 # the second to the third as stores get too thin to tell their own prices.
 _LEAST_TOLERANCE, _DENSE, _THIN = 0.02, 0.05, 0.5
@@ -57,7 +59,7 @@ def group_stores(sample: pd.DataFrame, stores: list[str]) -> dict[str, str]:
     total, equal = _comparisons(sample[sample.zone.isin(compared)], compared)
     if not total.any():
         return {name: name for name in names}
-    overall, limit = 1 - equal.sum() / total.sum(), _limit(sample)
+    overall, limit = np.clip(1 - equal.sum() / total.sum(), 1e-6, 1 - 1e-6), _limit(sample)
     cluster = pd.Series(_linked(total, total - equal, overall, limit), compared).reindex(names)
     sizes = lines.groupby(cluster).sum()
     if len(names) > MANY_STORES and sizes.max() >= (1 - _NEGLIGIBLE) * sizes.sum():
@@ -116,7 +118,11 @@ def _linked(total: np.ndarray, differing: np.ndarray, overall: float, limit: flo
     """
 
     def rates(rows: int | slice) -> np.ndarray:
-        return (differing[rows] + _PRIOR_COMPARISONS * overall) / (total[rows] + _PRIOR_COMPARISONS)
+        """Shrunk to the overall rate, unless a Chernoff bound says that they are below it beyond chance."""
+        shrunk = (differing[rows] + _PRIOR_COMPARISONS * overall) / (total[rows] + _PRIOR_COMPARISONS)
+        own = (differing[rows] / total[rows].clip(min=1e-9)).clip(0, 1)
+        evidence = total[rows].clip(min=1e-9) * (rel_entr(own, overall) + rel_entr(1 - own, 1 - overall))
+        return np.where(evidence > _BEYOND_CHANCE, np.minimum(own, shrunk), shrunk)
 
     total, differing, cluster = total.copy(), differing.copy(), np.arange(len(total))
     rate = np.where(np.eye(len(total), dtype=bool), np.inf, rates(slice(None)))
