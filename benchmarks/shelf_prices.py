@@ -24,7 +24,7 @@ SHOPS = {
 
 def write_shop(folder: Path, lines: int, zones: int, seed: int) -> dict[str, Path]:
     """The settings files that read the shop with its price list, and without."""
-    listed = Path(nf.simulate(folder, **SIZES, lines=lines, zones=zones, seed=seed))
+    listed = Path(nf.simulate(folder, **SIZES, lines=lines, zones=zones, seed=seed, store=False))
     conf = yaml.safe_load(listed.read_text())
     if zones == 1:
         log = pd.read_csv(folder / "lines.csv", dtype=str)

@@ -44,7 +44,7 @@ def test_a_store_without_evidence_joins_the_others_only_if_they_agree(zones, exp
 
 
 def test_a_tiny_store_joins_the_busy_zone_that_it_agrees_with():
-    sample = sample_of([0, 0, 1, 1, 1], 1, cut_share=0.1)
+    sample = sample_of([0, 0, 1, 1, 1], 1)
     sample = sample[(sample.zone != "004") | (sample.day % 75 == 0)]
     assert group_stores(sample, ["000", "001", "002", "003", "004"])["004"] == "002"
 
