@@ -14,7 +14,7 @@ from nf_spark.panel.market import ONE_ZONE
 from nf_spark.settings.schema import SOURCES, Settings
 from nf_spark.settings.sources import FeatureSource, PromotionSource, Transactions
 
-# An amount or a name may be spread over several columns, which are numbered after this separator.
+# An amount, a name or a receipt may be spread over several columns, which are numbered after this separator.
 _PART = "__"
 
 _KINDS: dict[str, ColumnKind] = {
@@ -86,7 +86,7 @@ def _read(reader: Reader, label: str, settings: Settings) -> DataFrame:
         mapped, kinds = source.default_columns | mapped, _PROMOTION_KINDS
     for name, written in mapped.items():
         for n, one in enumerate(written if isinstance(written, list) else [written]):
-            target = f"{name}{_PART}{n}" if name in ("amount", "name") else name
+            target = f"{name}{_PART}{n}" if name in ("amount", "name", "receipt") else name
             fields.append(Field(target, one, kinds[name], name in _REQUIRED[label], f"{label}.columns.{name}"))
     features = source.features if isinstance(source, FeatureSource) else {}
     ours = type(source.columns).model_fields.items()
@@ -133,6 +133,9 @@ def receipt_lines(typed: DataFrame, transactions: Transactions) -> DataFrame:
         .when((quantity % 1 != 0) & (price > 0), "weighed")
     )
     given = [name for name in ("receipt", "regular_price") if getattr(mapped, name)]
+    if numbers := [name for name in typed.columns if name.startswith(f"receipt{_PART}")]:
+        parts = [part for name in numbers for part in (F.lit("/"), F.col(name))]
+        typed = typed.withColumn("receipt", F.concat(*parts[1:]))
     if mapped.discount:
         # Exports write a discount with either sign.
         off = F.try_divide(F.abs(F.coalesce("discount", F.lit(0.0))), F.abs(quantity))

@@ -151,7 +151,7 @@ class TransactionColumns(Section):
     quantity: str | None = None
     amount: str | Annotated[list[str], Field(min_length=1)] | None = None
     price: str | None = None
-    receipt: str | None = None
+    receipt: str | Annotated[list[str], Field(min_length=1)] | None = None
     regular_price: str | None = None
     discount: str | None = None
 
