@@ -68,6 +68,10 @@ def record(finding: Finding) -> None:
         found.append(finding)
 
 
+def recorded() -> list[Finding]:
+    return worst_first(_collected.get() or ())
+
+
 def _warn_of(findings: Iterable[Finding]) -> None:
     for finding in worst_first(findings):
         log.warning("%s", without_secrets(str(finding)))

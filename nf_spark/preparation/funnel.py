@@ -1,5 +1,6 @@
 """The funnel: how many lines, households, items and categories each rule removes, and the units and revenue left."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 
 import pandas as pd
@@ -36,7 +37,7 @@ class Rule(IntEnum):
 _RULES = "panel.category_rules"
 # What each rule removes, and the settings that govern it.
 _DESCRIPTIONS = {
-    Rule.NOT_A_SALE: ("quantity or amount missing, zero or negative", "transactions.columns"),
+    Rule.NOT_A_SALE: ("quantity or amount missing, zero, negative or voided", "transactions.columns"),
     Rule.ANONYMOUS: ("no household id", "transactions.columns.household_id"),
     Rule.TRIP_WINDOW: ("household has too few or too many trips", "panel.min_trips, panel.max_trips"),
     Rule.OTHER_DAYS: ("outside the pair of days", "panel.days"),
@@ -52,7 +53,7 @@ _DESCRIPTIONS = {
     Rule.PRICE_CORRELATION: ("category's prices move together", f"{_RULES}.max_price_correlation"),
     Rule.PRICE_VARIATION: (
         "category's prices move too little",
-        f"{_RULES}.min_items_with_price_change, {_RULES}.min_price_change_week_share",
+        f"{_RULES}.min_price_change, {_RULES}.min_items_with_price_change, {_RULES}.min_price_change_week_share",
     ),
     Rule.SEASONALITY: ("category is among the most seasonal", f"{_RULES}.drop_seasonal_share"),
     Rule.UNAVAILABLE: ("bought while marked unavailable", "panel.max_stockout_share, panel.retire_after_days"),
@@ -64,6 +65,7 @@ _KEPT = len(Rule) + 1
 _CASES = {
     Rule.NOT_A_SALE: {
         "returns": "returns, with a negative quantity or amount: not a sale, and no earlier sale is undone",
+        "voids": "voids, and the scans that they cancel in full: not a sale",
         "zero_quantity": "lines with a quantity of zero: not a sale",
         "weighed": "weighed goods, with a fractional quantity: one purchase, priced per unit of weight",
     },
@@ -102,7 +104,7 @@ def count_removals(lines: DataFrame) -> DataFrame:
 
 def count_cases(logs: Logs) -> dict[str, int]:
     """Over all lines that were read, whichever rule removes them."""
-    kinds = {"returns": "return", "zero_quantity": "zero_quantity", "weighed": "weighed"}
+    kinds = {"returns": "return", "voids": "void", "zero_quantity": "zero_quantity", "weighed": "weighed"}
     counts, lines = [F.count_if(F.col("special") == kind).alias(name) for name, kind in kinds.items()], logs.lines
     if logs.products is not None:
         listed = logs.products.groupBy("item_id").agg(F.count("*").alias("rows"))
@@ -166,16 +168,27 @@ def funnel_row(
     }
 
 
-def refuse_empty(funnel: pd.DataFrame) -> None:
-    """Stop if no line is left, and name the rule that removed the last one and every other that removed some."""
-    if funnel.lines.iloc[0] == 0:
-        raise NFSparkError("transactions: the log has no rows.")
-    if funnel.lines.iloc[-1] > 0:
-        return
+class NothingLeftError(NFSparkError):
+    """The filters of `funnel` removed every line."""
+
+    def __init__(self, funnel: pd.DataFrame) -> None:
+        super().__init__(nothing_left(funnel))
+        self.funnel = funnel
+
+
+def nothing_left(funnel: pd.DataFrame, causes: Sequence[str] = ()) -> str:
+    """Say any known `causes`, then the rule that removed the last line, and every other that removed some."""
     active = funnel[funnel.lines_removed > 0]
     steps = [f"  {row.lines_removed:,} lines: {row.meaning} ({row.setting})" for row in active.itertuples()]
-    last = active.iloc[-1]
-    raise NFSparkError(
-        f"The filters leave nothing. The last lines were removed by the rule '{last.meaning}'; change {last.setting}.\n"
-        f"Of {funnel.lines.iloc[0]:,} lines, the rules removed:\n" + "\n".join(steps)
+    last, because = active.iloc[-1], f": {'. Also, '.join(causes)}" if causes else ""
+    return (
+        f"The filters leave nothing{because}. The last lines were removed by the rule '{last.meaning}'; change "
+        f"{last.setting}.\nOf {funnel.lines.iloc[0]:,} lines, the rules removed:\n" + "\n".join(steps)
     )
+
+
+def refuse_empty(funnel: pd.DataFrame) -> None:
+    if funnel.lines.iloc[0] == 0:
+        raise NFSparkError("transactions: the log has no rows.")
+    if funnel.lines.iloc[-1] == 0:
+        raise NothingLeftError(funnel)

@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 from pyspark.sql import DataFrame
@@ -19,8 +18,11 @@ from nf_spark.ingest.tables import read_tables
 from nf_spark.panel.calendar import STORED_SPLITS
 from nf_spark.panel.findings import COLUMNS, FINDINGS, Finding, collecting, findings_table, record, worst_first
 from nf_spark.panel.read import Panel
+from nf_spark.preparation.causes import causes
 from nf_spark.preparation.from_logs import Keep, panel_from_logs
 from nf_spark.preparation.from_tables import panel_from_tables
+from nf_spark.preparation.funnel import NothingLeftError, nothing_left
+from nf_spark.preparation.mend import mend_logs
 from nf_spark.preparation.sizing import READING_CONF, conf_for
 from nf_spark.preparation.write import PanelTables, write_panel
 from nf_spark.settings.load import SettingsLike, load_settings
@@ -48,8 +50,15 @@ def prepare_logs(settings: Settings, out: PathLike, frames: Frames, lists_beside
         log.info("Reading the logs")
         return read_logs(reader, settings)
 
-    build = partial(panel_from_logs, settings=settings.panel)
-    return _prepare(read, lambda logs, keep: build(logs, keep=keep), out, settings, frames, lists_beside)
+    def build(logs: Logs, keep: Keep) -> PanelTables:
+        log.info("Checking the receipts")
+        mended = mend_logs(logs, settings.panel.receipts, keep)
+        try:
+            return panel_from_logs(mended, settings.panel, keep)
+        except NothingLeftError as error:
+            raise NFSparkError(nothing_left(error.funnel, causes(error.funnel, mended, settings.panel))) from None
+
+    return _prepare(read, build, out, settings, frames, lists_beside)
 
 
 def prepare_tables(tables: PathLike | Frames, out: PathLike, settings: SettingsLike = None) -> Panel:
