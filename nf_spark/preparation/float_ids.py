@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -43,7 +44,8 @@ def mend_float_ids(logs: Logs, mode: str, keep: Callable[[DataFrame], DataFrame]
             tables = {name: respell(table, kind.kind, spellings) for name, table in tables.items()}
         example = f"{kind.example.id} in {kind.example.table}"
         record(Finding("float_ids", severity, message, kind["count"], "ids", example, "panel.receipts.float_ids"))
-    return replace(logs, **{name: keep(one) for name, one in tables.items() if one is not getattr(logs, name)})
+    changed: dict[str, Any] = {name: keep(one) for name, one in tables.items() if one is not getattr(logs, name)}
+    return replace(logs, **changed)
 
 
 def _is_float(text: Column) -> Column:

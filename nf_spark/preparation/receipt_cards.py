@@ -21,8 +21,8 @@ _FEWEST_LINES = 20
 def mend_receipt_cards(lines: DataFrame, has_clock: bool, keep: Callable[[DataFrame], DataFrame]) -> DataFrame:
     """Give a receipt's card to its lines that have none."""
     card = F.when(F.col("household_id").isNotNull(), F.xxhash64("household_id"))
-    numbers = lines.where(F.col("receipt").isNotNull()).groupBy(*_RECEIPT, "date")
-    numbers = numbers.agg((F.min(card) < F.max(card)).alias("several"), (F.count(card) < F.count("*")).alias("blank"))
+    by_number = lines.where(F.col("receipt").isNotNull()).groupBy(*_RECEIPT, "date")
+    numbers = by_number.agg((F.min(card) < F.max(card)).alias("several"), (F.count(card) < F.count("*")).alias("blank"))
     carded = numbers.where(F.col("several").isNotNull())
     total, several, partly = carded.agg(F.count("*"), F.count_if("several"), F.count_if("blank")).collect()[0]
     if not partly:

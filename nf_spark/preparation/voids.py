@@ -9,8 +9,10 @@ from nf_spark.panel.findings import Finding, record
 from nf_spark.preparation.sales import exact
 from nf_spark.preparation.visits import with_visits
 
-# A negative line that refunds less than this share of the scan's price is a coupon, and not a void.
+# On a receipt, a negative line that refunds less than this share of the scan's price is a coupon, and not a void.
 _LEAST_REFUND = 0.6
+# Without one, a line whose price differs by more than rounding returns some earlier purchase.
+_ROUNDING = 0.02
 
 
 def mend_voids(lines: DataFrame, minutes: int, keep: Callable[[DataFrame], DataFrame]) -> DataFrame:
@@ -49,11 +51,14 @@ def cancel_voids(lines: DataFrame, minutes: int) -> DataFrame:
         {
             "place": F.row_number().over(order),
             "cheapest": F.min("price").over(whole),
+            "dearest": F.max("price").over(whole),
             "level": F.round(F.log(F.nullif(unit_price, F.lit(0.0))), 5),
             "open": F.when(scan | negative, units),
         }
     )
-    refunds = (F.coalesce(unit_price, F.lit(0.0)) == 0) | (unit_price >= _LEAST_REFUND * F.col("cheapest"))
+    near = unit_price.between((1 - _ROUNDING) * F.col("cheapest"), (1 + _ROUNDING) * F.col("dearest"))
+    unpriced = F.coalesce(unit_price, F.lit(0.0)) == 0
+    refunds = unpriced | near | (on_receipt & (unit_price >= _LEAST_REFUND * F.col("cheapest")))
     table = _net(table, [*visit, "level"], negative)
     table = _net(table, visit, negative & (F.col("quantity") < 0) & refunds)
 

@@ -38,8 +38,10 @@ def test_a_clean_log_has_no_findings_and_removes_the_list_of_a_failed_job(clean)
     receipt=st.just("null"),
 )
 @example(seed=1, voids=200, card="999999", receipt="[zone, receipt]")
-def test_voids_and_a_default_card_leave_the_panel_the_same(clean, tmp_path_factory, receipt, seed, voids, card):
-    faulty = tills.with_default_card(CLEAN, card)
+def test_voids_outliers_and_a_default_card_leave_the_panel_the_same(
+    clean, tmp_path_factory, receipt, seed, voids, card
+):
+    faulty = tills.with_default_card(tills.with_outliers(CLEAN, 12, seed), card)
     faulty = tills.with_voids(faulty, voids, seed).sample(frac=1, random_state=seed)
     panel = prepared(faulty, tmp_path_factory.mktemp("tills") / "panel", f"transactions.columns.receipt={receipt}")
     assert panel.trip_table([0]).equals(clean.trip_table([0]))
@@ -47,7 +49,7 @@ def test_voids_and_a_default_card_leave_the_panel_the_same(clean, tmp_path_facto
     for name in ("items", "prices", "availability", "days"):
         pd.testing.assert_frame_equal(panel.table(name).to_pandas(), clean.table(name).to_pandas())
 
-    assert {"voids", "shared_cards"} <= set(panel.findings.name)
+    assert {"voids", "shared_cards", "price_outliers"} == set(panel.findings.name)
     funnel = panel.funnel.set_index("rule")
     assert funnel.lines["input"] == len(faulty) == funnel.lines_removed.sum() + panel.sizes["purchases"]
     assert funnel.units["input"] == faulty.quantity.sum()
