@@ -4,6 +4,7 @@ import pytest
 from nf_spark import NFSparkError, load_settings
 from nf_spark.ingest.logs import read_logs
 from nf_spark.ingest.reader import Reader
+from nf_spark.panel.findings import collecting
 from tests.helpers import assert_rows, at, day
 
 COLUMNS = {
@@ -93,6 +94,18 @@ def test_demographics_are_bucketed_and_missing_values_kept(reader, tmp_path):
     ]
     schema = "household_id string, age string, band string, size double, code string"
     assert_rows(households.withColumnRenamed("post.code", "code"), expected, schema)
+
+
+def test_a_stray_word_among_measurements_is_named_and_one_among_codes_is_not(reader, tmp_path):
+    rows = "household_id,spend,visits,size\na,1.5,1,1\nb,about 2,2,2\nc,3.25,#DIV/0!,5+\n"
+    (tmp_path / "households.csv").write_text(rows)
+    sections = {"households": {"path": str(tmp_path / "households.csv"), "features": ["spend", "visits", "size"]}}
+    with collecting() as findings:
+        read(reader, tmp_path / "lines.csv", CLEAN, sections)
+    assert [(one.setting, one.count, one.example) for one in findings] == [
+        ("households.features.spend.kind", 1, "about 2"),
+        ("households.features.visits.kind", 1, "#DIV/0!"),
+    ]
 
 
 def test_a_stockout_that_ends_on_a_bare_date_includes_that_day(reader, tmp_path):
