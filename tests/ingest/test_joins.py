@@ -40,8 +40,8 @@ transactions:
 """
 
 
-def joined(reader, folder, conf=CONF, orders=ORDERS):
-    for name, text in {"lines.csv": LINES, "orders.csv": orders, "conf.yaml": conf}.items():
+def joined(reader, folder, conf=CONF):
+    for name, text in {"lines.csv": LINES, "orders.csv": ORDERS, "conf.yaml": conf}.items():
         (folder / name).write_text(text)
     CUSTOMERS.to_parquet(folder / "customers.parquet")
     return read_logs(reader, load_settings(folder / "conf.yaml"))
@@ -79,12 +79,13 @@ def test_a_join_that_cannot_be_right_names_the_cause(reader, tmp_path, old, new,
 def test_frames_are_joined_on_several_columns_and_a_ragged_row_is_unreadable(reader, tmp_path):
     (tmp_path / "heads.csv").write_text("till,no,card,at\n1,1,a,1705140000\n2,1,b,1705143600\n2,2,Lee, Jo,1705143600\n")
     frames = {
-        "transactions": pd.DataFrame({"till": [1, 2, 2], "no": [1, 1, 2], "sku": "tea", "price": 2.5}),
-        "items": pd.DataFrame({"sku": ["tea"], "group": ["Tea"]}),
+        "transactions": pd.DataFrame({"till": [1, 2, 2], "no": [1, 1, 2], "sku": "tea"}),
+        "items": pd.DataFrame({"sku": ["tea"], "Item Group": "Tea", "price": 2.5, "since": at(1), "sold": True}),
     }
     source = {
         "join": [{"path": str(tmp_path / "heads.csv"), "key": ["till", "no"]}, {"name": "items", "key": "sku"}],
-        "columns": {"household_id": "card", "time": "at", "item_id": "sku", "category": "group", "price": "price"},
+        "columns": {"household_id": "card", "time": "at", "item_id": "sku", "category": "item group", "price": "price"},
+        "where": {"sold": True, "since": "2024-01-01 12:00:00"},
         "max_rejected_share": 0.5,
     }
     reader = Reader(reader.spark, tmp_path / "scratch", frames, "UTC")

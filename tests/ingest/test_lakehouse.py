@@ -14,7 +14,8 @@ import nf_spark as nf
 from nf_spark.cli.receipts import Receipt
 from nf_spark.distributed.sessions import session_conf
 from nf_spark.ingest.reader import Reader
-from nf_spark.settings.sources import Source
+from nf_spark.ingest.tables import read_tables
+from nf_spark.settings.sources import FileSettings, Source
 from nf_spark.storage import place_of
 from nf_spark.storage.files import copy_file, files_under
 from nf_spark.tables import SmallTable
@@ -122,6 +123,17 @@ def test_the_sessions_connector_takes_precedence(reader, delta, tmp_path):
 
     (session := reader.spark.newSession()).dataSource.register(Connector)
     assert rows_of(Reader(session, tmp_path, {}, None), delta) == [("from", "the", 1.0, "connector")]
+
+
+def test_ready_made_tables_may_be_delta_tables_with_day_numbers(reader, tmp_path):
+    trip, folder = {"household_id": ["a", "b"], "date": [1, 2]}, tmp_path / "tables"
+    write_deltalake(folder / "trips", pa.table(trip))
+    DeltaTable(folder / "trips").delete("date = 1")
+    row = pd.DataFrame({"household_id": ["b"], "date": 2, "item_id": "tea", "category": "Tea", "price": 1.0})
+    for name, columns in {"choices": [0, 1, 2], "items": [2, 3], "prices": [1, 2, 4]}.items():
+        row.iloc[:, columns].to_parquet(folder / f"{name}.parquet")
+    trips = read_tables(reader, folder, FileSettings(first_date="2024-03-31"))["trips"]
+    assert list(map(tuple, trips.collect())) == [("b", date(2024, 4, 1))]
 
 
 def test_a_source_may_be_a_table_of_the_catalogue(reader):
