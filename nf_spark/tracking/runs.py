@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import shlex
 import tempfile
 import time
@@ -129,9 +128,7 @@ class Run:
         if self.id is not None:
             from mlflow.entities import Param, RunTag
 
-            # A key may hold a column's name, and MLflow allows few characters.
-            pairs = ((re.sub(r"[^\w. -]", "_", key), value) for key, value in flattened(settings))
-            flat = [(key, without_secrets(value)[:6000]) for key, value in pairs]
+            flat = [(key, without_secrets(value)[:6000]) for key, value in flattened(settings)]
             with self._guard():
                 if mutable:
                     self._client.log_batch(self.id, tags=[RunTag(*pair) for pair in flat])
