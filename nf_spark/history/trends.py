@@ -13,8 +13,9 @@ from nf_spark.simd.lanes import inlined, kernel
 # In days. The last is for ever.
 HALF_LIVES = (5.0, 21.0, np.inf)
 _DECAY = (0.5 ** (np.arange(1024)[:, None] / np.array(HALF_LIVES))).astype(np.float32)
-# The pseudo-purchases by which a ratio of counts is shrunk.
-_PRIOR = 2.0
+# The pseudo-purchases by which a ratio of counts is shrunk. A category's recent ones have fewer, so that one that is out
+# of season can fall to nearly nothing.
+_PRIOR, _CATEGORY_PRIOR = 2.0, 0.5
 TRENDS = "at 5 days", "at 21 days", "in the zone"
 
 
@@ -143,6 +144,7 @@ def trend_ratios(
     """
     own, parents, decay = trends.overall[first], trends.overall[first + 1], trends.decay
     own_here, parents_here = trends.in_zones[first], trends.in_zones[first + 1]
+    recent_prior = _CATEGORY_PRIOR if first else _PRIOR
     seen, short, long, ever, here = -1, np.float32(0), np.float32(0), np.float32(0), np.float32(0)
     for row in range(len(trip)):
         j, where, when = option[row], zone[trip[row]] if trends.zones else -1, min(day[trip[row]], trends.until)
@@ -154,8 +156,8 @@ def trend_ratios(
             here = _before(parents_here, parent[j] * trends.zones + where, when, decay)[2] if where >= 0 else here
         sold = _before(own, j, when, decay)
         rate = (sold[2] + _PRIOR) / (ever + _PRIOR / usual[j])
-        out[0, row] = (sold[0] + _PRIOR) / (short * rate + _PRIOR)
-        out[1, row] = (sold[1] + _PRIOR) / (long * rate + _PRIOR)
+        out[0, row] = (sold[0] + recent_prior) / (short * rate + recent_prior)
+        out[1, row] = (sold[1] + recent_prior) / (long * rate + recent_prior)
         if where >= 0:
             out[2, row] = (_before(own_here, j * trends.zones + where, when, decay)[2] + _PRIOR) / (
                 here * rate + _PRIOR

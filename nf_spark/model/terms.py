@@ -184,7 +184,19 @@ BUILT_IN = (
         Covariate(lambda rows: rows.recent_demand, personal=False),
         _by_category("recent_demand"),
         len(TRENDS),
-        when=lambda s: s.history,
+        ("item",),
+        lambda s: s.history,
+    ),
+    # A category's demand is one time series. Coefficients of its own would come out near 0 if that was steady in the
+    # training weeks, and then ignore the first change of season.
+    Term(
+        "recent category demand",
+        Role.LEVEL,
+        Covariate(lambda rows: rows.recent_demand, personal=False),
+        (Latent("recent_demand_overall", Axis.OVERALL, learned=False),),
+        len(TRENDS),
+        _CATEGORY,
+        lambda s: s.history,
     ),
 )
 

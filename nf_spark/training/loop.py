@@ -76,6 +76,7 @@ class _Loop:
                 checkpoints.save(self.name, self._snapshot(), notes, trainer.group)
         self.state.assign(self.best)
         if trainer.stage.formula.joint:
+            trainer.use_unseen_sample()
             trainer.stage.joint_scale = trainer.stage.tensor(self.newton.joint_scale())
 
     def _check(self, elbo: float) -> None:
@@ -117,6 +118,7 @@ class _Loop:
     def _finish_best(self) -> list[str]:
         """Converge the pooled coefficients of the best state, and list what has not converged."""
         self.state.swap(self.best)
+        self.trainer.use_unseen_sample()
         settled = {"passes": self.progress.plateaus.levelled_off, "slopes": self.newton.converge(_LAST_NEWTON_STEPS)}
         self._finite(sum(float(table.parameters.sum()) for table in self.trainer.shared.tables))
         self.state.swap(self.best)

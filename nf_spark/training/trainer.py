@@ -99,7 +99,16 @@ class Trainer:
         return self._cache.get(name, build) if sampler.training.exact or self._keeps_samples else build()
 
     def _renew_sample(self, steps_before: int) -> None:
-        number = steps_before // (_PASSES_PER_SAMPLE * len(self.blocks))
+        self._use_sample(steps_before // (_PASSES_PER_SAMPLE * len(self.blocks)))
+
+    def use_unseen_sample(self) -> None:
+        """Households overfit a sample that is kept: they learn to shun its options, and not those that these stand for.
+
+        Intercepts that are fitted on it then predict rare options too high, so the last sweeps take one of their own.
+        """
+        self._use_sample(-1)
+
+    def _use_sample(self, number: int) -> None:
         if self._keeps_samples and number != self._sample_number:
             self._sample_number = number
             self._cache.clear()

@@ -15,7 +15,7 @@ CASES = {
     "a cut that leads to a higher price": ({1: 4, 50: 3, 57: 5}, {1: 4, 57: 5}),
     "a new price that is cut in its second week": ({1: 4, 50: 5, 57: 4.2, 64: 5}, {1: 4, 50: 5}),
     "a cut soon after a fall": ({1: 4, 50: 3.4, 57: 2.7, 64: 3.4}, {1: 4, 50: 3.4}),
-    "a new price that only the test would confirm": ({1: 4, 186: 5, 193: 4.2, 200: 5}, {1: 4, 186: 5, 193: 4.2, 200: 5}),
+    "a new price that the test confirms": ({1: 4, 186: 5, 193: 4.2, 200: 5}, {1: 4, 186: 5, 193: 4.2, 200: 5}),
     "two spikes of a week": ({1: 4, 50: 9, 57: 4, 71: 9, 78: 4}, {1: 4, 50: 9, 57: 4, 71: 9, 78: 4}),
     "a dip of 2%": ({1: 4, 50: 3.92, 57: 4}, {1: 4, 50: 3.92, 57: 4}),
     "two spikes": ({1: 4, 50: 9, 51: 4, 60: 9, 61: 4}, {1: 4, 50: 9, 51: 4, 60: 9, 61: 4}),
