@@ -24,6 +24,8 @@ _EXACT_CELLS = 4e9
 _HISTORY_COST = 16
 # Two short of a multiple of 16 leaves room in the kernels' vectors for the items that were bought.
 _SAMPLED_ITEMS, _SAMPLED_CATEGORIES = 30, 128
+# With history a sample is kept, so its error does not average out. Up to this many categories it also saves little.
+_FEW_CATEGORIES = 3 * _SAMPLED_CATEGORIES
 # A worker reads its shards in bundles of about this many purchases.
 BUNDLE_PURCHASES = 2**21
 
@@ -94,6 +96,8 @@ def _samples(panel: Panel, model: ModelSettings, train: TrainSettings) -> tuple[
 
     items = size(train.sampled_items, _SAMPLED_ITEMS, widths.max())
     categories = size(train.sampled_categories, _SAMPLED_CATEGORIES, len(widths))
+    if train.sampled_categories == "auto" and model.category.history is True and len(widths) <= _FEW_CATEGORIES:
+        categories = None
     return items, categories if model.category.centre else None
 
 

@@ -163,3 +163,24 @@ def test_an_item_that_is_alone_in_its_category_has_an_elasticity_of_its_own(tmp_
     own = nf.elasticities(nf.train(panel, tmp_path / "model", UNTRACKED), panel, tmp_path / "found", UNTRACKED)["own"]
     np.testing.assert_allclose(own.elasticity, true, atol=0.3)
     assert ((own.lower < true) & (true < own.upper) & (own.upper - own.lower < 1)).all()
+
+
+@pytest.mark.slow
+def test_rare_categories_are_predicted_at_their_rate_though_they_are_sampled(tmp_path):
+    """Households learn to shun the few categories of a sample that is kept, and the intercepts must not follow."""
+    random, rate = np.random.default_rng(0), np.r_[np.full(4, 0.3), np.full(96, 0.002)]
+    dates = [datetime.date(2024, 1, 3) + datetime.timedelta(weeks=week) for week in range(30)]
+    trips = pd.MultiIndex.from_product([map(str, range(300)), dates], names=["household_id", "date"]).to_frame(False)
+    trips["split"] = np.where(trips.date > dates[-4], "test", random.choice(["train"] * 9 + ["validation"], len(trips)))
+    trip, item = np.nonzero(random.random((len(trips), len(rate))) < rate)
+    items = pd.DataFrame({"item_id": [f"{n:02}" for n in range(len(rate))]})
+    tables = {
+        "trips": trips,
+        "choices": trips.iloc[trip, :2].assign(item_id=items.item_id.to_numpy()[item]),
+        "items": items.assign(category=items.item_id),
+        "prices": items.assign(date=dates[0], price=1.0),
+    }
+    panel = plain_panel(tables, tmp_path / "panel")
+    model = nf.train(panel, tmp_path / "model", settings(max_passes=15, check_every=15, sampled_categories=8))
+    found = pd.read_parquet(nf.predict(model, panel, tmp_path / "predictions"))
+    assert found.probability[found.item_id >= "04"].mean() == pytest.approx(0.002, rel=0.2)
