@@ -54,6 +54,10 @@ def group_stores(sample: pd.DataFrame, stores: list[str]) -> dict[str, str]:
     """The price zone of each of the `stores`, and of any other in the `price_sample`. It is named for its first."""
     names = sorted({*stores, *sample.zone})
     sample = _without_noisy_items(sample)
+    # Items that only ever have one price, such as bags, would dilute the disagreement on the others.
+    varied = sample[sample.groupby("series")["level"].transform("nunique") > 1]
+    if varied.duplicated(["series", "day"]).sum() >= _PRIOR_COMPARISONS * len(names):
+        sample = varied
     lines = sample.groupby("zone").buyers.sum().reindex(names, fill_value=0)
     compared = lines.sort_values(ascending=False, kind="stable").index[:_MOST_STORES]
     total, equal = _comparisons(sample[sample.zone.isin(compared)], compared)

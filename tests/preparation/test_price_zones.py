@@ -4,6 +4,8 @@ import pytest
 
 from nf_spark.preparation.price_zones import group_stores
 
+COLUMNS = ["series", "day", "zone", "level", "buyers"]
+
 
 def sample_of(zones, rate, noise=0.0, weighed=0, cut_share=0.3, markup=1.0):
     """Stores in these `zones` sell each of 20 items at this `rate` a day. Each zone has its own weekly cuts."""
@@ -47,6 +49,13 @@ def test_a_tiny_store_joins_the_busy_zone_that_it_agrees_with():
     sample = sample_of([0, 0, 1, 1, 1], 1)
     sample = sample[(sample.zone != "004") | (sample.day % 75 == 0)]
     assert group_stores(sample, ["000", "001", "002", "003", "004"])["004"] == "002"
+
+
+def test_a_bag_on_every_receipt_does_not_make_zones_agree():
+    stores = [f"{n:03d}" for n in range(20)]
+    bags = pd.DataFrame([(-1, day, store, 0, 1) for day in range(224) for store in stores], columns=COLUMNS)
+    sample = pd.concat([sample_of(list(range(20)), 0.03), bags], ignore_index=True)
+    assert group_stores(sample, stores) == {store: store for store in stores}
 
 
 def test_stores_that_never_sell_the_same_item_stay_apart():
