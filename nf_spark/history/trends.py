@@ -13,8 +13,8 @@ from nf_spark.simd.lanes import inlined, kernel
 # In days. The last is for ever.
 HALF_LIVES = (5.0, 21.0, np.inf)
 _DECAY = (0.5 ** (np.arange(1024)[:, None] / np.array(HALF_LIVES))).astype(np.float32)
-# The pseudo-purchases by which a ratio of counts is shrunk. A category's recent ones have fewer, so that one that is out
-# of season can fall to nearly nothing.
+# The pseudo-purchases by which a ratio of counts is shrunk. A category's recent ones have fewer, so that one that is
+# out of season can fall to nearly nothing.
 _PRIOR, _CATEGORY_PRIOR = 2.0, 0.5
 TRENDS = "at 5 days", "at 21 days", "in the zone"
 
