@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pandas as pd
 
-from nf_spark.decisions.intervals import interval, safe_divide, widened
+from nf_spark.decisions.intervals import CUT_MODEL_ERROR, MODEL_ERROR, error_margin, interval, safe_divide, widened
 from nf_spark.decisions.study import Study
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
@@ -43,14 +43,15 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
     record = study.price_record.iloc[items].reset_index(drop=True)
     doubt = np.where(record.always_bought, 1, (1 - record.prices_known.to_numpy()) ** 2)
 
-    def ends(estimate: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
-        return widened(estimate, interval(estimate, safe_divide(draws[:, row], draws[:, 0]), level), doubt)
+    def ends(estimate: np.ndarray, row: int, model_error: float) -> tuple[np.ndarray, np.ndarray]:
+        margin = error_margin(estimate, doubt, model_error * model.has_history, level)
+        return widened(estimate, interval(estimate, safe_divide(draws[:, row], draws[:, 0]), level), margin)
 
-    lower, upper = ends(elasticity, 1)
+    lower, upper = ends(elasticity, 1, MODEL_ERROR)
     cuts = {}
     if model.has_cut_term:
         of_cut = cuts["cut_elasticity"] = safe_divide(joined("own_cut"), units)
-        cuts["cut_lower"], cuts["cut_upper"] = ends(of_cut, 2)
+        cuts["cut_lower"], cuts["cut_upper"] = ends(of_cut, 2, CUT_MODEL_ERROR)
     own = study.labels(items).assign(
         elasticity=elasticity,
         lower=lower,

@@ -1,7 +1,7 @@
 """Intervals from posterior draws. For speed, a draw is evaluated on a stratified sample of the trips."""
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from nf_spark.estimators.demand import WeightedTrips
 
@@ -12,6 +12,9 @@ _MIN_PER_ITEM = 20
 # Draws that vanish in the tail of a softmax would otherwise give an unbounded interval.
 _MAX_LOG_STD = 1.0
 _TYPICAL_ELASTICITY = 2.0
+# The standard deviation of a store model's misspecification, as a share of an elasticity and of a cut's. They bring
+# coverage to 95% on simulated stores whose demand has other forms than the model's.
+MODEL_ERROR, CUT_MODEL_ERROR = 0.05, 0.11
 
 
 def sample_of(trips: WeightedTrips, matters: np.ndarray) -> np.ndarray:
@@ -44,17 +47,22 @@ def interval(estimate: np.ndarray, draws: np.ndarray, level: float) -> tuple[np.
     return ends.min(0), ends.max(0)
 
 
-def widened(
-    estimate: np.ndarray, ends: tuple[np.ndarray, np.ndarray], doubt: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Add to an elasticity's interval, in quadrature, a margin of `doubt` times its size. It keeps its sign.
+def error_margin(estimate: np.ndarray, doubt: np.ndarray, model_error: float, level: float) -> np.ndarray:
+    """What more data would not remove from an elasticity: the `doubt` about its prices, and the model's own error.
 
-    Wrong prices pull an elasticity towards 0, so a small one counts as a typical one.
+    Wrong prices pull an elasticity towards 0, so for those a small one counts as a typical one.
     """
-    margin = doubt * np.maximum(np.abs(estimate), _TYPICAL_ELASTICITY)
+    of_prices = doubt * np.maximum(np.abs(estimate), _TYPICAL_ELASTICITY)
+    return np.hypot(of_prices, ndtri((1 + level) / 2) * model_error * estimate)
+
+
+def widened(
+    estimate: np.ndarray, ends: tuple[np.ndarray, np.ndarray], margin: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add a `margin` to an interval, in quadrature. It keeps its sign."""
     lower, upper = estimate - np.hypot(estimate - ends[0], margin), estimate + np.hypot(ends[1] - estimate, margin)
     lower, upper = np.where(ends[0] > 0, lower.clip(min=0), lower), np.where(ends[1] < 0, upper.clip(max=0), upper)
-    return np.where(doubt > 0, lower, ends[0]), np.where(doubt > 0, upper, ends[1])
+    return np.where(margin > 0, lower, ends[0]), np.where(margin > 0, upper, ends[1])
 
 
 def safe_divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

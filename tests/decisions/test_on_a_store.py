@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import nf_spark as nf
-from nf_spark.decisions import two_prices
+from nf_spark.decisions import elasticity_tables, two_prices
 from nf_spark.estimators.frames import read_scenario
 from nf_spark.serving.scorer import Scorer, write_scorer
 from nf_spark.storage import details_of, write_manifest
@@ -168,3 +168,12 @@ def test_a_stated_promotion_ends_the_doubt_about_an_unrecorded_cut(tiny_store_pa
     stated = json.dumps({item: {"display": 0} for item in model.items.item_id})
     served = Scorer(tmp_path / "scorer").predict(rows[[*TRIP, "zone", "item_id"]].assign(other_promotions=stated))
     np.testing.assert_allclose(served.units, rows.units, rtol=1e-6)
+
+
+def test_an_interval_allows_for_the_models_error_however_sure_the_posterior_is(
+    tiny_store_model, tiny_store_panel, in_process, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(elasticity_tables, "interval", lambda estimate, draws, level: (estimate, estimate))
+    own = nf.elasticities(tiny_store_model, tiny_store_panel, tmp_path / "out", FEW_DRAWS)["own"]
+    np.testing.assert_allclose(own.upper - own.lower, 2 * 1.96 * 0.05 * own.elasticity.abs(), rtol=1e-3)
+    np.testing.assert_allclose(own.cut_upper - own.cut_lower, 2 * 1.96 * 0.11 * own.cut_elasticity.abs(), rtol=1e-3)
