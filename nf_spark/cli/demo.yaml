@@ -42,6 +42,9 @@ promotions:
 panel:
   preset: store
   time_zone: America/New_York
+  # prepare would find that the 457 stores share their prices. Saying so also merges those without promotion records,
+  # which makes the fit faster.
+  shared_prices: true
   price_period: week
   category_rules:
     # Fuel is sold by the thousandth of a gallon, and coupons are not goods.

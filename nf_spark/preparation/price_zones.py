@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from scipy import sparse
 from scipy.special import rel_entr
 
+from nf_spark.panel.findings import Finding, record
 from nf_spark.preparation.prices import kind_of_line
 
 _SAMPLE_ROWS, _BLOCK_DAYS = 500_000, 56
@@ -27,7 +28,7 @@ _LEAST_TOLERANCE, _DENSE, _THIN = 0.02, 0.05, 0.5
 # An item whose lines agree less than this, both in a store and on a day, is priced by the piece, and says nothing.
 _NOISY = 0.3
 # Each store of several price zones gets a copy of its zone's prices. With more stores than this, a few that differ
-# are not worth that, if they have less than this share of the lines.
+# are not worth that, if they have less than this share of the lines, or if the stores agree on the whole.
 MANY_STORES, _NEGLIGIBLE = 100, 0.1
 
 
@@ -66,11 +67,22 @@ def group_stores(sample: pd.DataFrame, stores: list[str]) -> dict[str, str]:
     overall, limit = np.clip(1 - equal.sum() / total.sum(), 1e-6, 1 - 1e-6), _limit(sample)
     cluster = pd.Series(_linked(total, total - equal, overall, limit), compared).reindex(names)
     sizes = lines.groupby(cluster).sum()
-    if len(names) > MANY_STORES and sizes.max() >= (1 - _NEGLIGIBLE) * sizes.sum():
+    apart = 1 - sizes.max() / sizes.sum()
+    if len(names) > MANY_STORES and (apart <= _NEGLIGIBLE or overall < limit):
+        if apart > _NEGLIGIBLE:
+            record(_pooled_despite_zones(cluster.index[cluster.notna() & (cluster != sizes.idxmax())], apart))
         return dict.fromkeys(names, names[0])
     cluster = cluster.fillna(sizes.idxmax()) if overall < limit else cluster
     first = pd.Series(names, names).groupby(cluster).transform("min")
     return {name: zone if isinstance(zone, str) else name for name, zone in zip(names, first, strict=True)}
+
+
+def _pooled_despite_zones(stores: pd.Index, share: float) -> Finding:
+    message = (
+        f"The stores agree on most prices, and were pooled. Those with {share:.0%} of the lines agree less with the "
+        "rest, and may be other price zones. To keep those apart, map a column of price zones as the zone."
+    )
+    return Finding("pooled_zones", "note", message, len(stores), "stores", stores[0], "transactions.columns.zone")
 
 
 def _pairs(sample: pd.DataFrame, *within: str) -> _Pairs:

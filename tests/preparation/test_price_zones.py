@@ -63,3 +63,15 @@ def test_stores_that_never_sell_the_same_item_stay_apart():
     apart = sample.assign(series=sample.series + 1000 * sample.zone.astype(int))
     for one in (apart, apart.head(0)):
         assert group_stores(one, ["000", "001"]) == {"000": "000", "001": "001"}
+
+
+def test_many_stores_that_agree_on_the_whole_are_pooled_with_a_finding(caplog):
+    """A quarter of them has other prices for a few items."""
+    zones = [0] * 90 + [1] * 30
+    same, own = sample_of([0] * 120, 0.05), sample_of(zones, 0.05)
+    sample = pd.concat([same[same.series >= 28], own[own.series < 28]])
+    stores = [f"{n:03d}" for n in range(len(zones))]
+    assert set(group_stores(sample, stores).values()) == {"000"}
+    assert "25% of the lines" in caplog.text
+    few = [*stores[:60], *stores[100:]]
+    assert set(group_stores(sample[sample.zone.isin(few)], few).values()) == {"000", "100"}
