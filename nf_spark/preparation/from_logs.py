@@ -23,8 +23,9 @@ from nf_spark.preparation.availability import (
 from nf_spark.preparation.category_rules import judge_categories, measure_categories, with_flags
 from nf_spark.preparation.changes import compress, in_every_zone, spells_on_offer
 from nf_spark.preparation.checks import refuse, repeated
-from nf_spark.preparation.funnel import Rule, count_cases, count_removals, first_rule, funnel_table, refuse_empty
-from nf_spark.preparation.items import commonest_category, merge_repeated_items, pick_one_per_category, rank_items
+from nf_spark.preparation.funnel import Rule, count_cases, count_removals, funnel_table, refuse_empty
+from nf_spark.preparation.items import commonest_category, rank_items
+from nf_spark.preparation.lines import in_trips_zone, judge_lines, mark_window, with_line_rules
 from nf_spark.preparation.price_record import (
     always_bought,
     always_bought_findings,
@@ -173,7 +174,7 @@ def _select_sample(logs: Logs, all_trips: DataFrame, settings: PanelSettings, ke
     test_from = first_test_day(first_day, last_day, settings.split)
     # A line's split and rule follow from its household and date, so lines are never joined with all trips.
     outsiders = None if all_in_window else keep(all_trips.where(~F.col("in_window")).select("household_id").distinct())
-    lines = _mark_window(logs.lines, outsiders)
+    lines = mark_window(logs.lines, outsiders)
     # The calendar decides the split, so until it is known only these lines are surely not held out.
     sales = _before(lines, test_from).dropna(subset=["price", "item_id"])
     sales = sales.where(~F.col("in_window") | trains_in_any_calendar(settings))
@@ -183,7 +184,7 @@ def _select_sample(logs: Logs, all_trips: DataFrame, settings: PanelSettings, ke
     holiday_days = holiday_dates(settings.holidays, range(first_day.year, last_day.year + 2))
     lines, all_trips = (select_trips(one, calendar, holiday_days, settings, test_from) for one in (lines, all_trips))
     return _Sample(
-        _with_line_rules(lines),
+        with_line_rules(lines),
         all_trips,
         calendar,
         weekly,
@@ -250,7 +251,7 @@ def _find_choices(
     lines, all_trips, zones = sample.lines, sample.all_trips, sample.price_zones
     closures, uncarried = _off_the_shelf(sample, ranked, settings, keep)
     if sample.any_multi_zone:
-        lines = _in_trips_zone(lines, keep(sample.trips.where("multi_zone").select(*TRIP, "zone")))
+        lines = in_trips_zone(lines, keep(sample.trips.where("multi_zone").select(*TRIP, "zone")))
     if zones.one and not has_zones(stockouts) and not uncarried:
         lines, all_trips = zones.from_stores(lines), zones.from_stores(all_trips)
     else:
@@ -260,7 +261,7 @@ def _find_choices(
     availability = _availability(closures, stockouts, all_trips, sample.last_day, settings)
     if availability is not None:
         availability = keep(availability.join(prices, ["item_id", "zone"], how="left_semi"))
-    return availability, keep(_judge_lines(lines, ranked, spells_on_offer(prices, availability), settings))
+    return availability, keep(judge_lines(lines, ranked, spells_on_offer(prices, availability), settings))
 
 
 def _off_the_shelf(
@@ -294,15 +295,6 @@ def _of(table: DataFrame, items: DataFrame) -> DataFrame:
     return table.join(items, "item_id", how="left_semi")
 
 
-def _mark_window(lines: DataFrame, outsiders: DataFrame | None) -> DataFrame:
-    """Add `in_window`, which is false for anonymous lines and for the households that are `outsiders`."""
-    known = F.col("household_id").isNotNull()
-    if outsiders is None:
-        return lines.withColumn("in_window", known)
-    marked = lines.join(outsiders.withColumn("outside", F.lit(True)), "household_id", how="left")
-    return marked.withColumn("in_window", known & F.col("outside").isNull()).drop("outside")
-
-
 def _find_calendar(sales: DataFrame, price_list: DataFrame | None, settings: PanelSettings) -> tuple[Calendar, bool]:
     """The calendar, and whether prices are to be inferred by the week."""
     if settings.price_change_day != "auto":
@@ -321,29 +313,6 @@ def _find_calendar(sales: DataFrame, price_list: DataFrame | None, settings: Pan
     return Calendar(change_day), weekly
 
 
-def _with_line_rules(lines: DataFrame) -> DataFrame:
-    """Add `held_out` to each line, and apply the line's own rules before those of its trip."""
-    own_rule = first_rule((Rule.NOT_A_SALE, F.col("price").isNull()), (Rule.ANONYMOUS, F.col("household_id").isNull()))
-    return lines.select(
-        *TRIP,
-        "zone",
-        "item_id",
-        "category",
-        "price",
-        "quantity",
-        "amount",
-        *{"regular_price"} & set(lines.columns),
-        (F.col("in_window") & F.col("split").isin("validation", "test")).alias("held_out"),
-        F.coalesce(own_rule, "rule").alias("rule"),
-    )
-
-
-def _in_trips_zone(lines: DataFrame, multi_zone_trips: DataFrame) -> DataFrame:
-    """Give all lines of a trip that spans several zones the trip's own zone."""
-    moved = lines.join(multi_zone_trips.withColumnRenamed("zone", "trip_zone"), TRIP, how="left")
-    return moved.withColumn("zone", F.coalesce("trip_zone", "zone")).drop("trip_zone")
-
-
 def _availability(
     closures: list[DataFrame],
     stockouts: DataFrame | None,
@@ -355,35 +324,6 @@ def _availability(
         stockouts = in_every_zone(stockouts, _zones_of(trips))
         closures = [*closures, stockout_closures(stockouts, trips, settings.max_stockout_share, last_day)]
     return availability_changes(reduce(DataFrame.unionByName, closures)) if closures else None
-
-
-def _judge_lines(lines: DataFrame, ranked: DataFrame, spells: DataFrame, settings: PanelSettings) -> DataFrame:
-    """Attribute each line to the first rule that removes it. The lines with no rule are the panel's choices."""
-    items = ranked.select("item_id", F.col("category").alias("item_category"), F.col("rule").alias("item_rule"))
-    category = F.coalesce("item_category", "category")
-    unranked = first_rule(
-        (Rule.NO_CATEGORY, category.isNull() | F.col("item_id").isNull()),
-        (Rule.RARE_ITEM, F.col("item_category").isNull()),
-    )
-    judged = lines.join(items, "item_id", how="left").select(
-        *TRIP,
-        "zone",
-        "item_id",
-        category.alias("category"),
-        "quantity",
-        "amount",
-        F.coalesce("rule", unranked, "item_rule").alias("rule"),
-    )
-    removed, left = judged.where(F.col("rule").isNotNull()).drop("zone"), judged.where(F.col("rule").isNull())
-    spells = spells.withColumnsRenamed({"item_id": "offered_id", "zone": "offered_in"})
-    same_series = (F.col("item_id") == F.col("offered_id")) & (F.col("zone") == F.col("offered_in"))
-    during = (F.col("date") >= F.col("since")) & (F.col("until").isNull() | (F.col("date") < F.col("until")))
-    off_sale = first_rule((Rule.UNAVAILABLE, F.col("since").isNull()))
-    left = left.join(spells, same_series & during, how="left").select(
-        *TRIP, "item_id", "category", "quantity", "amount", off_sale.alias("rule")
-    )
-    chosen = merge_repeated_items(left) if settings.every_line else pick_one_per_category(left, settings.seed)
-    return chosen.unionByName(removed)
 
 
 def _notes(ranked: DataFrame) -> dict[Rule, str]:
