@@ -11,7 +11,7 @@ from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
-from nf_spark.panel.price_record import DOUBTS, WELL_KNOWN
+from nf_spark.panel.price_record import DOUBTS
 from nf_spark.tables.csv_files import read_csv
 
 log = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
         borrowed=~_price_moved(study, items),
         pooled=model.pooled[items],
         prices_known=record.prices_known,
-        uncertain_prices=record.prices_known < WELL_KNOWN,
+        uncertain_prices=record.uncertain_prices,
         two_prices=record.two_prices,
         always_bought=record.always_bought,
     )

@@ -19,7 +19,7 @@ from nf_spark.evaluation.sums import Sums
 from nf_spark.loading import load_model
 from nf_spark.panel.calendar import STORED_SPLITS
 from nf_spark.panel.market import Catalogue, Market
-from nf_spark.panel.price_record import GIVEN_PRICES
+from nf_spark.panel.price_record import GIVEN_PRICES, WELL_KNOWN
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Shard, spans
 from nf_spark.settings.base import FeatureChoice
@@ -85,12 +85,12 @@ class Study:
     def price_record(self) -> pd.DataFrame:
         """[items] How well the receipts tell their prices. Without a record they were given."""
         ids = self.catalogue.items.item_id
-        if not self.panel.has_table("price_record"):
-            return pd.DataFrame(GIVEN_PRICES, range(len(ids)))
-        record = self.panel.table("price_record").to_pandas().set_index("item_id")
-        return pd.DataFrame(
-            {name: record[name].reindex(ids, fill_value=given).to_numpy() for name, given in GIVEN_PRICES.items()}
-        )
+        record = pd.DataFrame(GIVEN_PRICES, range(len(ids)))
+        if self.panel.has_table("price_record"):
+            stored = self.panel.table("price_record").to_pandas().set_index("item_id")
+            for name, given in GIVEN_PRICES.items():
+                record[name] = stored[name].reindex(ids, fill_value=given).to_numpy()
+        return record.assign(uncertain_prices=record.prices_known < WELL_KNOWN)
 
     def labels(self, items: np.ndarray) -> pd.DataFrame:
         """The columns with which a table of these items begins."""

@@ -16,7 +16,7 @@ from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
-from nf_spark.panel.price_record import DOUBTS, WELL_KNOWN
+from nf_spark.panel.price_record import DOUBTS
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 from nf_spark.tables import TableLike
@@ -68,12 +68,11 @@ def _doubts(study: Study, changes: Changes) -> list[str]:
     """What the panel's record says against the changed items."""
     items = np.unique(changes.table["item"])
     record, ids = study.price_record.iloc[items], study.catalogue.items.item_id.to_numpy()[items]
-    flags = record.assign(uncertain_prices=record.prices_known < WELL_KNOWN)
     return [
         f"The effects for {len(named):,} of the changed items, such as '{named[0]}', are less sure than their "
         f"intervals say: {reason}."
         for flag, reason in DOUBTS.items()
-        if len(named := ids[flags[flag].to_numpy()])
+        if len(named := ids[record[flag].to_numpy()])
     ]
 
 
