@@ -12,13 +12,18 @@ from benchmarks.passes import command
 SIZES = {"households": 200_000, "items": 1_000_000, "categories": 5000, "lines": 20_000_000}
 
 
-def measure(folder: Path, scale: float) -> float:
-    """Print one shop's figures, and return the seconds of prepare, train and evaluate."""
+def simulated(folder: Path, scale: float) -> Path:
+    """The settings of the shop in this folder, which is written unless it is there."""
     if not (folder / "shop").exists():
         command(
             "simulate", *(f"--{name}={round(scale * size)}" for name, size in SIZES.items()), "--out", folder / "shop"
         )
-    conf, panel = ("--conf", folder / "shop/conf.yaml", "--force"), ("--panel", folder / "panel")
+    return folder / "shop/conf.yaml"
+
+
+def measure(folder: Path, scale: float) -> float:
+    """Print one shop's figures, and return the seconds of prepare, train and evaluate."""
+    conf, panel = ("--conf", simulated(folder, scale), "--force"), ("--panel", folder / "panel")
     models = "--model", folder / "default", "--model", folder / "counting"
     steps = {
         "prepare": command("prepare", *conf, "--out", folder / "panel"),
