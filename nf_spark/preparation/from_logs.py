@@ -36,7 +36,7 @@ from nf_spark.preparation.price_record import (
 from nf_spark.preparation.price_zones import MANY_STORES, group_stores, price_sample
 from nf_spark.preparation.prices import busiest_weekday, change_rates_in_list, change_rates_in_sales
 from nf_spark.preparation.promotions import PreparedPromotions, prepare_promotions
-from nf_spark.preparation.sales import daily_sales, sums_by
+from nf_spark.preparation.sales import daily_sales, other_sales, sums_by
 from nf_spark.preparation.shelf_prices import ShelfPrices, find_shelf_prices, with_regular
 from nf_spark.preparation.side_tables import check_category_names, check_side_tables, require_shared_ids
 from nf_spark.preparation.successors import join_successors
@@ -55,6 +55,8 @@ from nf_spark.settings.panel import WEEKDAYS, PanelSettings
 log = logging.getLogger(__name__)
 
 Keep = Callable[[DataFrame], DataFrame]
+
+_OTHER_SALES_KEPT = datetime.timedelta(weeks=26)
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,8 @@ def panel_from_logs(logs: Logs, settings: PanelSettings, keep: Keep) -> PanelTab
     by_time = settings.split.test_weeks is not None
     if by_time or promotions.tables or settings.every_line:
         optional["sales"] = daily_sales(choices, trips, None if settings.every_line else in_stores(prices))
+    if by_time:
+        optional["other_sales"] = other_sales(judged, items, logs.products, sample.last_day - _OTHER_SALES_KEPT)
     stated = any(table is not None and "regular_price" in table.columns for table in (listed, logs.lines))
     if stated or by_time or promotions.tables:
         prices = with_regular(points, listed, sample.test_from, sample.last_day)

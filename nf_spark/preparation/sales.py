@@ -1,5 +1,7 @@
 """Spark steps that add up units and money. Sums are decimal, so they do not depend on Spark's partitioning."""
 
+import datetime
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -19,6 +21,15 @@ def total(value: Column | str, digits: int = 4) -> Column:
 def sums_by(lines: DataFrame, *keys: str) -> DataFrame:
     """The units and revenue of receipt lines."""
     return lines.groupBy(*keys).agg(total("quantity", 6).alias("units"), total("amount").alias("revenue"))
+
+
+def other_sales(lines: DataFrame, items: DataFrame, products: DataFrame | None, since: datetime.date) -> DataFrame:
+    """The units and revenue, by date, of the items that a panel lacks, with any name and cost."""
+    others = lines.where(F.col("date") >= since).dropna(subset=["item_id"]).join(items, "item_id", how="left_anti")
+    sums = sums_by(others, "item_id", "category", "date")
+    if products is None or not (facts := [name for name in ("name", "cost") if name in products.columns]):
+        return sums
+    return sums.join(products.groupBy("item_id").agg(*(F.min(one).alias(one) for one in facts)), "item_id", how="left")
 
 
 def daily_sales(choices: DataFrame, trips: DataFrame, prices: DataFrame | None) -> DataFrame:

@@ -32,8 +32,11 @@ _OPTIONAL = {
     "promotion_coverage": ["zone", "first"],
     "sales": ["item_id", "zone", "date"],
     "receipts": ["category", "date"],
+    "other_sales": ["item_id", "category", "date"],
     "price_record": ["item_id"],
 }
+# Like the funnel, these describe the log and not the panel, so the fingerprint leaves them out.
+_OF_THE_LOG = ("receipts", "other_sales", "price_record")
 
 
 @dataclass(frozen=True)
@@ -103,8 +106,7 @@ def write_panel(tables: PanelTables, folder: Place, scratch: Place, settings: Pa
     ):
         written[name] = materialise(table.repartition(1).sortWithinPartitions(*order), scratch / name)
     change_day = WEEKDAYS[tables.calendar.change_weekday]
-    # Like the funnel, these describe the log and not the panel.
-    content = {name: table for name, table in written.items() if name not in ("receipts", "price_record")}
+    content = {name: table for name, table in written.items() if name not in _OF_THE_LOG}
     fingerprint = _fingerprint(content, change_day)
 
     for name in written:
