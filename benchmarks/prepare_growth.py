@@ -16,10 +16,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for scale in arguments.scales:
             folder = Path(arguments.out or scratch, f"{scale:g}")
-            seconds, memory = command("prepare", "--conf", simulated(folder, scale), "--force", "--out", folder / "panel")
+            seconds, memory = command(
+                "prepare", "--conf", simulated(folder, scale), "--force", "--out", folder / "panel"
+            )
             print(f"Scale {scale:g}: {seconds / 60:.1f} min, {memory:.1f} GB", flush=True)
             times.append(seconds)
-    print(f"{arguments.scales[1] / arguments.scales[0]:g} times the lines took {times[1] / times[0]:.1f} times as long.")
+    print(
+        f"{arguments.scales[1] / arguments.scales[0]:g} times the lines took {times[1] / times[0]:.1f} times as long."
+    )
 
 
 if __name__ == "__main__":
