@@ -232,10 +232,17 @@ def show_target(tables: "dict[str, pd.DataFrame]") -> None:
     ]
     title = f"Coupons, as predicted by {predicted.truth.iloc[0]}"
     _print_table(title, ["chosen by", "strategy", "profit", "with no coupons", "over uniform"], rows, labels=2)
-    rows = [[row.model, _estimate(row.gain, row.standard_error)] for row in tables["held_out_gains"].itertuples()]
+    rows = [
+        [
+            row.model,
+            _estimate(row.gain_over_one_price, row.gain_over_one_price_se),
+            _estimate(row.gain, row.standard_error),
+        ]
+        for row in tables["held_out_gains"].itertuples()
+    ]
     if rows:
-        title = "Personal prices, on held-out trips"
-        _print_table(title, ["chosen by", "gain in profit per trip (standard error)"], rows, labels=1)
+        title = "Personal prices: gain in profit per held-out trip (standard error)"
+        _print_table(title, ["chosen by", "over the best single price", "over the other price"], rows, labels=1)
 
 
 def show_notes(folder: PathLike, kind: str) -> None:

@@ -60,11 +60,11 @@ def target(
     overrides: Overrides = None,
     force: Force = False,
 ) -> None:
-    """Choose who gets a coupon, and check personal prices on held-out trips."""
+    """The paper's study of targeting. For coupons to send, use coupons."""
     with step(context) as settings:
         console.show_target(nf_spark.target(model, panel, out, settings, truth=truth))
     console.show_notes(out, "target")
-    say(f"The households to send to are in {within(out, 'send_to.csv')}")
+    say(f"The study's list is {within(out, 'send_to.csv')}")
 
 
 @app.command()

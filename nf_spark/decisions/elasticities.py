@@ -81,7 +81,7 @@ def elasticities(
         facts = {"panel": opened.fingerprint, "intervals": dict(resolved.intervals)}
         write_manifest(folder, "elasticities", **described(estimator), **facts)
         summary = {f"elasticities/{name}": float(value) for name, value in tables["summary"].iloc[0].items()}
-        track(resolved.tracking, "elasticities", estimator, opened, summary, folder)
+        track(resolved.tracking, "elasticities", estimator, opened, summary, folder, of_model=True)
     return tables
 
 

@@ -9,7 +9,7 @@ from nf_spark.settings.schema import TrackingSettings
 from nf_spark.storage import Place
 from nf_spark.storage.parquet import write_parquet
 from nf_spark.tables.csv_files import write_csv
-from nf_spark.tracking.runs import tracked
+from nf_spark.tracking.runs import tracked_apart
 
 
 def write_tables(folder: Place, tables: Tables, exact: Collection[str], sheets: Collection[str]) -> None:
@@ -28,10 +28,28 @@ def described(model: Estimator) -> dict[str, object]:
 
 
 def track(
-    settings: TrackingSettings, step: str, model: Estimator, panel: Panel, metrics: Mapping[str, float], folder: Place
+    settings: TrackingSettings,
+    step: str,
+    model: Estimator,
+    panel: Panel,
+    metrics: Mapping[str, float],
+    folder: Place,
+    *,
+    facts: Mapping[str, object] | None = None,
+    of_model: bool = False,
 ) -> None:
-    """The results are logged to the run that trained the model, unless they are for another panel."""
-    own_panel = model.manifest["panel"]["fingerprint"] == panel.fingerprint
-    with tracked(settings, f"{step} {model.path.name}", model.manifest["mlflow_run"] if own_panel else None) as run:
+    """Give a decision a run of its own, with the folder's CSV files. Within `run` it is a child.
+
+    `facts` are its parameters, such as its settings and the dates that it covers. Results that are properties `of_model`
+    also go to the run that trained it, unless they are for another panel.
+    """
+    trained = model.manifest["mlflow_run"]
+    with tracked_apart(settings, step, model.path.name, panel.dataset) as run:
+        identity = {"name": model.path.name, "id": model.manifest["id"], **({"run": trained} if trained else {})}
+        run.log_settings({"model": identity}, mutable=True)
+        run.log_settings({**(facts or {}), "panel": {"fingerprint": panel.fingerprint}})
         run.log_metrics(metrics)
         run.log_tables(folder, step)
+        if of_model and model.manifest["panel"]["fingerprint"] == panel.fingerprint and (own := run.other(trained)):
+            own.log_metrics(metrics)
+            own.log_tables(folder, step)

@@ -1,4 +1,4 @@
-"""The `target` step."""
+"""The `target` step: the paper's study of targeting."""
 
 import logging
 import os
@@ -33,6 +33,10 @@ log = logging.getLogger(__name__)
 # Trips times items times models from which the work takes longer than starting Spark.
 _SPARK_THRESHOLD = 1e9
 _PROFITS = ["profit", "uniform_profit", "no_coupon_profit"]
+_ONLY_A_STUDY = (
+    "This is the paper's study, which sends a fixed share of households a coupon whether or not it pays. Its list is no "
+    "recommendation: `nf-spark coupons` makes one."
+)
 
 
 def target(
@@ -43,10 +47,11 @@ def target(
     *,
     truth: PathLike | None = None,
 ) -> Tables:
-    """Choose who gets a coupon for each category's top item, and check personal prices on test trips.
+    """The paper's study: give coupons for each category's top item, and check personal prices on test trips.
 
     The tables named predicted_* score each model's choices by the model `truth`, which is the first unless you name
-    one. Those named held_out_* use only what households really bought. send_to is the first model's list.
+    one. Those named held_out_* use only what households really bought. send_to is the first model's list. It is no
+    recommendation, since it has a fixed share of households even where coupons lose money: `coupons` makes one.
     """
     resolved, opened = load_settings(settings), open_panel(panel)
     given = [models] if isinstance(models, str | os.PathLike) else list(models)
@@ -76,7 +81,7 @@ def target(
             chunks = round_robin(categories, max(task_count(), -(-len(everyone) * len(categories) // BLOCK_CELLS)))
             total = sum_over_shards(lambda chunk: work(chunks[chunk]), range(len(chunks)))
         tables = _tables(work, total, costs)
-        notes = [cost_note(costs.cost_source), _paying_note(tables["send_to"].predicted_gain)]
+        notes = [_ONLY_A_STUDY, cost_note(costs.cost_source), _paying_note(tables["send_to"].predicted_gain)]
         if demographics.nunique() == 1:
             notes.append("The households have no features that differ, so demographic targeting is uniform.")
         if tables["held_out_gains"].empty:
@@ -85,7 +90,8 @@ def target(
         facts = {"models": choosers, "truth": truth_name, "panel": opened.fingerprint, "target": dict(resolved.target)}
         write_manifest(folder, "target", **facts, notes=notes)
         for name in choosers:
-            track(resolved.tracking, "target", named[name], opened, _metrics(tables, name), folder)
+            metrics, chosen = _metrics(tables, name), {"target": dict(resolved.target) | {"truth": truth_name}}
+            track(resolved.tracking, "target", named[name], opened, metrics, folder, facts=chosen, of_model=True)
     return tables
 
 
@@ -197,4 +203,9 @@ def _paying_note(gain: pd.Series) -> str:
 def _metrics(tables: Tables, name: str) -> dict[str, float]:
     predicted, held_out = (tables[one][tables[one].model == name] for one in ("predicted_gains", "held_out_gains"))
     metrics = {f"target/predicted_gain/{row.strategy}": row.gain for row in predicted.itertuples()}
-    return metrics | ({"target/held_out_gain": held_out.gain.item()} if len(held_out) else {})
+    for row in held_out.itertuples():
+        # Any sensible single price beats the other price too, so only the gain over the best one is due to targeting.
+        metrics["target/held_out_gain"] = row.gain_over_one_price
+        metrics["target/held_out_gain_se"] = row.gain_over_one_price_se
+        metrics["target/held_out_gain_over_other_price"] = row.gain
+    return metrics

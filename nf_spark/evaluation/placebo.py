@@ -13,7 +13,7 @@ from nf_spark.tracking.runs import tracked
 def placebo(panel: PathLike, out: PathLike, settings: SettingsLike = None) -> pd.DataFrame:
     """Run the four tests for each category on the training trips, write `out`/placebo.csv, and return it."""
     resolved, opened = load_settings(settings), Panel(panel)
-    with staged_folder(out, "placebo") as folder, tracked(resolved.tracking, "placebo") as run:
+    with staged_folder(out, "placebo") as folder, tracked(resolved.tracking, "placebo", data=opened.dataset) as run:
         table = placebo_regressions(opened, resolved)
         table.insert(4, "failed", table.p_value < resolved.placebo.level)
         write_csv(table, folder / "placebo.csv")

@@ -30,7 +30,7 @@ def build_tables(scoring: Scoring, total: Sums) -> Tables:
     for name, model in scoring.models.items():
         sums, pairs = total["model", name], {} if scoring.sample else _pairs(scoring, total, name)
         rows = {
-            "fit": [fit_row(sums, split, scoring.basis.panel.total(f"{split}_purchases")) for split in scoring.splits],
+            "fit": _fit_rows(scoring, sums),
             "counterfactuals": scoring.events.rows(sums, scoring.events.aggregate_scores(sums)),
             "fit_by_category": category_table(sums, scoring.basis),
             "fit_by_item_popularity": decile_rows(sums, "popularity"),
@@ -55,6 +55,17 @@ def build_tables(scoring: Scoring, total: Sums) -> Tables:
     tables = {name: one.assign(predicts_from=one.model.map(sources), **scope) for name, one in tables.items()}
     tables["fit"].loc[tables["fit"].split.isin(list(scoring.census.shares)), "scored"] = "sample"
     return tables
+
+
+def fit_table(scoring: Scoring, total: Sums) -> pd.DataFrame:
+    """The scores of the table `fit` alone."""
+    return pd.DataFrame(
+        {"model": name, **row} for name in scoring.models for row in _fit_rows(scoring, total["model", name])
+    )
+
+
+def _fit_rows(scoring: Scoring, sums: Sums) -> list[dict[str, object]]:
+    return [fit_row(sums, split, scoring.basis.panel.total(f"{split}_purchases")) for split in scoring.splits]
 
 
 def _pairs(scoring: Scoring, total: Sums, name: str) -> dict[str, list[np.ndarray]]:

@@ -23,6 +23,7 @@ from nf_spark.panel.shard import Shard, Trips
 from nf_spark.settings.panel import WEEKDAYS
 from nf_spark.storage import PathLike, locate, part_name, read_manifest, require_unchanged
 from nf_spark.storage.parquet import parquet_file, read_parquet
+from nf_spark.tracking.datasets import Dataset
 
 _TRIPS = pa.schema(
     {
@@ -175,6 +176,16 @@ class Panel:
         table = self.table("days")
         counts = {split: table[split].to_numpy() if split in table.column_names else 0 for split in STORED_SPLITS}
         return pd.DataFrame({"zone": positions(table["zone"], self.zones), "day": day_numbers(table["date"]), **counts})
+
+    @property
+    def dataset(self) -> Dataset:
+        """The panel as MLflow records it."""
+        days = self.days
+        dates = {"first_day": days.day.min(), "last_day": days.day.max()}
+        if self.split_by_time and len(held_out := days.day[days.test + days.unscored > 0]):
+            dates["first_test_day"] = held_out.min()
+        as_text = {name: str(np.datetime64(int(day), "D")) for name, day in dates.items()}
+        return Dataset(self.fingerprint, self.path, as_text, self.sizes)
 
     def household_table(self, shards: Sequence[int]) -> pa.Table:
         # With no shards, the result still has the panel's columns.

@@ -13,7 +13,7 @@ def log_model(model: PathLike, panel: PathLike, settings: SettingsLike = None) -
     """Log the model as an MLflow pyfunc with the panel's prices and stock, on a new run, and return its URI."""
     estimator, opened = load_model(model), Panel(panel)
     tracking = load_settings(settings).tracking.model_copy(update={"enabled": True, "log_model": True})
-    with tracked(tracking, f"package {estimator.path.name}") as run:
+    with tracked(tracking, f"package {estimator.path.name}", data=opened.dataset) as run:
         run.log_settings({"panel": {"fingerprint": opened.fingerprint}})
         if (uri := log_pyfunc(run, estimator, opened)) is None:
             raise NFSparkError(f"The model in {estimator.path} was not logged. The warning above says why.")

@@ -83,7 +83,8 @@ def fit_model(panel: Panel, out: PathLike, settings: Settings, checkpoints: Chec
     if settings.train.device == "cuda" and model.estimator != "nested-factorization":
         log.warning("The %s preset is fitted on the CPU: train.device is for Nested Factorization.", model.preset)
     design = design_for(panel, as_before(settings, checkpoints.predates).model)
-    with staged_folder(out, "model") as folder, tracked(settings.tracking, model.preset) as run:
+    tracking = tracked(settings.tracking, model.preset, data=panel.dataset, step="train")
+    with staged_folder(out, "model") as folder, tracking as run:
         run.log_settings(facts)
         run.log_tables(panel.path, "panel")
         _FITS[model.estimator](_Fit(panel, design, settings, folder, run, checkpoints))

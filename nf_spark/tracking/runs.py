@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from nf_spark.settings.process import environment_defaults
 from nf_spark.settings.schema import TrackingSettings
 from nf_spark.storage import Place
 from nf_spark.storage.files import downloaded, files_under
+from nf_spark.tracking.datasets import Dataset
 
 log = logging.getLogger(__name__)
 
@@ -63,10 +65,12 @@ class Run:
     """One run. If tracking is off or has failed, `id` is None and the methods do nothing."""
 
     def __init__(
-        self, settings: TrackingSettings, name: str, resume: str | None, parent: str | None = None, age: float = 0
+        self, settings: TrackingSettings, name: str, resume: str | None, parent: "Run | None" = None, age: float = 0
     ) -> None:
+        """The work began `age` seconds ago. A new run starts with its parent's data set."""
         self.id: str | None = None
-        self.resumed, self._settings = False, settings
+        self.resumed, self.children, self._settings = False, 0, settings
+        self.data: Dataset | None = parent.data if parent else None
         if not settings.enabled:
             return
         with self._guard():
@@ -75,23 +79,31 @@ class Run:
             self._client = MlflowClient(tracking_uri())
             if resume is not None and self._is_open(resume):
                 self.id, self.resumed = resume, True
-            elif parent is None:
-                run = self._client.create_run(self._experiment(settings), run_name=settings.run_name or name)
-                self.id = run.info.run_id
+                return
+            if parent is None or parent.id is None:
+                experiment, tags = self._experiment(settings), {}
             else:
-                experiment, tags = self._client.get_run(parent).info.experiment_id, {"mlflow.parentRunId": parent}
-                self.id = self._client.create_run(experiment, int(1000 * (time.time() - age)), tags, name).info.run_id
+                experiment, tags = self._client.get_run(parent.id).info.experiment_id, {"mlflow.parentRunId": parent.id}
+                parent.children += 1
+            self.id = self._client.create_run(experiment, int(1000 * (time.time() - age)), tags, name).info.run_id
 
     def child(self, name: str, age: float) -> "Run":
         """A new run inside this one, for work that began `age` seconds ago. The caller ends it."""
-        return Run(self._settings, name, None, self.id, age)
+        run = Run(self._settings, name, None, self, age)
+        run.log_data(self.data)
+        return run
 
-    def tag_child(self, run_id: str | None, key: str, value: str) -> None:
-        """A child that someone has deleted is skipped."""
+    def other(self, run_id: str | None) -> "Run | None":
+        """Another run to add to, unless the store lacks it or someone has deleted it."""
         if self.id is not None and run_id is not None:
             with self._guard():
                 if self._is_open(run_id):
-                    self._client.set_tag(run_id, key, value)
+                    return Run(self._settings, "", run_id)
+        return None
+
+    def tag_child(self, run_id: str | None, key: str, value: str) -> None:
+        if child := self.other(run_id):
+            child.log_settings({key: value}, mutable=True)
 
     def _is_open(self, run_id: str) -> bool:
         from mlflow.exceptions import MlflowException
@@ -134,6 +146,14 @@ class Run:
                     self._client.log_batch(self.id, tags=[RunTag(*pair) for pair in flat])
                 else:
                     self._client.log_batch(self.id, params=[Param(*pair) for pair in flat])
+
+    def log_data(self, data: Dataset | None) -> None:
+        """The dates are tags too, since the UI can sort and filter by those."""
+        self.data = data
+        if self.id is not None and data is not None:
+            with self._guard():
+                self._client.log_inputs(self.id, [data.as_input()])
+            self.log_settings({"data": dict(data.dates)}, mutable=True)
 
     def log_metrics(self, metrics: Mapping[str, float], step: int = 0) -> None:
         if self.id is not None:
@@ -198,15 +218,61 @@ class Run:
                 self._client.set_terminated(self.id, status)
 
 
+_parent: ContextVar[Run | None] = ContextVar("parent", default=None)
+
+
 @contextmanager
-def tracked(settings: TrackingSettings, name: str, resume: str | None = None, reopen: bool = False) -> Iterator[Run]:
-    """Add to the run `resume` if the store has it, and otherwise to a new one. Only `reopen` changes an old status."""
+def tracked(
+    settings: TrackingSettings,
+    name: str,
+    resume: str | None = None,
+    reopen: bool = False,
+    *,
+    data: Dataset | None = None,
+    step: str | None = None,
+    age: float = 0,
+) -> Iterator[Run]:
+    """Add to the run `resume` if the store has it, and otherwise to a new one. Only `reopen` changes an old status.
+
+    Within `as_parent` a new run is a child, and its `data` defaults to the parent's. The tag `step` defaults to the
+    name's first word.
+    """
+    parent = _parent.get()
+    # Of a parent's children only the first, which is the main model, has the user's name alone.
+    shown = _titled(settings, name) if parent and parent.children else settings.run_name or name
     # Held throughout, so that the thread which logs curves never changes the environment while a fit reads it.
     with _mlflow_defaults() if settings.enabled else nullcontext():
-        run, status = Run(settings, name, resume), "FAILED"
+        run, status = Run(settings, shown, resume, parent, age), "FAILED"
         try:
+            if not run.resumed:
+                run.log_settings({"step": step or name.split()[0]}, mutable=True)
+                run.log_data(data or run.data)
+            else:
+                run.data = data
             yield run
             status = "FINISHED"
         finally:
             if reopen or not run.resumed:
                 run.end(status)
+
+
+@contextmanager
+def tracked_apart(settings: TrackingSettings, step: str, subject: str, data: Dataset, age: float = 0) -> Iterator[Run]:
+    """A new run that is named for its step and subject, even where the user has given a name."""
+    name = _titled(settings, step if subject == step else f"{step} {subject}")
+    with tracked(settings.model_copy(update={"run_name": None}), name, data=data, step=step, age=age) as run:
+        yield run
+
+
+def _titled(settings: TrackingSettings, name: str) -> str:
+    return f"{settings.run_name} {name}" if settings.run_name else name
+
+
+@contextmanager
+def as_parent(run: Run) -> Iterator[Run]:
+    """Every run that this thread starts within the block is a child of `run`."""
+    token = _parent.set(run)
+    try:
+        yield run
+    finally:
+        _parent.reset(token)

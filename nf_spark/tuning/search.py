@@ -102,7 +102,8 @@ def _trials(
 
 @contextmanager
 def _parent_run(ledger: Ledger, panel: Panel, settings: Settings) -> Iterator[Run]:
-    with tracked(settings.tracking, "search", (ledger.read("search") or {}).get("mlflow_run"), reopen=True) as run:
+    earlier = (ledger.read("search") or {}).get("mlflow_run")
+    with tracked(settings.tracking, "search", earlier, reopen=True, data=panel.dataset) as run:
         if run.id is not None:
             ledger.write("search", {"mlflow_run": run.id})
         run.log_settings({"panel": {"fingerprint": panel.fingerprint}})

@@ -1,3 +1,5 @@
+import json
+
 """The command line and the spark-submit jobs."""
 
 import logging
@@ -91,6 +93,26 @@ def test_run_compares_with_baselines_and_ends_with_a_report_in_mlflow(cli_run):
     assert Path(logged).read_bytes() == (folder / "run/report.html").read_bytes()
 
 
+def test_a_run_is_one_parent_with_a_child_for_each_model_and_decision(cli_run):
+    folder, client = cli_run[0] / "run", MlflowClient(f"sqlite:///{cli_run[0]}/mlflow.db")
+    found = client.search_runs([client.get_experiment_by_name("nf-spark").experiment_id])
+    runs = {one.info.run_name: one for one in found}
+    decisions = [f"{step} {name}" for step in ("elasticities", "target") for name in ("model", "nested")]
+    children = {one.info.run_name: one.data.tags.get("mlflow.parentRunId") for one in found}
+    expected = dict.fromkeys(["default", "counting", "nested", "placebo", *decisions], runs["run"].info.run_id)
+    assert (children, len(found)) == (expected | {"run": None}, 9)
+
+    panel, days = nf.Panel(folder / "panel"), pd.read_parquet(folder / "panel/days.parquet").date.astype(str)
+    for one in found:
+        ((data,), tags) = [given.dataset for given in one.inputs.dataset_inputs], one.data.tags
+        assert (one.info.status, data.digest) == ("FINISHED", panel.fingerprint)
+        assert (tags["data.first_day"], tags["data.last_day"]) == (days.min(), days.max())
+        assert json.loads(data.source) == {"uri": str(panel.path)}
+    assert "report.html" in {file.path for file in client.list_artifacts(runs["run"].info.run_id)}
+    own = pd.read_csv(folder / "evaluation/fit.csv").total_ll.iloc[-1]
+    assert runs["run"].data.metrics["headline/total_ll"] == pytest.approx(own)
+
+
 def test_elasticities_are_those_of_predict(command, replay):
     household = replay.trips.household_id.iloc[0]
     printed = command(f"elasticities --model model --panel panel --household {household} --out out")
@@ -156,6 +178,7 @@ def test_target_lists_the_share_that_was_asked_for_and_is_scored_by_the_truth(co
     assert set(found.model) == {"nested"}
     np.testing.assert_allclose(found.no_coupon_profit, by_model.no_coupon_profit.iloc[0], rtol=1e-5)
     assert "as predicted by model" in printed
+    assert "Its list is no recommendation" in printed
     assert f"{found.profit.iloc[0]:,.1f}" in printed
 
 

@@ -97,7 +97,7 @@ def test_estimates_lie_within_their_standard_errors_of_the_exact_scores(tmp_path
 
 def test_the_sample_follows_the_seed_and_neither_the_tasks_nor_the_other_models(sampled, tmp_path, monkeypatch):
     together = sampled[1]["fit"].query("model == 'counting'").reset_index(drop=True)
-    monkeypatch.setattr(scoring.Scoring, "_groups", lambda _: [[1], [0]])
+    monkeypatch.setattr(scoring.Scoring, "groups", lambda _: [[1], [0]])
     alone, reseeded = (scores(tmp_path / "out", MODELS[1], sample=0.2, seed=seed)["fit"] for seed in (0, 1))
     pd.testing.assert_frame_equal(alone, together, rtol=1e-9)
     assert (reseeded.total_ll != together.total_ll).all()

@@ -75,6 +75,12 @@ def test_the_report_says_why_there_is_no_baseline(run, tmp_path, monkeypatch):
     assert "with a baseline. Skipped: It diverged." in (tmp_path / "run/report.html").read_text(encoding="utf-8")
 
 
+def test_a_comparison_that_fails_leaves_the_main_models_scores(run, tmp_path, monkeypatch):
+    fail(monkeypatch, "evaluate_first", MemoryError("no room"), lambda *arguments: len(arguments) == 5)
+    assert run({"preset": "counting"}, {"baselines": ["mnl"]})["baselines"] == "MemoryError: no room"
+    assert set(pd.read_csv(tmp_path / "run/evaluation/fit.csv").model) == {"model"}
+
+
 def test_a_baseline_has_its_own_settings_and_run_name(run, tmp_path, caplog):
     model = {"preset": "counting", "logit": {"top_items": 2}, "hpf": {"factors": 3}}
     run(model, {"baselines": ["mnl"]}, tracking={"run_name": "june", "log_model": False})
@@ -85,8 +91,10 @@ def test_a_baseline_has_its_own_settings_and_run_name(run, tmp_path, caplog):
         MlflowClient().get_run(nf.load_model(tmp_path / "run" / name).manifest["mlflow_run"])
         for name in ("model", "baselines/mnl")
     )
-    assert (main.info.run_name, baseline.info.run_name) == ("june", "june mnl")
+    parent = MlflowClient().get_run(main.data.tags["mlflow.parentRunId"])
+    assert [one.info.run_name for one in (parent, main, baseline)] == ["june run", "june", "june mnl"]
     assert baseline.data.params["model.logit.top_items"] == "2"
+    assert parent.data.tags["skipped.target"] == "the counting preset has no price term"
 
 
 @pytest.mark.parametrize(
