@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from nf_spark.steps.log_model import log_model
     from nf_spark.steps.run import run
     from nf_spark.steps.train import train
+    from nf_spark.steps.update import update
     from nf_spark.tuning.search import search
 
 __all__ = [
@@ -55,6 +56,7 @@ __all__ = [
     "simulate",
     "target",
     "train",
+    "update",
     "whatif",
 ]
 
@@ -83,6 +85,7 @@ _HOMES = {
     "simulate": "simulation.simulate",
     "target": "decisions.target",
     "train": "steps.train",
+    "update": "steps.update",
     "whatif": "decisions.whatif",
 }
 

@@ -14,7 +14,7 @@ from rich.table import Table
 
 import nf_spark
 from nf_spark.errors import without_secrets
-from nf_spark.storage import PathLike, is_uri, locate, place_of, read_manifest
+from nf_spark.storage import PathLike, Place, is_uri, locate, place_of, read_manifest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -243,6 +243,26 @@ def show_target(tables: "dict[str, pd.DataFrame]") -> None:
     if rows:
         title = "Personal prices: gain in profit per held-out trip (standard error)"
         _print_table(title, ["chosen by", "over the best single price", "over the other price"], rows, labels=1)
+
+
+def show_update(folder: Place) -> None:
+    from nf_spark.tables.csv_files import read_csv
+
+    def show(name: str, title: str, formats: dict[str, str], labels: int = 1) -> None:
+        if (folder / f"{name}.csv").exists():
+            table = read_csv(folder / f"{name}.csv")
+            rows = table[table.get("moved", [True] * len(table))].head(_ROWS_SHOWN).fillna({"name": ""})
+            cells = [[format(row.get(key, ""), how) for key, how in formats.items()] for row in rows.to_dict("records")]
+            if cells:
+                _print_table(title, [""] * labels + [key.replace("_", " ") for key in formats][labels:], cells, labels)
+
+    show("changes", "The model", {"what": ""} | dict.fromkeys(["before", "new", "gone", "after"], ","))
+    sales = {"trips": ",", "sold": ",.0f", "predicted": ",.0f", "error": "+.1%", "log_likelihood": ".3f"}
+    show("new_weeks", "The old model, on a sample of the new weeks' trips", {"week": ""} | sales)
+    sales = {"sold_units": ",.0f", "forecast_units": ",.0f", "units_error": "+.1%", "revenue_error": "+.1%"}
+    show("forecast_weeks", "The forecast", {"week": ""} | sales)
+    named = dict.fromkeys(["item_id", "name", "category"], "")
+    show("elasticities", "Elasticities that moved", named | dict.fromkeys(["before", "after"], ".2f"), labels=3)
 
 
 def show_notes(folder: PathLike, kind: str) -> None:

@@ -18,7 +18,7 @@ from nf_spark.storage.manifests import any_manifest, put_manifest
 from nf_spark.storage.places import outside_package
 from nf_spark.tracking.runs import tracking_uri
 
-_INPUTS = ("panel", "model", "truth", "tables", "changes", "receipts", "households", "items")
+_INPUTS = ("panel", "model", "truth", "tables", "changes", "receipts", "households", "items", "forecast")
 _WITHOUT_EFFECT = ("out", "conf", "overrides", "force", "resume")
 _READ_BY_PREPARE = {*SOURCES, "files", "panel"}
 

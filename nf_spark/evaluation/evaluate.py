@@ -14,6 +14,7 @@ from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.basis import Basis
 from nf_spark.evaluation.counterfactuals import Counterfactuals
+from nf_spark.evaluation.leaks import leak_of
 from nf_spark.evaluation.metrics import metrics_of, scope_suffix
 from nf_spark.evaluation.personalisation import HouseholdOptions
 from nf_spark.evaluation.predict import open_for, warn_of_unknown
@@ -89,8 +90,11 @@ def _evaluate(
         )
     models = by_name([open_for(model, panel) for model in given])
     for name, model in models.items():
+        if leak := leak_of(model, panel, split):
+            log.warning("%s %s", name, leak)
         if model.manifest["panel"]["fingerprint"] != panel.fingerprint:
-            log.warning("%s was trained on another panel, so it may have seen these held-out trips.", name)
+            if not leak:
+                log.warning("%s was trained on another panel, so it may have seen these held-out trips.", name)
             warn_of_unknown(model, panel, splits)
     share = share_to_score(panel, splits, settings.evaluate)
     long_work = panel.sizes["trips"] * len(panel.items) * len(models) * (share or 1) > _SPARK_THRESHOLD
@@ -121,6 +125,8 @@ class _Results:
     def write(self, scoring: Scoring, total: Sums, folder: Place) -> Scores:
         panel, split = scoring.basis.panel, scoring.splits[-1]
         record, tables = _record(scoring, total), build_tables(scoring, total) | self.regression
+        leaks = {name: leak_of(model, panel, split) for name, model in scoring.models.items()}
+        record["notes"] += [f"{name} {leak}" for name, leak in leaks.items() if leak]
         record["notes"] += filter(None, tables["reconciliation"].note.unique())
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")

@@ -19,6 +19,7 @@ from nf_spark.loading import load_model
 from nf_spark.newcomers.household_baselines import counting_rows, hpf_rows, logit_rows
 from nf_spark.newcomers.household_features import features_of
 from nf_spark.newcomers.receipts import Newcomers, TripBuilder, leading_zero_match, read_receipts, training_lines
+from nf_spark.panel.calendar import TRAIN
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import BLOCK_CELLS
 from nf_spark.settings.load import SettingsLike, load_settings
@@ -75,9 +76,10 @@ def fold_in(
 
     with staged_folder(out, "model") as folder:
         shards: list[int] = []
-        added, schema = [], opened.households.schema
+        added, schema, shortened = [], opened.households.schema, []
         for lines in batches:
-            blocks = _blocks(builder.newcomers(lines, features), opened)
+            blocks = _blocks(new := builder.newcomers(lines, features), opened)
+            shortened += _shortened(opened, new) if refit else []
             # A model of an earlier release may have its columns in another order.
             parts = [fit(block).select(schema.names).cast(schema) for block in blocks]
             if parts:
@@ -86,6 +88,14 @@ def fold_in(
                 added += table["household_id"].to_pylist()
         builder.report(blanks_expected=receipts is None)
         _write_manifest(opened, folder, _copy_unchanged(opened, folder, added), shards)
+    if refit and opened.manifest["estimator"] in ("hpf", "logit") and receipts is not None:
+        log.warning("The refit keeps nothing of these households' earlier trips, so give all of their receipts.")
+    if shortened:
+        log.warning(
+            "The refit replaces the history of %s households with fewer trips, such as '%s': %s with %s. Give all of "
+            "their receipts, or use `update` on a newer panel, which keeps their history.",
+            *(f"{len(shortened):,}", *max(shortened, key=lambda one: one[1] - one[2])),
+        )
     if len(left := ids[~ids.isin(added)]):
         log.warning("%d households, such as '%s', have no trip that counts, and are not fitted.", len(left), left[0])
     counts = (f"{count:,}" for count in (len(added), builder.tally["trips"], builder.tally["purchases"]))
@@ -103,6 +113,17 @@ def _check_ids(model: StoredEstimator, ids: pd.Index, refit: bool) -> None:
         )
     if pair := leading_zero_match(ids.to_series(), model.households.ids):
         log.warning("'%s' is taken as a new household, though the model knows '%s'. Were leading zeros lost?", *pair)
+
+
+def _shortened(model: StoredEstimator, new: Newcomers) -> list[tuple[str, int, int]]:
+    """The known households that now have fewer training trips, each with its number before and after.
+
+    HPF and the logits do not record a household's trips, so none of theirs is found.
+    """
+    ids = new.shard.households.household_id.to_numpy()
+    before = pd.Series(model.households.trips(), model.households.ids).reindex(ids, fill_value=0).to_numpy(int)
+    after = np.bincount(new.shard.trips.in_split(TRAIN).household, minlength=len(ids))
+    return [(ids[row], before[row], after[row]) for row in np.flatnonzero(after < before)]
 
 
 def _panel_lines(panel: Panel, ids: pd.Index, with_validation: bool) -> Iterator[pd.DataFrame]:

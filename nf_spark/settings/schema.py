@@ -55,6 +55,11 @@ class PlaceboSettings(Section):
     level: float = Field(default=0.01, gt=0, lt=1)
 
 
+class UpdateSettings(Section):
+    test_weeks: bool = True
+    passes: PositiveInt | None = None
+
+
 class TrackingSettings(Section):
     enabled: bool = True
     experiment: str = "nf-spark"
@@ -84,6 +89,7 @@ class Settings(Section):
     panel: PanelSettings = PanelSettings()
     model: ModelSettings = ModelSettings.model_validate({})
     train: TrainSettings = TrainSettings()
+    update: UpdateSettings = UpdateSettings()
     evaluate: EvaluateSettings = EvaluateSettings()
     placebo: PlaceboSettings = PlaceboSettings()
     search: SearchSettings = SearchSettings()

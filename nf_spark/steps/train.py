@@ -1,6 +1,7 @@
 """The `train` step, as the driver sees it, for every estimator."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,6 +24,7 @@ from nf_spark.storage.files import copy_file, scratch_folder
 from nf_spark.storage.staging import remove_unfinished
 from nf_spark.tracking.runs import Run, tracked
 from nf_spark.training.checkpoints import Checkpoints
+from nf_spark.training.continuation import Continuation
 from nf_spark.training.curves import CURVES, following
 from nf_spark.training.plan import deal_shards
 from nf_spark.training.records import mark_model, report_progress, report_quantities, run_settings
@@ -46,7 +48,8 @@ class _Fit:
     settings: Settings
     folder: Place
     run: Run
-    checkpoints: Checkpoints
+    checkpoints: Checkpoints | None
+    continuation: Continuation | None
 
 
 def train(panel: PathLike, out: PathLike, settings: SettingsLike = None, *, resume: bool = False) -> Estimator:
@@ -75,23 +78,33 @@ def checkpoints_for(panel: Panel, settings: Settings, out: PathLike, resume: boo
     return Checkpoints.beside(out, inputs, settings.train.checkpoint_seconds, resume)
 
 
-def fit_model(panel: Panel, out: PathLike, settings: Settings, checkpoints: Checkpoints) -> Estimator:
-    """As `train`, but the caller removes the checkpoints."""
+def fit_model(
+    panel: Panel,
+    out: PathLike,
+    settings: Settings,
+    checkpoints: Checkpoints | None,
+    continuation: Continuation | None = None,
+    amend: Callable[[Estimator, Run], None] | None = None,
+) -> Estimator:
+    """As `train`, but the caller removes the checkpoints. `amend` may add to the model's folder before it is published."""
     model, facts = settings.model, run_settings(panel, settings)
     if ignored := sorted(model.departures().keys() - model.in_use().keys()):
         log.warning("The %s preset does not use model.%s.", model.preset, " or model.".join(ignored))
     if settings.train.device == "cuda" and model.estimator != "nested-factorization":
         log.warning("The %s preset is fitted on the CPU: train.device is for Nested Factorization.", model.preset)
-    design = design_for(panel, as_before(settings, checkpoints.predates).model)
+    design = design_for(panel, as_before(settings, checkpoints.predates if checkpoints else ()).model)
     tracking = tracked(settings.tracking, model.preset, data=panel.dataset, step="train")
     with staged_folder(out, "model") as folder, tracking as run:
         run.log_settings(facts)
         run.log_tables(panel.path, "panel")
-        _FITS[model.estimator](_Fit(panel, design, settings, folder, run, checkpoints))
+        _FITS[model.estimator](_Fit(panel, design, settings, folder, run, checkpoints, continuation))
         run.log_tables(folder, "model")
         mark_model(folder, panel, settings, model.estimator, run.id)
         # A model that does not open must not replace an earlier one.
-        load_model(folder)
+        staged = load_model(folder)
+        if amend:
+            amend(staged, run)
+        del staged
     fitted = load_model(out)
     if unused := [name for name in panel.promotion_features if name not in fitted.promotion_features]:
         log.warning("The model does not use the promotion features %s.", ", ".join(unused))
@@ -122,7 +135,8 @@ def _resumed(job: Job) -> Job:
 
 def _nested_factorization(fit: _Fit) -> None:
     panel, settings = fit.panel, fit.settings
-    job = replace(Job.of(panel, with_declared_terms(fit.design), settings, fit.folder), checkpoints=fit.checkpoints)
+    job = Job.of(panel, with_declared_terms(fit.design), settings, fit.folder)
+    job = replace(job, checkpoints=fit.checkpoints, continuation=fit.continuation)
     plan = job.plan
     log.info(job.ram.summary)
     if plan.sampled_items:

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from nf_spark.errors import DivergedError
-from nf_spark.model.stage import Households
+from nf_spark.model.stage import Households, Stage
 from nf_spark.panel.calendar import TRAIN, VALIDATION
 from nf_spark.training.checkpoints import Checkpoints
 from nf_spark.training.newton import Newton
@@ -139,13 +139,17 @@ class _Loop:
         self.report(*self.progress.records)
 
     def _finite(self, value: float) -> float:
-        """The value is the same on all workers, so they all stop together."""
-        if not math.isfinite(value):
-            stage, settings = self.name, self.trainer.stage.settings
-            raise DivergedError(
-                f"The {stage} stage diverged in pass {self.progress.passes}: its loss is NaN or infinite. "
-                f"Lower model.{stage}.learning_rate (now {settings.learning_rate:g}) or "
-                f"model.{stage}.household_learning_rate (now {settings.household_learning_rate:g}). "
-                "If prices are very large, set model.item.price=log."
-            )
-        return value
+        return require_finite(value, self.trainer.stage, self.progress.passes)
+
+
+def require_finite(value: float, stage: Stage, passes: int) -> float:
+    """The value is the same on all workers, so they all stop together."""
+    if not math.isfinite(value):
+        name, settings = stage.name, stage.settings
+        raise DivergedError(
+            f"The {name} stage diverged in pass {passes}: its loss is NaN or infinite. "
+            f"Lower model.{name}.learning_rate (now {settings.learning_rate:g}) or "
+            f"model.{name}.household_learning_rate (now {settings.household_learning_rate:g}). "
+            "If prices are very large, set model.item.price=log."
+        )
+    return value

@@ -52,8 +52,11 @@ class Newton:
     It also sets the variances of the latents in `held`, to their mean-field optimum, and their learned priors.
     """
 
-    def __init__(self, trainer: Trainer) -> None:
+    def __init__(self, trainer: Trainer, least_gain: float = _LEAST_GAIN_PER_PURCHASE) -> None:
+        """A step that promises less than `least_gain` per purchase has converged."""
         self._trainer, formula = trainer, trainer.stage.formula
+        self._tolerance = max(_LEAST_GAIN, least_gain * trainer.purchases[TRAIN])
+        self._latest: QuadraticLikelihood | None = None
         first: list[_Direction] = [
             [(term, 0) for term in formula.of_kind(TermKind.BILINEAR, role) if term.is_pooled][:1]
             for role in (Role.LEVEL, Role.SLOPE)
@@ -70,7 +73,10 @@ class Newton:
 
     def step(self) -> list[NewtonStep]:
         """Work out a step from the tables as they stand. It takes one sweep of the training trips."""
-        return list(map(_System.step, self._systems, quadratic_likelihoods(self._trainer)))
+        self._latest = None
+        found = quadratic_likelihoods(self._trainer)
+        self._latest = found[0]
+        return [system.step(one, self._tolerance) for system, one in zip(self._systems, found, strict=True)]
 
     def apply(self, steps: list[NewtonStep]) -> None:
         for system, step in zip(self._systems, steps, strict=True):
@@ -84,9 +90,12 @@ class Newton:
                 return True
         return not self.held
 
-    def joint_scale(self) -> np.ndarray:
-        """`Stage.joint_scale`, by Laplace's method at the tables as they stand."""
-        return self._systems[0].joint_scale(quadratic_likelihoods(self._trainer)[0])
+    def joint_scale(self, sweep: bool = True) -> np.ndarray:
+        """`Stage.joint_scale`, by Laplace's method at the tables as they stand. Without a `sweep` of its own, it takes
+        the information that the latest step found.
+        """
+        latest = None if sweep else self._latest
+        return self._systems[0].joint_scale(latest or quadratic_likelihoods(self._trainer)[0])
 
 
 class _System:
@@ -123,12 +132,11 @@ class _System:
             )
         return Pooled(tiers, means, variances, learned, lambda summed: stage.link(torch.from_numpy(summed)).numpy())
 
-    def step(self, likelihood: QuadraticLikelihood) -> NewtonStep:
+    def step(self, likelihood: QuadraticLikelihood, tolerance: float) -> NewtonStep:
         pooled = self._pooled()
         before, start = pooled.coefficients(), [means.copy() for means in pooled.means]
         pooled.fit(likelihood)
-        gain = likelihood.gain(pooled.coefficients() - before)
-        converged = gain < max(_LEAST_GAIN, _LEAST_GAIN_PER_PURCHASE * self._trainer.purchases[TRAIN])
+        converged = likelihood.gain(pooled.coefficients() - before) < tolerance
         wanted = [new - old for new, old in zip(pooled.means, start, strict=True)]
         pooled.means = [np.zeros_like(means) for means in start]
         pooled.move(wanted, _LONGEST_STEP / likelihood.magnitude)

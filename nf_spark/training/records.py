@@ -4,9 +4,13 @@ import logging
 import uuid
 from typing import Any
 
+import numpy as np
+
 from nf_spark.distributed.launch import choose_backend
+from nf_spark.estimators.automatic import last_training_day
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.folder import StoredEstimator
+from nf_spark.panel.all_weeks import AllWeeks
 from nf_spark.panel.read import Panel
 from nf_spark.settings.model import ModelSettings, TrainSettings
 from nf_spark.settings.schema import Settings
@@ -34,7 +38,11 @@ def mark_model(folder: Place, panel: Panel, settings: Settings, estimator: str, 
     """Write the manifest, which makes a finished folder a model."""
     facts, identity = run_settings(panel, settings), {"id": uuid.uuid4().hex, "estimator": estimator}
     details = {"mlflow_run": run_id, "shards": list(panel.shards), "train": facts["train"], "panel": facts["panel"]}
-    write_manifest(folder, "model", **identity, **details)
+    seen = {
+        "last_trained_day": str(np.datetime64(last_training_day(panel), "D")),
+        "trained_on_test": isinstance(panel, AllWeeks),
+    }
+    write_manifest(folder, "model", **identity, **details, **seen)
 
 
 def log_curves(run: Run, record: dict[str, Any]) -> None:

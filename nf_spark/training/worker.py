@@ -25,6 +25,7 @@ from nf_spark.settings.schema import Settings
 from nf_spark.storage import Place
 from nf_spark.training.arrays import ArrayStore
 from nf_spark.training.checkpoints import Checkpoints
+from nf_spark.training.continuation import Continuation
 from nf_spark.training.curves import Curves
 from nf_spark.training.loop import fit_stage
 from nf_spark.training.plan import Plan, plan_for, read_blocks
@@ -39,7 +40,8 @@ from nf_spark.training.threads import Threads
 class Job:
     """What the driver sends to every worker. It holds no trips.
 
-    A search fits the stages apart: first with `items_only`, and then on the `fitted_items` of the winner.
+    A search fits the stages apart: first with `items_only`, and then on the `fitted_items` of the winner. An
+    update has a `continuation`, which is short enough to need no checkpoints.
     """
 
     panel: Panel
@@ -51,6 +53,7 @@ class Job:
     items_only: bool = False
     fitted_items: ItemChoice | None = None
     checkpoints: Checkpoints | None = None
+    continuation: Continuation | None = None
 
     @classmethod
     def of(cls, panel: Panel, design: Design, settings: Settings, folder: Place) -> "Job":
@@ -81,6 +84,8 @@ class Job:
         ]
         setup = Setup(panel, [block for _, dealt in bundles for block in dealt], self.plan, resources)
         items, fit = ItemStage(self.design), partial(fit_stage, report=curves.add, checkpoints=self.checkpoints)
+        if self.continuation:
+            fit = partial(self.continuation.fit_stage, report=curves.add)
         fitted: dict[Stage, list[Households]] = {}
         if self.fitted_items is None:
             fitted[items] = fit(setup.item_trainer(items))

@@ -71,6 +71,7 @@ def done(cluster, s3, tables):
         "add_items": [*model, "--items", "new.csv", "--out", at("wider")],
         **{job: [*panel, "--out", at(job)] for job in ("export", "placebo")},
         **{job: [*model, *panel, "--out", at(job)] for job in ("predict", "evaluate", "elasticities", "target")},
+        "update": [*model, *panel, "--out", at("updated"), "--set", "train.workers=1"],
         "report": ["--run", at("run")],
         "doctor": [],
     }

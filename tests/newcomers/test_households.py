@@ -129,12 +129,16 @@ def test_items_go_by_id_when_the_model_has_more_than_the_panel(tmp_path):
     assert set(model.items.item_id[row["item.bought"]]) == {"008", "014"}
 
 
-def test_a_refit_replaces_the_household(tmp_path):
+def test_a_refit_replaces_the_household_and_warns_of_lost_trips(tmp_path, caplog):
     model = fold_in(STORED / "counting", PANEL, ONE.assign(household_id="h20"), tmp_path / "model", refit=True)
+    trips = pd.read_parquet(PANEL / "trips").query("household_id == 'h20' and split == 'train'")
+    assert f"fewer trips, such as 'h20': {len(trips)} with 1." in caplog.text
     rows = pd.read_parquet(model.path / "households").set_index("household_id")
     assert len(rows) == 24
     assert rows.at["h20", "counting.trips"].tolist() == [1, 0]
+    caplog.clear()
     everyone = fold_in(model, PANEL, None, model, refit=True)
+    assert "fewer trips" not in caplog.text
     assert len(list((everyone.path / "households").iterdir())) == 1
     np.testing.assert_allclose(predicted(everyone, "h20"), predicted(nf.load_model(STORED / "counting"), "h20"))
 
