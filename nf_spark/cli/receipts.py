@@ -11,7 +11,7 @@ from typing import Any
 
 import nf_spark
 from nf_spark.errors import NFSparkError
-from nf_spark.settings.schema import SOURCES, Settings
+from nf_spark.settings.schema import DECISION_TABLES, SOURCES, Settings
 from nf_spark.storage import details_of, locate
 from nf_spark.storage.files import files_under
 from nf_spark.storage.manifests import any_manifest, put_manifest
@@ -21,6 +21,7 @@ from nf_spark.tracking.runs import tracking_uri
 _INPUTS = ("panel", "model", "truth", "tables", "changes", "receipts", "households", "items", "forecast")
 _WITHOUT_EFFECT = ("out", "conf", "overrides", "force", "resume")
 _READ_BY_PREPARE = {*SOURCES, "files", "panel"}
+_BEFORE_DECISIONS = ("prepare", "train", "search", "evaluate", "placebo")
 
 
 class _Unknown(Exception):
@@ -43,6 +44,9 @@ class Receipt:
                 # Nothing shows whether a table of Spark's catalogue has changed.
                 return None
             paths += [outside_package(one.path, label) for label, one in tables if one.path]
+        if command not in _BEFORE_DECISIONS:
+            sections = (getattr(settings, name) for name in DECISION_TABLES)
+            paths += [section.path for section in sections if section and section.path]
         deciding = settings.model_dump(mode="json", include=_READ_BY_PREPARE if command == "prepare" else None)
         deciding |= {"spark": None, "store": tracking_uri() if deciding.get("tracking", {}).get("enabled") else None}
         try:

@@ -14,6 +14,7 @@ from nf_spark.settings.decisions import (
     WhatIfSettings,
 )
 from nf_spark.settings.model import ModelSettings, TrainSettings
+from nf_spark.settings.optimise import OptimiseSettings
 from nf_spark.settings.panel import PanelSettings
 from nf_spark.settings.search import SearchSettings
 from nf_spark.settings.sources import (
@@ -29,6 +30,8 @@ from nf_spark.settings.sources import (
 
 VERSION = 1
 SOURCES = ("transactions", "products", "households", "categories", "stockouts", "price_list", "promotions")
+# The sections whose `path` names a small table that decisions read.
+DECISION_TABLES = ("optimise",)
 
 
 class EvaluateSettings(Section):
@@ -97,6 +100,7 @@ class Settings(Section):
     elasticities: ElasticitySettings = ElasticitySettings()
     whatif: WhatIfSettings = WhatIfSettings()
     target: TargetSettings = TargetSettings()
+    optimise: OptimiseSettings = OptimiseSettings()
     run: RunSettings = RunSettings()
     tracking: TrackingSettings = TrackingSettings()
     spark: SparkSettings = SparkSettings()

@@ -1,0 +1,1 @@
+"""The rules of a price plan, and its solver. Demand enters only through the function `respond`."""
