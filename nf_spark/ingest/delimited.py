@@ -20,6 +20,7 @@ from nf_spark.ingest.hadoop import HadoopFiles, literally
 from nf_spark.panel.findings import Finding, record
 from nf_spark.settings.sources import Source
 from nf_spark.storage.encodings import WINDOWS
+from nf_spark.storage.places import as_local
 from nf_spark.tables.cells import Unreadable, as_text
 from nf_spark.tables.grid import ColumnNames
 from nf_spark.tables.sources import LARGEST
@@ -62,7 +63,7 @@ class DelimitedFiles:
 
     def _probe(self, numbered: tuple[int, str]) -> _File | None:
         (number, uri), base, files = numbered, self._base, self._source
-        origin, names = re.sub("^file:/+", "/", uri), ColumnNames(self._wanted, ())
+        origin, names = as_local(uri), ColumnNames(self._wanted, ())
         head, readable_as_is = self._hadoop.head(uri, HEAD_BYTES)
         encoding = encoding_of(head, files)
         wide = encoding.startswith(("utf-16", "utf-32"))

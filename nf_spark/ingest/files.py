@@ -1,6 +1,5 @@
 """Finding a source's files and opening them, with no interpretation of their values."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
@@ -16,7 +15,7 @@ from nf_spark.ingest.times import instant_from_micros
 from nf_spark.settings.sources import Location, Source
 from nf_spark.storage import Place, locate, place_of
 from nf_spark.storage.files import copy_file, files_under
-from nf_spark.storage.places import SCHEMES, outside_package
+from nf_spark.storage.places import SCHEMES, as_local, outside_package
 from nf_spark.storage.table_formats import ArrowFiles, FileStore, refuse_table_files, table_format
 
 # These must hold for as long as a DataFrame of a source is in use.
@@ -134,7 +133,7 @@ def _restore_nanoseconds(table: DataFrame, file: str) -> DataFrame:
     if not integers:
         return table
     try:
-        with place_of(re.sub("^file:/+", "/", file)).open("rb") as opened:
+        with place_of(as_local(file)).open("rb") as opened:
             schema = pq.read_schema(opened)
     except (OSError, pa.ArrowException, NFSparkError):
         # Only Spark can open this file system. A time left as a count of nanoseconds is refused later, by name.

@@ -1,6 +1,5 @@
 """The lines that could not be read, each with its reason."""
 
-import re
 from urllib.parse import unquote
 
 import pandas as pd
@@ -11,6 +10,7 @@ from nf_spark.errors import NFSparkError, without_secrets
 from nf_spark.ingest.columns import PROBLEM, WRITTEN
 from nf_spark.ingest.delimited import FILE
 from nf_spark.storage import Place
+from nf_spark.storage.places import as_local
 
 MOST_LISTED = 100_000
 _COLUMNS = ["source", "file", "reason", "row"]
@@ -39,7 +39,7 @@ class Rejects:
         self.counts[label] = count
         found = table.where(F.col(PROBLEM).isNotNull()).select(FILE, PROBLEM, F.substring(WRITTEN, 1, 2000))
         for file, reason, written in found.limit(MOST_LISTED).collect():
-            self._listed.append((label, without_secrets(re.sub("^file:/+", "/", unquote(file or ""))), reason, written))
+            self._listed.append((label, without_secrets(as_local(unquote(file or ""))), reason, written))
 
     @property
     def table(self) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from nf_spark.errors import NFSparkError
+from nf_spark.storage.places import as_local
 from nf_spark.storage.table_formats import DELTA_LOG, FileStore
 
 # Reader features that leave the rows of a live file as they are. The first two do so while they are not in use.
@@ -40,7 +41,7 @@ def read_snapshot(store: FileStore, root: str, label: str) -> Snapshot:
     from deltalake import DeltaTable
     from deltalake.exceptions import DeltaError
 
-    shown = re.sub("^file:/+", "/", root)
+    shown = as_local(root)
     with tempfile.TemporaryDirectory() as copy:
         try:
             _copy_log(store, f"{root}/{DELTA_LOG}", Path(copy, DELTA_LOG))

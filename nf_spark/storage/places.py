@@ -135,6 +135,11 @@ def is_uri(text: str) -> bool:
     return "://" in text or text.startswith(tuple(f"{scheme}:/" for scheme in ("file", "dbfs", *SCHEMES)))
 
 
+def as_local(uri: str) -> str:
+    """A file: URI that Hadoop has written, as a path. Any other stays as it is."""
+    return re.sub("^file:/+", "/", uri)
+
+
 def place_of(path: PathLike) -> Place:
     """The absolute form of a path or URI, which means the same on the driver and on every worker."""
     text = re.sub(r"^file:(//localhost(?=/)|//|(?=/))", "", os.fspath(path))

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from nf_spark.errors import NFSparkError
 from nf_spark.storage.files import copy_file
-from nf_spark.storage.places import Place
+from nf_spark.storage.places import Place, as_local
 
 DELTA_LOG = "_delta_log"
 # Other files, such as a CSV export, are no part of a table, wherever they lie.
@@ -36,7 +36,7 @@ class ArrowFiles:
 
     def at(self, uri: str) -> Place:
         if isinstance(self._root, Path):
-            return Path(re.sub("^file:/+", "/", uri))
+            return Path(as_local(uri))
         return self._root / uri.split("://", 1)[-1].partition("/")[2]
 
     def is_folder(self, uri: str) -> bool:
@@ -76,7 +76,7 @@ def refuse_table_files(store: FileStore, files: Iterable[str], label: str) -> No
                 if found == "Delta"
                 else f"Name it as a table of Spark's catalogue, in a session with {found}'s connector, or export it."
             )
-            root = re.sub("^file:/+", "/", folder)
+            root = as_local(folder)
             raise NFSparkError(
                 f"{label}: {root} is {'an' if found == 'Iceberg' else 'a'} {found} table. Its files cannot be read as "
                 f"plain files, since deleted and old rows would come back. {advice}"
