@@ -7,12 +7,11 @@ import pandas as pd
 
 from nf_spark.simulation.shop import DAYS_TO_FIRST_CHANGE, FIRST_DAY, price_week
 from nf_spark.simulation.store_demand import StoreDemand
+from nf_spark.simulation.store_future import Routines, StoreFuture
 from nf_spark.simulation.store_offers import StoreOffers, draw_offers
 
 # Eight test weeks in a year, and a tenth of the earlier household-weeks for validation.
 _TEST_SHARE, _VALIDATION_SHARE = 8 / 52, 0.1
-# A household is this many times as likely to shop on its favourite weekday as on another.
-_FAVOURITE_DAY = 3
 
 
 @dataclass(frozen=True)
@@ -21,12 +20,13 @@ class SimulatedStore:
 
     `items` and `categories` are the truth: the expected `units` over all trips, their `elasticity` as prices and
     regular prices move together, and their `cut_elasticity` as prices move alone. Both hold each trip's inventory and
-    loyalty fixed. The other columns are the parameters of store_demand.py.
+    loyalty fixed. The other columns are the parameters of store_demand.py. `future` is the truth of the weeks ahead.
     """
 
     tables: dict[str, pd.DataFrame]
     items: pd.DataFrame
     categories: pd.DataFrame
+    future: StoreFuture
 
 
 def simulate_store(
@@ -43,7 +43,8 @@ def simulate_store(
     shop = StoreDemand(households, items, categories, random)
     offers = draw_offers(shop.base_price, zones, int(price_week(7 * weeks - 1)) + 1, random)
     zone_of = np.arange(households) % zones
-    trips, lines, expected, slopes = _shop_daily(shop, offers, zone_of, 7 * weeks, trips_per_week / 7, random)
+    shoppers = Routines.drawn(shop, zone_of, trips_per_week / 7, random)
+    trips, lines, expected, slopes = _shop_daily(shoppers, offers, 7 * weeks, random)
 
     household_ids, item_ids = _ids("%07d", households), _ids("%08d", items)
     category_ids, zone_ids = _ids("C%04d", categories), _ids("Z%d", zones)
@@ -79,6 +80,7 @@ def simulate_store(
         tables,
         _truth(labels, expected, slopes[:, 0], shop, by_item),
         _truth({"category": category_ids}, category_units, category_slopes, shop, by_category),
+        StoreFuture(shoppers, 7 * weeks, offers.regular_price[:, -1]),
     )
 
 
@@ -94,30 +96,24 @@ def _truth(
 
 
 def _shop_daily(
-    shop: StoreDemand, offers: StoreOffers, zone_of: np.ndarray, days: int, rate: float, random: np.random.Generator
+    shoppers: Routines, offers: StoreOffers, days: int, random: np.random.Generator
 ) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray, np.ndarray]:
     """The trips and lines, and the sums of `expected_units` and `price_slopes` over the trips."""
-    households, pantries = len(zone_of), shop.first_pantries(random)
-    activity, favourite = rate * random.uniform(0.5, 1.5, households), random.integers(7, size=households)
-    daily_use = activity[:, None] * shop.appetite * shop.usual_purchase
+    shop, households = shoppers.shop, len(shoppers.zone)
     # Every household makes this trip, so that all of them are in the tables.
     sure_day = random.integers(days, size=households)
     trips, lines = [], []
     expected, slopes = np.zeros(len(shop.category_of)), np.zeros((2, 2, len(shop.category_of)))
     for day in range(days):
-        chance = activity * np.where(favourite == day % 7, _FAVOURITE_DAY, 1) * 7 / (6 + _FAVOURITE_DAY)
-        household = np.flatnonzero((random.random(households) < chance) | (sure_day == day))
-        faced = offers.at(zone_of[household], price_week(day))
-        demand = shop.on_trips(household, day, pantries.take(household), faced)
+        household = np.flatnonzero((random.random(households) < shoppers.chance(day)) | (sure_day == day))
+        faced = offers.at(shoppers.zone[household], price_week(day))
+        demand = shop.on_trips(household, day, shoppers.pantries.take(household), faced)
         expected += shop.expected_units(demand).sum(0)
         slopes += shop.price_slopes(household, demand, faced)
 
         units, first = shop.draw(demand, random)
-        taken, (trip, item) = shop.by_category(units), np.nonzero(units)
-        pantries.incumbent[household] = np.where(taken > 0, first, pantries.incumbent[household])
-        pantries.inventory[household] += taken
-        used = daily_use * random.exponential(size=daily_use.shape)
-        np.maximum(pantries.inventory - used, 0, out=pantries.inventory)
+        shoppers.end_day(household, units, first, random)
+        trip, item = np.nonzero(units)
         trips.append((household, np.full(len(household), day)))
         lines.append((household[trip], np.full(len(trip), day), item, units[trip, item]))
     return _joined(trips, "household", "day"), _joined(lines, "household", "day", "item", "quantity"), expected, slopes

@@ -20,6 +20,7 @@ The units go into the household's inventory, which it uses up day by day. So a c
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaincinv, pdtr
 
 from nf_spark.simulation.large_shop import category_widths
 from nf_spark.simulation.shop import FACTORS
@@ -32,6 +33,7 @@ _SENSITIVITIES = np.array([[1.8, 3.2], [0.35, 0.65]])
 _QUANTITY_RESPONSE = 0.3
 _WEIGHED_CATEGORY = 1
 _WEIGHT_SHAPE = 4
+_MOST_EXTRA = 15
 # From this many categories, the last has one item.
 _LONE_ITEM_FROM = 4
 
@@ -104,13 +106,16 @@ class StoreDemand:
         first = arrival == np.minimum.reduceat(arrival, self._starts, axis=1)[:, self.category_of]
         return np.maximum.reduceat(first * np.arange(weight.shape[1]), self._starts, axis=1)
 
-    def on_trips(self, household: np.ndarray, day: int, pantries: Pantries, offers: StoreOffers) -> TripDemand:
-        """`household`, `pantries` and `offers` have a row for each trip."""
+    def on_trips(
+        self, household: np.ndarray, day: int, pantries: Pantries, offers: StoreOffers, gone: np.ndarray | None = None
+    ) -> TripDemand:
+        """`household`, `pantries` and `offers` have a row for each trip. Items that are `gone` [items] have no pull."""
         of, depth = self.category_of, 1 - offers.price / offers.regular_price
         dearness = self.sensitivity * (offers.regular_price / self.base_price - 1)
         pull = np.exp(self.thrift[household, None] * (self.cut_sensitivity * depth - dearness))
         pull *= 1 + self.display_lift[of] * offers.display
         pull *= 1 + self.mailer_lift[of] * offers.mailer * self.reads_mailers[household, None]
+        pull *= 1 if gone is None else np.where(gone, 1e-30, 1)
         usual = self.liking[household] * (1 + self.loyalty[of] * (pantries.incumbent[:, of] == np.arange(len(of))))
         total = self.by_category(usual * pull)
         urgency = 0.2 + 2 * np.exp(-1.5 * pantries.inventory / self.usual_purchase[household])
@@ -133,6 +138,18 @@ class StoreDemand:
         units[trip, item] = (
             self.least[of[item]] + np.where(self.weighed[of[item]], weight, random.poisson(extra))
         ).round(3)
+        return units, first
+
+    def coupled_draw(self, demand: TripDemand, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """As `draw`, by inversion, so that a cell has the same random numbers whatever the demand."""
+        of, first = self.category_of, self._pick(demand.share, random)
+        buys = random.exponential(size=demand.hazard.shape) < demand.hazard
+        again = random.exponential(size=demand.share.shape) < self.variety[of] * demand.share
+        cell = _, item = np.nonzero(buys[:, of] & ((first[:, of] == np.arange(len(of))) | again))
+        rank, extra, units = random.random(demand.share.shape)[cell], demand.extra[cell], np.zeros(demand.share.shape)
+        count = (rank > pdtr(np.arange(_MOST_EXTRA)[:, None], extra)).sum(0)
+        weight = gammaincinv(_WEIGHT_SHAPE, rank) * extra / _WEIGHT_SHAPE
+        units[cell] = self.least[of[item]] + np.where(self.weighed[of[item]], weight, count)
         return units, first
 
     def expected_units(self, demand: TripDemand) -> np.ndarray:
