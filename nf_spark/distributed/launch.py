@@ -10,10 +10,11 @@ import torch
 from pyspark import SparkContext, TaskContext
 
 from nf_spark.distributed.backends import Task, Work, choose_device, run_horovod, run_torch
+from nf_spark.distributed.cores import usable_cores
 from nf_spark.distributed.failures import LostWorkerError, reason
 from nf_spark.distributed.group import Group
 from nf_spark.distributed.ports import address_of, loopback
-from nf_spark.distributed.sessions import spark_session, usable_cores
+from nf_spark.distributed.sessions import spark_session
 from nf_spark.distributed.slots import require_slots, task_cpus
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.model import TrainSettings

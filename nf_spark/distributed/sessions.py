@@ -14,6 +14,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
+from nf_spark.distributed.cores import usable_cores
 from nf_spark.distributed.hooks import collect_jvm_garbage
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.process import environment_defaults, environment_restored
@@ -26,10 +27,6 @@ _SHRINKING_HEAP = "-XX:-ShrinkHeapInSteps"
 def submitted() -> bool:
     """Whether spark-submit started this process, and so chose its master."""
     return "PYSPARK_GATEWAY_PORT" in os.environ
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

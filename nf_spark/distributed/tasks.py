@@ -4,9 +4,11 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 from nf_spark.distributed.failures import described, first_described
 from nf_spark.errors import NFSparkError
@@ -22,6 +24,29 @@ def active_context() -> Any:
     """The running session's SparkContext, or None. Asking neither imports Spark nor starts it."""
     spark = sys.modules["pyspark.sql"].SparkSession.getActiveSession() if "pyspark.sql" in sys.modules else None
     return spark and spark.sparkContext
+
+
+def on_a_cluster() -> bool:
+    return (context := active_context()) is not None and context.master.partition("[")[0] != "local"
+
+
+def in_a_task() -> bool:
+    pyspark = sys.modules.get("pyspark")
+    return pyspark is not None and pyspark.TaskContext.get() is not None
+
+
+def in_threads(work: Callable[[Input], Output], inputs: Sequence[Input], threads: int) -> list[Output]:
+    """For work that spends its time in NumPy and PyTorch, whose own threads are switched off meanwhile."""
+    if min(threads, len(inputs)) < 2:
+        return list(map(work, inputs))
+    pool = ThreadPoolExecutor(threads)
+    with ExitStack() as stack:
+        if torch := sys.modules.get("torch"):
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        stack.enter_context(threadpool_limits(1, "blas"))
+        stack.callback(pool.shutdown, cancel_futures=True)
+        return list(pool.map(work, inputs))
 
 
 def attempt(work: Callable[[Input], Output], given: Input) -> Output | NFSparkError:

@@ -36,6 +36,19 @@ class WeightedTrips(Situation):
         return (slice(start, start + step) for start in range(0, len(self), step))
 
 
+@dataclass(frozen=True, eq=False)
+class Standpoint:
+    """Households as they stand at the start of a `day`. `household_id` and their usual `zone` are [households].
+
+    `trips` are their recent ones, at least one each, in order of household and day. Their shelves are not read.
+    """
+
+    household_id: np.ndarray
+    zone: np.ndarray
+    day: int
+    trips: WeightedTrips
+
+
 @dataclass(frozen=True)
 class Response:
     """Expected `units`, and their derivatives in the item's `own` log price, both [trips, items].
@@ -60,12 +73,27 @@ class Slopes(NamedTuple):
     line: np.ndarray | float = 0.0
 
 
+class Moves(NamedTuple):
+    """What happens if one of the `items` alone changes: the change in its `own` units [trips, these items], and in the
+    `rivals` [measures, trips, these items], which is the sum of the other items' units times their worth.
+    """
+
+    items: np.ndarray
+    own: np.ndarray
+    rivals: np.ndarray
+
+
 # From shelves, numbered as the trips' own are, to the expected units [trips, items].
 Curve = Callable[[Shelves], np.ndarray]
 
 
 class Demand(ABC):
     """One category's demand, among a fixed list of households."""
+
+    @property
+    def carry_over(self) -> np.ndarray:
+        """[weeks] The share of one week's extra units that is bought the less in that week, and in each later one."""
+        return np.zeros(1)
 
     @abstractmethod
     def curve(self, trips: WeightedTrips) -> Curve:
@@ -85,9 +113,35 @@ class Demand(ABC):
             own[:, item], cross[item] = change[:, item], trips.weight @ change
         return Response(units, own, cross)
 
+    def one_at_a_time(self, trips: WeightedTrips, worth: np.ndarray) -> tuple[np.ndarray, Callable[[Shelves], Moves]]:
+        """The units [trips, items], and the `Moves` of the items that differ on other shelves, which offer no further
+        item. `worth` is [measures, shelves, items]. An estimator with a closed form overrides this.
+        """
+        curve, shelves = self.curve(trips), trips.shelves
+        units, values = curve(shelves), worth[:, trips.shelf]
+
+        def moves(after: Shelves) -> Moves:
+            items = np.flatnonzero(shelves.differs(after).any(0))
+            own, rivals = np.empty((len(trips), len(items))), np.empty((len(worth), len(trips), len(items)))
+            for column, item in enumerate(items):
+                change = curve(shelves.mixed(np.arange(shelves.width) == item, after)) - units
+                own[:, column], change[:, item] = change[:, item], 0
+                rivals[..., column] = np.einsum("mtj,tj->mt", values, change)
+            return Moves(items, own, rivals)
+
+        return units, moves
+
+    def tilted(self, offsets: np.ndarray) -> "Demand":
+        """With these `offsets` [items] added to the items' utilities. An estimator that cannot returns itself."""
+        return self
+
     def draws(self, count: int) -> Iterator["Demand"]:
         """Demand under draws of the parameters. Draw n of a term is the same for every category and household."""
         return iter([self] * count)
+
+
+# From a category's number, and some rows of a standpoint's households or None for all, to their demand.
+Demands = Callable[[int, np.ndarray | None], Demand]
 
 
 def nested_response(

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nf_spark.estimators.demand import Demand, SlicedDemand
+from nf_spark.estimators.demand import Demand, Demands, SlicedDemand, Standpoint
 from nf_spark.estimators.frames import read_scenario
 from nf_spark.estimators.prediction import ItemList, Selection, prediction_rows, prediction_schema
 from nf_spark.estimators.situation import Situation
@@ -187,6 +187,11 @@ class Estimator(ABC):
             return self.probabilities(situation).units
 
         return lambda number: SlicedDemand(predict, self.catalogue.items_of(number), len(self.items))
+
+    def settled_demands(self, standpoint: Standpoint) -> Demands:
+        """As `demands`, for any time soon: a household's loyalty and timing are the same on all of its trips."""
+        ids, everyone = standpoint.household_id, self.demands(standpoint.household_id)
+        return lambda category, rows: (everyone if rows is None else self.demands(ids[rows]))(category)
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)

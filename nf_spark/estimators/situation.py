@@ -11,6 +11,9 @@ import pandas as pd
 from nf_spark.panel.market import Market
 from nf_spark.panel.past import PastPurchases
 
+# Depths of cut that differ by less are equal but for rounding.
+SAME_CUT = 1e-9
+
 
 def distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`np.unique` with `return_inverse` for small non-negative integers, without its sort."""
@@ -61,6 +64,36 @@ class Shelves:
 
     def within(self, items: slice) -> Self:
         return self._each(lambda values: values[:, items])
+
+    def _paired(self, other: "Shelves") -> list[tuple[np.ndarray, np.ndarray]]:
+        cuts = [] if self.cut is None or other.cut is None else [(self.cut, other.cut)]
+        return cuts + [(values, other.promotions[name]) for name, values in self.promotions.items()]
+
+    def differs(self, other: "Shelves") -> np.ndarray:
+        """[shelves, items] Where a shopper would see a difference. Both must have the same fields."""
+        moved = self.price != other.price
+        for ours, theirs in self._paired(other):
+            moved |= np.abs(ours - theirs) > SAME_CUT
+        return (self.available != other.available) | (self.available & moved)
+
+    def mixed(self, taken: np.ndarray, other: "Shelves") -> Self:
+        """With the `other` shelves' offers where `taken`, which broadcasts. Both must have the same fields."""
+        return replace(
+            self,
+            price=np.where(taken, other.price, self.price),
+            available=np.where(taken, other.available, self.available),
+            cut=None if self.cut is None or other.cut is None else np.where(taken, other.cut, self.cut),
+            promotions={name: np.where(taken, other.promotions[name], own) for name, own in self.promotions.items()},
+        )
+
+    def regular(self) -> Self:
+        """At regular prices, without any promotion."""
+        price = (
+            self.price
+            if self.cut is None
+            else np.where(self.cut > 0, (self.price * np.exp(self.cut)).round(6), self.price)
+        )
+        return replace(self._each(np.zeros_like), price=price, available=self.available)
 
     def padded(self, items: slice, width: int) -> Self:
         """The inverse of `within`: these become the columns `items` of `width`, and the rest are unavailable."""

@@ -119,7 +119,7 @@ def _item_weeks(panel: Panel, items: np.ndarray, weeks: np.ndarray, sold: np.nda
     trips, log_price, cut = np.zeros((3, len(weeks), len(items)))
     promotions = {name.partition("=")[0]: np.zeros_like(trips) for name in panel.promotion_features}
     for week, shelves in days.groupby(np.searchsorted(weeks, days.day, side="right") - 1):
-        chosen, weight = _systematic_sample(shelves.train.to_numpy())
+        chosen, weight = systematic_sample(shelves.train.to_numpy())
         cells = shelves.zone.to_numpy()[chosen, None], shelves.day.to_numpy()[chosen, None], items
         (price, available), (depth, features) = panel.market.at(*cells), panel.market.offer_at(*cells)
         trips[week] = weight @ available
@@ -134,7 +134,7 @@ def _item_weeks(panel: Panel, items: np.ndarray, weeks: np.ndarray, sold: np.nda
     return _ItemWeeks(units, trips, log_price, cut, list(promotions.values()))
 
 
-def _systematic_sample(trips: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def systematic_sample(trips: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some of a week's shelves, in proportion to their `trips`, and the trips that each stands for."""
     if len(trips) <= _WEEK_SHELVES:
         return np.arange(len(trips)), trips.astype(float)

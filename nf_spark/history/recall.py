@@ -12,7 +12,7 @@ import pyarrow as pa
 from nf_spark.history.basis import HistoryBasis
 from nf_spark.history.loyalty import Queries, loyalty
 from nf_spark.history.records import Records
-from nf_spark.history.timing import timing
+from nf_spark.history.timing import Stocking, timing
 from nf_spark.history.trends import Trends, WeighedSales, trend_ratios
 from nf_spark.panel.past import PastPurchases
 
@@ -27,6 +27,7 @@ class TripColumns(NamedTuple):
     day: np.ndarray
     zone: np.ndarray
     past: PastPurchases | None = None
+    stocking: Stocking | None = None
 
 
 class StoredHistory(NamedTuple):
@@ -59,15 +60,20 @@ class Recall:
 
     def _records(self, trips: TripColumns) -> tuple[Records, np.ndarray]:
         """Those of the trips' households, and each trip's row in them, or -1."""
-        code, ids = pd.factorize(trips.household_id)
+        ids = pd.Index(trips.household_id, dtype=object)
         with self._lock:
             cached = self._cache_of(trips.past).setdefault("records", [])
+            # Each index has the records' ids first, and then those that are known to have none.
             for asked, records in cached:
-                if asked.get_indexer(ids).min(initial=0) >= 0:
-                    return records, records.ids.get_indexer(ids)[code]
-            records = self._read(ids, trips.past)
-            cached[:] = [(records.ids.union(ids, sort=False).union([""], sort=False), records), *cached[: _CACHED - 1]]
-            return records, records.ids.get_indexer(ids)[code]
+                if (row := asked.get_indexer(ids)).min(initial=0) >= 0:
+                    return records, np.where(row < len(records.ids), row, -1)
+            records = self._read(ids.unique().to_numpy(), trips.past)
+            cached[:] = [(records.ids.append([ids, pd.Index([""])]).unique(), records), *cached[: _CACHED - 1]]
+            return records, records.ids.get_indexer(ids)
+
+    def preload(self, household_id: np.ndarray, past: PastPurchases | None) -> None:
+        """Cache these households' records, ahead of many requests about a few of them."""
+        self._records(TripColumns(household_id, np.zeros(0), np.zeros(0), past))
 
     def _read(self, ids: np.ndarray, past: PastPurchases | None) -> Records:
         if past is None:
@@ -106,7 +112,7 @@ class Recall:
         queries = Queries(household, day, self._zones_of(trips), np.lexsort((day, household)), edges, option)
         if of_items:
             return loyalty(records.baskets, queries, basis.category, basis.share).reshape(-1, *shape)
-        return timing(records.baskets, queries, basis).reshape(-1, *shape)
+        return timing(records.baskets, queries, basis, trips.stocking).reshape(-1, *shape)
 
     def of_everyone(self, of_items: bool, trips: TripColumns, trip: np.ndarray, option: np.ndarray) -> np.ndarray:
         """The `TRENDS` of items, or else of categories."""

@@ -67,12 +67,25 @@ class _Tally(NamedTuple):
     rhythm: np.ndarray
 
 
-def timing(baskets: Baskets, queries: Queries, basis: HistoryBasis) -> np.ndarray:
+class Stocking(NamedTuple):
+    """An imagined purchase in every category, `lag` [trips] days before each trip, with `extra` lines beyond the usual.
+
+    It moves the time since the last purchase and the stock at home, and adds `purchases` to the recent rates. It is no
+    sign of long-run appetite. A lag of 0 is none.
+    """
+
+    lag: np.ndarray
+    extra: float
+    purchases: float
+
+
+def timing(baskets: Baskets, queries: Queries, basis: HistoryBasis, stocking: Stocking | None = None) -> np.ndarray:
     """[features, rows]"""
+    stocking = stocking or Stocking(np.zeros(len(queries.day), np.int64), 0.0, 0.0)
     out, categories = np.zeros((len(TIMING), len(queries.option)), np.float32), len(basis.rate)
     shapes = (categories, 3), (2, 4), (2, 4), (7, 2), (len(basis.zones) + 1, 2), (len(RHYTHM),)
     tally = _Tally._make([*scratch(categories, 4), *(np.zeros(shape) for shape in shapes)])
-    _replay(baskets, queries, basis.category, basis.rate, tally, _DECAY, out)
+    _replay(baskets, queries, basis.category, basis.rate, tally, stocking, _DECAY, out)
     return out
 
 
@@ -126,22 +139,39 @@ def _rhythm(tally: _Tally, weekday: int, zone: int, gap: int, span: int, usual: 
 
 @inlined
 def _category(
-    tally: _Tally, c: int, since: int, gap: int, span: int, expected: float, decay: np.ndarray, out: np.ndarray
+    tally: _Tally,
+    c: int,
+    since: int,
+    gap: int,
+    span: int,
+    expected: float,
+    lag: int,
+    stocking: Stocking,
+    decay: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """`since` is -1 if the household has never bought there. `expected` is the rate that its basket suggests."""
+    """`since` is -1 if the household has never bought there. `expected` is the rate that its basket suggests.
+
+    `lag` is this trip's in `stocking`.
+    """
     trips, count = tally.today[_TRIPS], tally.bought[c, _EVER] if since >= 0 else 0.0
     own = (count + 20 * expected) / (trips[_EVER] + 20)
     out[0], out[1] = np.log(own / expected), np.log((count + 0.7) / (trips[_EVER] * expected + 0.7))
     for life in (_LONG, _SHORT):
         recent = tally.bought[c, life] * decay[since, life] if since >= 0 else 0.0
+        if lag > 0:
+            recent += stocking.purchases * decay[lag, life]
         out[1 + life] = np.log((recent + 10 * own) / (trips[life] + 10) / own)
     out[13] = out[0] * tally.rhythm[1]
     if since >= 0:
+        stock = tally.units[c, 2] * decay[since, _SHORT]
+        if lag > 0:
+            since, stock = min(since, lag), stock + stocking.extra * decay[lag, _SHORT]
         due = since * (count + 0.5) / (span + 30)
         out[4], out[5] = 1, np.log1p(count)
         out[6], out[7], out[8] = decay[since, _DAYS], decay[since, _SHORT], decay[since, _LONG]
         out[9], out[10], out[11] = np.exp(-3 * due), np.log1p(due), since == gap
-        out[12], out[14] = np.arcsinh(tally.units[c, 2] * decay[since, _SHORT]), out[0] * decay[since, _DAYS]
+        out[12], out[14] = np.arcsinh(stock), out[0] * decay[since, _DAYS]
 
 
 @kernel
@@ -151,6 +181,7 @@ def _replay(
     category: np.ndarray,
     rate: np.ndarray,
     tally: _Tally,
+    stocking: Stocking,
     decay: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -172,11 +203,11 @@ def _replay(
             for life in range(4):
                 tally.today[kind, life] = tally.overall[kind, life] * decay[min(gap, len(decay) - 1), life]
         _rhythm(tally, queries.day[query] % 7, queries.zone[query], gap, span, usual)
-        scale = np.exp(tally.rhythm[3])
+        scale, lag = np.exp(tally.rhythm[3]), stocking.lag[query]
         for row in range(queries.edges[query], queries.edges[query + 1]):
             c = queries.option[row]
             if c >= 0:
                 for feature in range(_FIRST):
                     out[feature, row] = tally.rhythm[feature]
                 since = min(today - tally.last[c], len(decay) - 1) if 0 <= household == tally.owner[c] else -1
-                _category(tally, c, since, gap, span, rate[c] * scale, decay, out[_FIRST:, row])
+                _category(tally, c, since, gap, span, rate[c] * scale, lag, stocking, decay, out[_FIRST:, row])

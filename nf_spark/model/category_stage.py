@@ -40,7 +40,11 @@ class CategoryStage(Stage):
         means["intercept"][:, 0] = odds
 
     def offer(self, shelves: Shelves) -> np.ndarray:
-        return self.design.catalogue.by_category(super().offer(shelves) * self.offer_weights(shelves))
+        return self.design.catalogue.by_category(self.offer_parts(shelves))
+
+    def offer_parts(self, shelves: Shelves) -> np.ndarray:
+        """[2 + features, shelves, items] What each item adds to its category's offer."""
+        return super().offer(shelves) * self.offer_weights(shelves)
 
     def offer_weights(self, shelves: Shelves) -> np.ndarray:
         """[shelves, items] How much each item's offer counts in its category's."""

@@ -15,6 +15,17 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
+class OffersFaced:
+    """An `offer` [rows, shelves, options] as seen from each trip's `shelf`. A row is gathered only if it is read."""
+
+    offer: np.ndarray
+    shelf: np.ndarray
+
+    def __getitem__(self, rows: int | slice) -> np.ndarray:
+        return self.offer[rows].take(self.shelf, -2)
+
+
+@dataclass(frozen=True, eq=False)
 class ChoiceRows:
     """All properties broadcast to `shape`, and are gathered only if they are read.
 
@@ -30,7 +41,7 @@ class ChoiceRows:
     trip: np.ndarray
     option: np.ndarray
     find_price: Callable[[], np.ndarray] | None
-    find_offer: Callable[[], np.ndarray]
+    find_offer: Callable[[], np.ndarray | OffersFaced]
     reads_price: bool = True
     reads_cut: bool = True
 

@@ -1,16 +1,18 @@
 """Nested Factorization's demand for one category. The work follows the category's size, and not the catalogue's."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import torch
 from torch import Tensor
 
-from nf_spark.estimators.demand import Curve, Demand, Response, Slopes, WeightedTrips, staged_response
+from nf_spark.estimators.demand import Curve, Demand, Moves, Response, Slopes, WeightedTrips, staged_response
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.folder import Tensors
 from nf_spark.estimators.situation import Shelves, Situation, distinct
@@ -28,7 +30,14 @@ from nf_spark.model.utility import log_mean_exp, utility
 _CACHED_CELLS = 2**23
 
 
-def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: int) -> Demand:
+class Settled(NamedTuple):
+    """By stage, the `levels` [households, options] that stand for those of every trip, and `Demand.carry_over`."""
+
+    levels: tuple[Shift | None, Shift | None]
+    carry_over: np.ndarray
+
+
+def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: int) -> "NestedDemand":
     """For the households in these `rows` of the store. The stages are built as if the shop had no other category."""
     items, own = design.catalogue.items_of(category), slice(category, category + 1)
     first, second = stage_within(ItemStage, design, tensors, own), stage_within(CategoryStage, design, tensors, own)
@@ -36,11 +45,11 @@ def category_demand(design: Design, tensors: Tensors, rows: pa.Table, category: 
     tastes = first.tastes(households[0]), second.tastes(households[1])
     third = QuantityStage(design, tensors, own) if design.settings.quantities else None
     block, habits = rows["household_id"][0].as_py(), third.habits(rows) if third else None
-    return _NestedDemand(first, second, households, tastes, category, block, third, habits)
+    return NestedDemand(first, second, households, tastes, category, block, third, habits)
 
 
 @dataclass(frozen=True)
-class _NestedDemand(Demand):
+class NestedDemand(Demand):
     """`households` and `tastes` go by stage. `category` and `block` name the streams of noise for draws."""
 
     items: ItemStage
@@ -52,12 +61,34 @@ class _NestedDemand(Demand):
     quantities: QuantityStage | None
     habits: QuantityHabits | None
     levels: dict[object, tuple[Shift | None, Shift | None]] = field(default_factory=dict)
+    settled: Settled | None = None
+
+    @property
+    def carry_over(self) -> np.ndarray:
+        return self.settled.carry_over if self.settled else super().carry_over
+
+    @cached_property
+    def settled_tastes(self) -> tuple[Tastes, Tastes, Tensor]:
+        """By stage, with the settled levels, and the baseline [households, 1] of the inclusive value."""
+        assert self.settled is not None
+        for_items, for_category = map(Tastes.plus, self.tastes, self.settled.levels)
+        return for_items, for_category, self.categories.baseline_value(self.items, for_items)
+
+    def tilted(self, offsets: np.ndarray) -> Demand:
+        assert self.settled is not None
+        (own, timing), zeros = self.settled.levels, torch.zeros_like(self.tastes[0].level)
+        mean, variance = own or (zeros, zeros)
+        levels = Shift(mean + self.items.tensor(offsets), variance), timing
+        return replace(self, settled=self.settled._replace(levels=levels))
 
     def curve(self, trips: WeightedTrips) -> Curve:
         return _TripTastes(self, trips).units
 
     def response(self, trips: WeightedTrips) -> Response:
         return _TripTastes(self, trips).response()
+
+    def one_at_a_time(self, trips: WeightedTrips, worth: np.ndarray) -> tuple[np.ndarray, Callable[[Shelves], Moves]]:
+        return _TripTastes(self, trips).one_at_a_time(worth)
 
     def trip_levels(self, trips: WeightedTrips) -> tuple[Shift | None, Shift | None]:
         """By stage. Decisions do not rest on their coefficients, so all draws share these, at the posterior's means."""
@@ -113,17 +144,23 @@ class _NestedDemand(Demand):
 class _TripTastes:
     """All of some trips' demand that does not depend on their shelves."""
 
-    def __init__(self, demand: _NestedDemand, trips: WeightedTrips) -> None:
+    def __init__(self, demand: NestedDemand, trips: WeightedTrips) -> None:
         self._items, self._categories, self._trips = items, categories, _ = demand.items, demand.categories, trips
         self._quantities, self._habits = demand.quantities, demand.habits and demand.habits.take(trips.row)
-        present, household = map(items.index, distinct(trips.row))
-        own, levels = demand.tastes[0].take(present), demand.trip_levels(trips)
-        self.for_items = own.take(household).plus(levels[0])
-        self._for_category = demand.tastes[1].take(items.index(trips.row)).plus(levels[1])
-        if levels[0]:
-            self._baseline = categories.baseline_value(items, self.for_items)
+        row = items.index(trips.row)
+        if demand.settled:
+            for_items, for_category, baseline = demand.settled_tastes
+            self.for_items, self._for_category = for_items.take(row), for_category.take(row)
+            self._baseline = baseline.index_select(0, row)
         else:
-            self._baseline = categories.baseline_value(items, own).index_select(0, household)
+            present, household = map(items.index, distinct(trips.row))
+            own, levels = demand.tastes[0].take(present), demand.trip_levels(trips)
+            self.for_items = own.take(household).plus(levels[0])
+            self._for_category = demand.tastes[1].take(row).plus(levels[1])
+            if levels[0]:
+                self._baseline = categories.baseline_value(items, self.for_items)
+            else:
+                self._baseline = categories.baseline_value(items, own).index_select(0, household)
         self._fixed_odds = None if categories.formula.covariate_terms_as(Role.SHIFT) else self._odds(trips)
 
     def _odds(self, situation: Situation) -> tuple[Tensor, Tensor, Tensor]:
@@ -151,6 +188,41 @@ class _TripTastes:
         if self._quantities and self._habits:
             probability *= self._quantities.size(self._habits, self._trips.facing(shelves))
         return probability
+
+    def one_at_a_time(self, worth: np.ndarray) -> tuple[np.ndarray, Callable[[Shelves], Moves]]:
+        """One item's utility moves the softmax's denominator, and so scales all of its rivals' units alike."""
+        items, categories, trips, before = self._items, self._categories, self._trips, self._trips.shelves
+        share, value = items.softmax(items.utilities(self.for_items, trips))
+        draw, offered = self._for_category.draw, before.available.sum(1, keepdims=True)
+
+        def chance(inclusive: Tensor, offers: np.ndarray | None, on_offer: np.ndarray) -> np.ndarray:
+            shift, centred = categories.shift(trips, draw, offers), inclusive - self._baseline
+            return categories.probability(self._for_category, centred, shift, on_offer[trips.shelf]).numpy()
+
+        buys = chance(value, None, offered > 0)
+        units = self._in_units(buys * share.numpy(), before)
+        values = worth[:, trips.shelf] * units
+        total = values.sum(2, keepdims=True)
+        reads_offer = len(categories.design.reference.item_share) and categories.formula.covariate_terms_as(Role.SHIFT)
+        parts = categories.offer_parts(before) if reads_offer else None
+
+        def moves(after: Shelves) -> Moves:
+            moved = np.flatnonzero(before.differs(after).any(0))
+            columns, offers = items.index(moved), None
+            weight = (items.utilities(self.for_items, trips.facing(after))[:, columns] - value).clamp_(-700, 700).exp_()
+            weight *= torch.from_numpy(after.available[:, moved][trips.shelf])
+            ratio = ((1 - share[:, columns]).clamp_(min=0) + weight).clamp_(min=1e-12)
+            if parts is not None:
+                offers = parts.sum(2, keepdims=True) + categories.offer_parts(after)[..., moved] - parts[..., moved]
+            left = offered - before.available[:, moved] + after.available[:, moved]
+            scale = chance(value + ratio.log(), offers, left > 0) / ratio.numpy()
+            own, others = scale * weight.numpy(), scale / buys.clip(min=1e-300)
+            if self._quantities and self._habits:
+                size, factor = self._quantities.one_at_a_time(self._habits, trips, after, moved)
+                own, others = own * size, others * factor
+            return Moves(moved, own - units[:, moved], (others - 1) * (total - values[..., moved]))
+
+        return units, moves
 
     def response(self) -> Response:
         items, categories, trips = self._items, self._categories, self._trips

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nf_spark.estimators.demand import Demand
+from nf_spark.estimators.demand import Demand, Demands, Standpoint
 from nf_spark.estimators.estimator import Predictor, Probabilities
 from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.estimators.situation import Situation
@@ -15,6 +15,7 @@ from nf_spark.model.demand import category_demand
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.quantity_stage import QuantityStage
 from nf_spark.model.restriction import stage_within
+from nf_spark.model.settled import SettledDemands
 from nf_spark.model.stage import Tastes
 from nf_spark.model.store import read_households
 from nf_spark.model.terms import TermNames, extra_terms
@@ -81,6 +82,10 @@ class NestedFactorization(ItemChoice):
 
     def demands(self, household_id: np.ndarray) -> Callable[[int], Demand]:
         return partial(category_demand, self.design, self.tensors, self.households.take(household_id).combine_chunks())
+
+    def settled_demands(self, standpoint: Standpoint) -> Demands:
+        rows = self.households.take(standpoint.household_id).combine_chunks()
+        return SettledDemands(self.design, self.tensors, rows, standpoint)
 
     def tastes(self, household_id: np.ndarray) -> tuple[Tastes, Tastes]:
         """These households' tastes for items, and for categories."""

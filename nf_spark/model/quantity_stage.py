@@ -135,6 +135,27 @@ class QuantityStage:
         extra *= self._by_item(1 + further)
         return extra
 
+    def one_at_a_time(
+        self, habits: QuantityHabits, situation: Situation, after: Shelves, items: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """[trips, these items] For a stage of one category, if one item alone takes its offer from `after`: its own
+        size, and the factor on the others'.
+        """
+        before, after_prices, posterior = situation.shelves, self._prices(after), self._posteriors[ITEMS]
+        old, new = (
+            {row: self._weights(shelves) * values for row, values, _ in self._offer(ITEMS, shelves, prices)}
+            for shelves, prices in ((before, self._prices(before)), (after, after_prices))
+        )
+        limits, nothing = read_offer(self._design, ITEMS)[1], np.zeros(before.price.shape)
+        exponent = np.zeros((len(before), 1 + len(items)))
+        for row in old.keys() | new.keys():
+            was, now = old.get(row, nothing), new.get(row, nothing)
+            index = was.sum(1, keepdims=True) + np.pad(now[:, items] - was[:, items], ((0, 0), (1, 0)))
+            exponent += posterior.slopes[0, row] * index.clip(-limits[row], limits[row])
+        taken = 1 + habits.items * (posterior.scale * np.exp(posterior.intercept + exponent))[situation.shelf]
+        line = self._above_floors(habits, situation.facing(after))[1][:, items] + ~self._weighed[items]
+        return taken[:, 1:] * line, taken[:, 1:] / taken[:, :1]
+
     def size_slopes(self, habits: QuantityHabits, situation: Situation) -> tuple[SizeSlopes, SizeSlopes]:
         """When the regular price moves with the price, and when it stays."""
         (further, extra), shelves = self._above_floors(habits, situation), situation.shelves

@@ -16,7 +16,7 @@ from nf_spark.estimators.features import encode
 from nf_spark.estimators.offer import offer_of
 from nf_spark.estimators.situation import Shelves, Situation
 from nf_spark.history.recall import TripColumns
-from nf_spark.model.choice_rows import ChoiceRows
+from nf_spark.model.choice_rows import ChoiceRows, OffersFaced
 from nf_spark.model.expectations import gaussian_mean, product_variance
 from nf_spark.model.formula import Formula, Of
 from nf_spark.model.residuals import GroupTotal, residual_posterior
@@ -223,11 +223,13 @@ class Stage(ABC):
 
     def rows_of(self, situation: Situation) -> ChoiceRows:
         """[trips, options]"""
+        return self._rows(situation, cache(lambda: self.offer(situation.shelves)), np.arange(self.options))
+
+    def _rows(self, situation: Situation, offer: Callable[[], np.ndarray], option: np.ndarray) -> ChoiceRows:
         trips = TripColumns(situation.household_id, situation.day, situation.zone, situation.past)
-        every = np.arange(len(situation))[:, None], np.arange(self.options)[None]
         price = cache(lambda: situation.price) if self.competing else None
-        offer = cache(lambda: self.offer(situation.shelves).take(situation.shelf, 1))
-        return ChoiceRows(self.formula, trips, *every, price, offer)
+        cells = np.arange(len(situation))[:, None], option[None]
+        return ChoiceRows(self.formula, trips, *cells, price, lambda: OffersFaced(offer(), situation.shelf))
 
     def offer(self, shelves: Shelves) -> np.ndarray:
         """[2 + features, shelves, options] See `offer_of`."""
@@ -241,23 +243,20 @@ class Stage(ABC):
         """The sum of these covariate terms in the rows' shape, or a derivative of its mean and variance."""
         mean, variance = torch.zeros((2, *rows.shape), dtype=self.dtype)
         option, spread = self.index(rows.option), self.settings.predictive and not draw
+        shared, log_stds = draw or self.shared.means, self.shared.log_stds if spread else {}
         for term in (term for term in terms if getattr(term.covariate, of)):
             found = self.formula.covariates(term, rows, of)
             values = self.formula.covariates(term, rows) if spread and of != "values" else found
-            means = self.coefficients(term, draw or self.shared.means).T
-            variances = self.coefficients(term, self._variances).T if spread else means
+            means = variances = self.coefficients(term, shared).T
+            if spread:
+                squares = {latent.name: (2 * log_stds[latent.name]).exp() for latent in term.coefficients}
+                variances = self.coefficients(term, squares).T
             for column, own in enumerate(map(self.tensor, found)):
                 mean.addcmul_(own, means[column][option])
                 if spread:
                     square = own.square_() if values is found else 2 * own * self.tensor(values[column])
                     variance.addcmul_(square, variances[column][option])
         return Shift(mean, variance)
-
-    @property
-    def _variances(self) -> Values:
-        """Of the covariates' latents alone."""
-        names = (latent.name for term in self.formula.covariate_terms for latent in term.coefficients)
-        return {name: (2 * self.shared.log_stds[name]).exp() for name in names}
 
     def trip_level(self, situation: Situation) -> Shift | None:
         """The part of the level that changes from trip to trip, if there is any. No shelf moves it."""
@@ -267,12 +266,22 @@ class Stage(ABC):
     def shift_derivative(self, situation: Situation, draw: Values | None, of: Of) -> Shift:
         return self.covariate_shift(self.rows_of(situation), self.formula.covariate_terms_as(Role.SHIFT), draw, of)
 
-    def shift(self, situation: Situation, draw: Values | None = None) -> Shift | None:
+    def shift(self, situation: Situation, draw: Values | None = None, offers: np.ndarray | None = None) -> Shift | None:
         """None if the stage has no shift terms. A `draw` sets the covariates' coefficients; the calendar's effects
         are integrated over in any case.
+
+        A stage of one option may be given other `offers` [2 + features, shelves, n], and then gives [trips, n].
         """
-        terms = self.formula.covariate_terms_as(Role.SHIFT)
-        parts = [self.covariate_shift(self.rows_of(situation), terms, draw)] if terms else []
+        terms, parts = self.formula.covariate_terms_as(Role.SHIFT), []
+        offer = cache(lambda: self.offer(situation.shelves) if offers is None else offers)
+        option = np.arange(self.options) if offers is None else np.zeros(offers.shape[2], int)
+        common = [term for term in terms if term.covariate.steady and not term.covariate.personal]
+        if common:
+            _, example, shelf = np.unique(situation.shelf, return_index=True, return_inverse=True)
+            by_shelf = self.covariate_shift(self._rows(situation.select(example), offer, option), common, draw)
+            parts.append(Shift(*(part.index_select(0, self.index(shelf)) for part in by_shelf)))
+        if personal := [term for term in terms if term not in common]:
+            parts.append(self.covariate_shift(self._rows(situation, offer, option), personal, draw))
         if self.calendar.terms:
             slots, slot = map(self.index, np.unique(self.calendar.slot_of(situation.day), return_inverse=True))
             mean = self.calendar.effect(self.shared.means, slots)

@@ -84,7 +84,7 @@ class Covariate:
 
     One that reads the price or the cut must give its derivative in that: in the item's own log price or depth of cut
     or, in the category stage, in their weighted sum over the items. It is `steady` if, for the market as a whole, it
-    changes only when the shelf does, and not `personal` if it is the same for all households.
+    depends on the shelf alone, and not `personal` if it is the same for all households.
     """
 
     values: OfRows

@@ -14,6 +14,8 @@ from nf_spark.panel.calendar import day_numbers
 DAY_SPAN = 2**23
 # A binary search for one cell takes about as long as a scan of this many rows.
 _SEARCH_COST = 3
+# Filling one zone's shelves has the fixed cost of about this many searches.
+_ZONE_COST = 1500
 
 
 def positions(values: pa.Array | pa.ChunkedArray, known: list[str] | pd.Series | pa.Array) -> np.ndarray:
@@ -77,7 +79,9 @@ class StepFunction:
     def on_shelves(self, zone: np.ndarray, day: np.ndarray, items: int) -> np.ndarray:
         """[shelves, items] As `at`, by forward-filling, unless the rows far outnumber the cells."""
         found, zone = np.empty((len(day), items), self._values.dtype), zone if self._zone_step else 0 * zone
-        for one in np.unique(zone).tolist():
+        if len(zones := np.unique(zone).tolist()) > 1 and found.size < _ZONE_COST * len(zones):
+            return self.at(zone[:, None], day[:, None], np.arange(items))
+        for one in zones:
             rows, (days, place) = self._rows(one, slice(0, items)), np.unique(day[zone == one], return_inverse=True)
             if rows.stop - rows.start > _SEARCH_COST * len(days) * items:
                 found[zone == one] = self.at(np.array(one), days[:, None], np.arange(items))[place]

@@ -3,12 +3,12 @@
 import datetime
 import logging
 
-import holidays
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.panel.calendar import Calendar
+from nf_spark.panel.holidays import named_holidays
 from nf_spark.preparation.funnel import Rule, first_rule
 from nf_spark.settings.panel import Holidays, PanelSettings, Split
 
@@ -117,12 +117,7 @@ def select_trips(
 def holiday_dates(wanted: Holidays, years: range) -> list[datetime.date]:
     if not wanted.names:
         return wanted.dates
-    try:
-        kinds = holidays.country_holidays(wanted.country).supported_categories
-    except NotImplementedError:
-        raise NFSparkError(f"panel.holidays.country: '{wanted.country}' is not a country code such as US.") from None
-    known = holidays.country_holidays(wanted.country, years=years, categories=kinds, observed=False, language="en_US")
-    named = [(name, date) for date in known for name in known.get_list(date)]
+    named = named_holidays(wanted.country, years, "panel.holidays.country")
     for name in wanted.names:
         if name not in dict(named):
             raise NFSparkError(f"panel.holidays.names: unknown holiday '{name}'. {suggest(name, dict(named))}")

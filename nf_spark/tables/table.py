@@ -53,6 +53,11 @@ class SmallTable:
         first = next((cells[row] for cells in self._grid.cells.values() if cells[row] is not None), "")
         return self._grid.places[row] + (" (a row of totals? If so, remove it)" if _TOTAL.fullmatch(str(first)) else "")
 
+    def refuse(self, wrong: pd.Series | np.ndarray, problem: str) -> None:
+        """Raise for the first row that is `wrong`, if any is."""
+        if wrong.any():
+            raise NFSparkError(f"In {self.where(int(wrong.argmax()))}, {problem}")
+
     def ids(self, name: str, required: bool = False) -> pd.Series:
         """Text with every digit kept, or None."""
         ids = self._column(name, required).values(as_id, NO_TEXT if name in _NAMED_IDS else NO_ID)

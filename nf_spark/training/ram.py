@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from nf_spark.distributed.sessions import usable_cores
+from nf_spark.distributed.cores import usable_cores
 from nf_spark.distributed.tasks import active_context
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.design import Design
