@@ -7,8 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from nf_spark.decisions.campaign.coupons import coupons
+    from nf_spark.decisions.delisting.delist import delist
     from nf_spark.decisions.elasticities import elasticities
+    from nf_spark.decisions.forecasting.forecast import forecast
+    from nf_spark.decisions.pricing.optimise import optimise, optimize
     from nf_spark.decisions.recommend import recommend
+    from nf_spark.decisions.review.promotions import promotions
     from nf_spark.decisions.similar import similar_items
     from nf_spark.decisions.target import target
     from nf_spark.decisions.whatif import whatif
@@ -37,17 +42,23 @@ __all__ = [
     "NFSparkError",
     "Panel",
     "add_items",
+    "coupons",
+    "delist",
     "elasticities",
     "evaluate",
     "export",
     "fold_in",
+    "forecast",
     "load_model",
     "load_settings",
     "log_model",
+    "optimise",
+    "optimize",
     "placebo",
     "predict",
     "prepare",
     "prepare_tables",
+    "promotions",
     "recommend",
     "report",
     "run",
@@ -66,17 +77,23 @@ _HOMES = {
     "NFSparkError": "errors",
     "Panel": "panel.read",
     "add_items": "newcomers.items",
+    "coupons": "decisions.campaign.coupons",
+    "delist": "decisions.delisting.delist",
     "elasticities": "decisions.elasticities",
     "evaluate": "evaluation.evaluate",
     "export": "panel.export",
     "fold_in": "newcomers.households",
+    "forecast": "decisions.forecasting.forecast",
     "load_model": "loading",
     "load_settings": "settings.load",
     "log_model": "steps.log_model",
+    "optimise": "decisions.pricing.optimise",
+    "optimize": "decisions.pricing.optimise",
     "placebo": "evaluation.placebo",
     "predict": "evaluation.predict",
     "prepare": "preparation.prepare",
     "prepare_tables": "preparation.prepare",
+    "promotions": "decisions.review.promotions",
     "recommend": "decisions.recommend",
     "report": "reporting.page",
     "run": "steps.run",

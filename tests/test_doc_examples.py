@@ -11,7 +11,9 @@ import nf_spark as nf
 from tests.helpers import ROOT
 
 
-@pytest.mark.parametrize("page", ["decisions", "evaluation", "new-households", "new-items", "recommendations"])
+@pytest.mark.parametrize(
+    "page", ["decisions", "evaluation", "forecast", "new-households", "new-items", "recommendations"]
+)
 def test_a_worked_example_prints_what_its_page_shows(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "tests/formats/v1", tmp_path / "tests/formats/v1")
     monkeypatch.chdir(tmp_path)

@@ -45,7 +45,7 @@ def execute(path, folder, *expressions):
 
 
 def test_the_notebooks_are_stored_without_outputs():
-    assert len(NOTEBOOKS) == 3
+    assert len(NOTEBOOKS) == 4
     for path in NOTEBOOKS:
         nbformat.validate(notebook := nbformat.read(path, as_version=4))
         assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
@@ -75,3 +75,10 @@ def test_the_comparison_finds_the_model_that_made_the_shop_best(folder):
     scores = pd.DataFrame(fit).query("split == 'test'").set_index("model").total_ll
     assert scores["model"] > max(scores["counting"], scores["nested"])
     assert "predicts held-out trips better than" in (folder / "runs/notebooks/report.html").read_text(encoding="utf-8")
+
+
+def test_the_weeks_promotion_is_followed_by_a_dip_and_its_prices_keep_their_average(folder):
+    lift, total = execute(NOTEBOOKS[3], folder, "category.units_lift.tolist()", "prices['total'].iloc[0].to_dict()")
+    assert lift[1] > 0 > lift[2]
+    assert total["profit_change"] > 0 >= round(total["average_price_change"], 9)
+    assert "should change profit by" in (folder / "runs/notebooks/week/report.html").read_text(encoding="utf-8")

@@ -6,7 +6,7 @@ import traceback
 
 import typer
 
-from nf_spark.cli import check_gpu, console, decisions, fitting, starting, updating
+from nf_spark.cli import check_gpu, console, decisions, fitting, planning, starting, updating
 from nf_spark.errors import NFSparkError, without_secrets
 from nf_spark.settings.process import tune_garbage_collector
 
@@ -17,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for commands in (starting, fitting, updating, decisions, check_gpu):
+for commands in (starting, fitting, updating, planning, decisions, check_gpu):
     app.registered_commands += commands.app.registered_commands
 
 

@@ -19,7 +19,7 @@ from nf_spark.storage import PathLike, Place, is_uri, locate, place_of, read_man
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROWS_SHOWN = 10
+ROWS_SHOWN = 10
 
 
 class _ProgressHandler(logging.Handler):
@@ -50,7 +50,7 @@ def within(folder: str, name: str) -> str:
     return str(place_of(folder) / name if is_uri(folder) else Path(folder, name))
 
 
-def _print_table(title: str, header: list[str], rows: list[list[str]], labels: int) -> None:
+def print_table(title: str, header: list[str], rows: list[list[str]], labels: int) -> None:
     """The first `labels` columns are text, and the rest are numbers."""
     table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
     for n, name in enumerate(header):
@@ -71,7 +71,7 @@ def show_funnel(funnel: "pd.DataFrame") -> None:
             rows.append([rule["meaning"], *(f"{round(change):,}" for change in changes)])
     if rules:
         rows.append(["left, with purchases", *(f"{rules[-1][name]:,.0f}" for name in units + money)])
-    _print_table("Funnel", ["", *units, *money], rows, labels=1)
+    print_table("Funnel", ["", *units, *money], rows, labels=1)
     for note in filter(None, funnel.note):
         print(f"{note}\n")
 
@@ -101,16 +101,16 @@ def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
     rows = [[row["model"], row["split"], *(cell(row, measure) for measure in measures)] for row in fit]
     header = ["", "", "total", "item", "category", "squared\nerror", "predicted\n/ actual"]
     scope = ", on each category's top items" if fit[0]["compared"] == "top" else ""
-    _print_table(f"{heading} and error per purchase{scope}", header, rows, labels=2)
+    print_table(f"{heading} and error per purchase{scope}", header, rows, labels=2)
     if sampled and len(gaps := tables["fit_differences"].query("measure == 'total_ll'")):
         rows = [[row.model, row.versus, _estimate(row.difference, row.standard_error)] for row in gaps.itertuples()]
-        _print_table("Estimated lead per purchase", ["", "over", "log-likelihood (standard error)"], rows, labels=2)
+        print_table("Estimated lead per purchase", ["", "over", "log-likelihood (standard error)"], rows, labels=2)
     if len(tables["ranks"]) > 1:
         rows = [
             [row.model, row.predicts_from, f"{row.log_likelihood_rank:.2f}", f"{row.log_likelihood_wins:.0%}"]
             for row in tables["ranks"].sort_values("log_likelihood_rank").itertuples()
         ]
-        _print_table(f"{heading} by category", ["", "predicts from", "mean rank", "wins"], rows, labels=2)
+        print_table(f"{heading} by category", ["", "predicts from", "mean rank", "wins"], rows, labels=2)
 
     _show_reconciliation(tables["reconciliation"])
 
@@ -121,7 +121,7 @@ def show_scores(tables: "dict[str, pd.DataFrame]") -> None:
             for event, cells in table.groupby("event", sort=False)
         ]
         header = [f"{level}\n{items}" for level in ("individual", "aggregate") for items in ("popular", "less common")]
-        _print_table(f"{heading} by event, {fit[-1]['split']} split: {model}", ["weeks", *header], rows, labels=1)
+        print_table(f"{heading} by event, {fit[-1]['split']} split: {model}", ["weeks", *header], rows, labels=1)
     for note in filter(None, events.note.unique()):
         print(f"A dash: {note}.")
 
@@ -146,7 +146,7 @@ def _show_reconciliation(table: "pd.DataFrame") -> None:
         "error",
         "median\ncategory",
     ]
-    _print_table(f"The panel's items, {first.first_day} to {first.last_day}", header, rows, labels=2)
+    print_table(f"The panel's items, {first.first_day} to {first.last_day}", header, rows, labels=2)
     if (share := first.modelled_revenue_share) == share:
         print(f"The panel holds {share:.1%} of the revenue of {first.share_of}.\n")
 
@@ -161,7 +161,7 @@ def show_placebo(tests: "pd.DataFrame", level: float) -> None:
     failed, run = tests[tests.failed], tests[tests.p_value.notna()]
     if len(failed):
         rows = [[row.category, row.test, f"{row.coefficient:.3f}", f"{row.p_value:.2g}"] for row in failed.itertuples()]
-        _print_table("Failed placebo tests", ["category", "test", "coefficient", "p-value"], rows, labels=2)
+        print_table("Failed placebo tests", ["category", "test", "coefficient", "p-value"], rows, labels=2)
     print(
         f"{failed.category.nunique()} of {run.category.nunique()} categories fail at the {100 * level:g}% level, "
         f"in {len(failed)} of {len(run)} tests. Chance alone would fail about {level * len(run):.1f} tests."
@@ -179,27 +179,27 @@ def show_trials(trials: "pd.DataFrame") -> None:
                 "winner" if row.winner else "best fit" if row.best_fit else row.status.replace("finished", ""),
                 *("-" if value != value else f"{value:.5f}" for value in (row.own_price_ll, row.fit_ll)),
             ]
-            for row in ranked[(ranked.index < _ROWS_SHOWN) | ranked.best_fit].itertuples()
+            for row in ranked[(ranked.index < ROWS_SHOWN) | ranked.best_fit].itertuples()
         ]
         title = f"Validation log-likelihood: the best of {len(table)} {stage} trials"
-        _print_table(title, ["", "", "own-price", "ordinary fit"], rows, labels=2)
+        print_table(title, ["", "", "own-price", "ordinary fit"], rows, labels=2)
         if not table.best_fit[table.winner].item():
             print("The two criteria disagree: ordinary fit would have chosen another trial.\n")
 
 
-def _item_label(row: "dict[str, Any]") -> str:
+def item_label(row: "dict[str, Any]") -> str:
     return f"{row['name']} ({row['item_id']})" if row.get("name") else str(row["item_id"])
 
 
 def show_elasticities(tables: "dict[str, pd.DataFrame]") -> None:
     own, summary = tables["own"], tables["summary"].iloc[0]
-    measured = own[~(own.borrowed | own.pooled)].nsmallest(_ROWS_SHOWN, "elasticity").to_dict("records")
+    measured = own[~(own.borrowed | own.pooled)].nsmallest(ROWS_SHOWN, "elasticity").to_dict("records")
     rows = [
-        [_item_label(row), row["category"], *(f"{row[name]:.2f}" for name in ("elasticity", "lower", "upper"))]
+        [item_label(row), row["category"], *(f"{row[name]:.2f}" for name in ("elasticity", "lower", "upper"))]
         for row in measured
     ]
     if rows:
-        _print_table("The most elastic items", ["", "category", "elasticity", "lower", "upper"], rows, labels=2)
+        print_table("The most elastic items", ["", "category", "elasticity", "lower", "upper"], rows, labels=2)
     print(
         f"Households' own-price elasticities have a median of {summary['median']:.2f}. Their standard deviation is "
         f"{summary.sd_of_mean:.2f} between items, and {summary.mean_of_sd:.2f} within one."
@@ -216,12 +216,12 @@ def show_whatif(tables: "dict[str, pd.DataFrame]", level: float) -> None:
         for measure in ("units", "revenue", "profit", "surplus")
     ]
     title = f"The changed categories, with {100 * level:g}% intervals"
-    _print_table(title, ["", "before", "after", "change", "lower", "upper"], rows, labels=1)
+    print_table(title, ["", "before", "after", "change", "lower", "upper"], rows, labels=1)
     rows = [
-        [_item_label(row), "changed" if row["changed"] else "", *(f"{row[f'units_{part}']:,.1f}" for part in parts[:3])]
-        for row in items.loc[items.units_change.abs().nlargest(_ROWS_SHOWN).index].to_dict("records")
+        [item_label(row), "changed" if row["changed"] else "", *(f"{row[f'units_{part}']:,.1f}" for part in parts[:3])]
+        for row in items.loc[items.units_change.abs().nlargest(ROWS_SHOWN).index].to_dict("records")
     ]
-    _print_table("The items whose units move most", ["", "", *parts[:3]], rows, labels=2)
+    print_table("The items whose units move most", ["", "", *parts[:3]], rows, labels=2)
 
 
 def show_target(tables: "dict[str, pd.DataFrame]") -> None:
@@ -231,7 +231,7 @@ def show_target(tables: "dict[str, pd.DataFrame]") -> None:
         for row in predicted.itertuples()
     ]
     title = f"Coupons, as predicted by {predicted.truth.iloc[0]}"
-    _print_table(title, ["chosen by", "strategy", "profit", "with no coupons", "over uniform"], rows, labels=2)
+    print_table(title, ["chosen by", "strategy", "profit", "with no coupons", "over uniform"], rows, labels=2)
     rows = [
         [
             row.model,
@@ -242,7 +242,7 @@ def show_target(tables: "dict[str, pd.DataFrame]") -> None:
     ]
     if rows:
         title = "Personal prices: gain in profit per held-out trip (standard error)"
-        _print_table(title, ["chosen by", "over the best single price", "over the other price"], rows, labels=1)
+        print_table(title, ["chosen by", "over the best single price", "over the other price"], rows, labels=1)
 
 
 def show_update(folder: Place) -> None:
@@ -251,10 +251,10 @@ def show_update(folder: Place) -> None:
     def show(name: str, title: str, formats: dict[str, str], labels: int = 1) -> None:
         if (folder / f"{name}.csv").exists():
             table = read_csv(folder / f"{name}.csv")
-            rows = table[table.get("moved", [True] * len(table))].head(_ROWS_SHOWN).fillna({"name": ""})
+            rows = table[table.get("moved", [True] * len(table))].head(ROWS_SHOWN).fillna({"name": ""})
             cells = [[format(row.get(key, ""), how) for key, how in formats.items()] for row in rows.to_dict("records")]
             if cells:
-                _print_table(title, [""] * labels + [key.replace("_", " ") for key in formats][labels:], cells, labels)
+                print_table(title, [""] * labels + [key.replace("_", " ") for key in formats][labels:], cells, labels)
 
     show("changes", "The model", {"what": ""} | dict.fromkeys(["before", "new", "gone", "after"], ","))
     sales = {"trips": ",", "sold": ",.0f", "predicted": ",.0f", "error": "+.1%", "log_likelihood": ".3f"}
@@ -267,7 +267,7 @@ def show_update(folder: Place) -> None:
 
 def show_notes(folder: PathLike, kind: str) -> None:
     for note in read_manifest(locate(folder), kind)["notes"]:
-        print(note)
+        print(textwrap.fill(note, 120, break_on_hyphens=False, break_long_words=False))
 
 
 def show_findings(run: str) -> None:

@@ -59,15 +59,35 @@ train:
   # Holds the features of purchase history between passes.
   cache_mb: 3000
 
-# The model has the whole store. Decisions go through every trip and item, so the demo takes them on some staples.
+currency: USD
+
+costs:
+  # The data has no costs. This gross margin is an assumption, and every row that rests on it says so.
+  margin: 0.3
+
 run:
   baselines: [counting]
   placebo: false
+  promotions: true
+  delist: true
+  coupon_budget: 200
 
+# The model and the forecast have the whole store. To save time, the demo takes its other decisions on some staples.
 elasticities:
-  categories:
+  categories: &staples
     [BACON, BATH TISSUES, BUTTER, COLD CEREAL, EGGS, FLUID MILK PRODUCTS, LAUNDRY DETERGENTS, MARGARINES, POTATOES,
      REFRGRATD JUICES/DRNKS, SALAD MIX, YOGURT]
+
+optimise:
+  categories: *staples
+  endings: [9]
+  max_changed_prices: 100
+  # Rises are paid for with cuts, since the model cannot tell how many visits a dearer shop would lose.
+  max_average_change: 0
+
+review: {categories: *staples, weeks: 13}
+coupons: {categories: *staples}
+delist: {categories: *staples}
 
 target:
   categories: [BACON, BATH TISSUES, EGGS]

@@ -11,14 +11,14 @@ from typing import Any
 
 import nf_spark
 from nf_spark.errors import NFSparkError
-from nf_spark.settings.schema import DECISION_TABLES, SOURCES, Settings
+from nf_spark.settings.schema import DECISION_FILES, SOURCES, Settings
 from nf_spark.storage import details_of, locate
 from nf_spark.storage.files import files_under
 from nf_spark.storage.manifests import any_manifest, put_manifest
 from nf_spark.storage.places import outside_package
 from nf_spark.tracking.runs import tracking_uri
 
-_INPUTS = ("panel", "model", "truth", "tables", "changes", "receipts", "households", "items", "forecast")
+_INPUTS = ("panel", "model", "truth", "tables", "changes", "receipts", "households", "items", "forecast", "plan")
 _WITHOUT_EFFECT = ("out", "conf", "overrides", "force", "resume")
 _READ_BY_PREPARE = {*SOURCES, "files", "panel"}
 _BEFORE_DECISIONS = ("prepare", "train", "search", "evaluate", "placebo")
@@ -45,8 +45,10 @@ class Receipt:
                 return None
             paths += [outside_package(one.path, label) for label, one in tables if one.path]
         if command not in _BEFORE_DECISIONS:
-            sections = (getattr(settings, name) for name in DECISION_TABLES)
-            paths += [section.path for section in sections if section and section.path]
+            paths += filter(None, (getattr(getattr(settings, name), key) for name, key in DECISION_FILES.items()))
+            # Decisions flag the categories that fail the tests in this folder.
+            if given.get("panel") and (tests := locate(given["panel"]).with_name("placebo")).exists():
+                paths.append(str(tests))
         deciding = settings.model_dump(mode="json", include=_READ_BY_PREPARE if command == "prepare" else None)
         deciding |= {"spark": None, "store": tracking_uri() if deciding.get("tracking", {}).get("enabled") else None}
         try:

@@ -41,7 +41,7 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
     offered = np.concatenate([total["offered", category][:-1] for category in categories])
     elasticity, mean, draws = safe_divide(slope, units), safe_divide(first, count), joined("draws")
     record = study.price_record.iloc[items].reset_index(drop=True)
-    doubt = np.where(record.always_bought, 1, (1 - record.prices_known.to_numpy()) ** 2)
+    doubt = study.doubt[items]
 
     def ends(estimate: np.ndarray, row: int, model_error: float) -> tuple[np.ndarray, np.ndarray]:
         margin = error_margin(estimate, doubt, model_error * model.has_history, level)

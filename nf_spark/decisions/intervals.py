@@ -15,6 +15,8 @@ _TYPICAL_ELASTICITY = 2.0
 # The standard deviation of a store model's misspecification, as a share of an elasticity and of a cut's. They bring
 # coverage to 95% on simulated stores whose demand has other forms than the model's.
 MODEL_ERROR, CUT_MODEL_ERROR = 0.05, 0.11
+# Likewise, as a share of the sales that move between rivals, and of the dip after a promotion.
+SUBSTITUTION_ERROR, DIP_ERROR = 0.15, 0.3
 
 
 def sample_of(trips: WeightedTrips, matters: np.ndarray) -> np.ndarray:
@@ -54,6 +56,13 @@ def error_margin(estimate: np.ndarray, doubt: np.ndarray, model_error: float, le
     """
     of_prices = doubt * np.maximum(np.abs(estimate), _TYPICAL_ELASTICITY)
     return np.hypot(of_prices, ndtri((1 + level) / 2) * model_error * estimate)
+
+
+def error_draws(items: np.ndarray, doubt: np.ndarray, model_error: float, draws: int) -> np.ndarray:
+    """[draws, items] Factors on the response of demand, for what `error_margin` counts. The model's error is common."""
+    random = [np.random.default_rng(seed).permutation(draws) for seed in (0, *(1 + items))]
+    scores = ndtri((np.array(random).T + 0.5) / draws)
+    return 1 + model_error * scores[:, :1] + doubt / ndtri(0.975) * scores[:, 1:]
 
 
 def widened(

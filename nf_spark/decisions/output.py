@@ -40,8 +40,8 @@ def track(
 ) -> None:
     """Give a decision a run of its own, with the folder's CSV files. Within `run` it is a child.
 
-    `facts` are its parameters, such as its settings and the dates that it covers. Results that are properties `of_model`
-    also go to the run that trained it, unless they are for another panel.
+    `facts` are its parameters, such as its settings and the dates that it covers. Results that are properties
+    `of_model` also go to the run that trained it, unless they are for another panel.
     """
     trained = model.manifest["mlflow_run"]
     with tracked_apart(settings, step, model.path.name, panel.dataset) as run:

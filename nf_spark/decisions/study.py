@@ -92,6 +92,11 @@ class Study:
                 record[name] = stored[name].reindex(ids, fill_value=given).to_numpy()
         return record.assign(uncertain_prices=record.prices_known < WELL_KNOWN)
 
+    @cached_property
+    def doubt(self) -> np.ndarray:
+        """[items] The share of a price effect that the receipts leave in doubt."""
+        return np.where(self.price_record.always_bought, 1, (1 - self.price_record.prices_known.to_numpy()) ** 2)
+
     def labels(self, items: np.ndarray) -> pd.DataFrame:
         """The columns with which a table of these items begins."""
         table, names = self.catalogue.items[["item_id", "category"]], self.item_column("name")

@@ -34,8 +34,8 @@ log = logging.getLogger(__name__)
 _SPARK_THRESHOLD = 1e9
 _PROFITS = ["profit", "uniform_profit", "no_coupon_profit"]
 _ONLY_A_STUDY = (
-    "This is the paper's study, which sends a fixed share of households a coupon whether or not it pays. Its list is no "
-    "recommendation: `nf-spark coupons` makes one."
+    "This is the paper's study, which sends a fixed share of households a coupon whether or not it pays. Its list is "
+    "no recommendation: `nf-spark coupons` makes one."
 )
 
 

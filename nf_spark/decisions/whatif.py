@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from nf_spark.decisions.changes import Changes, Scenario, read_changes
-from nf_spark.decisions.costs import cost_note, costs_of
+from nf_spark.decisions.change_files import read_changes
+from nf_spark.decisions.changes import Changes, Scenario
+from nf_spark.decisions.costs import LOWEST, cost_note, costs_of
 from nf_spark.decisions.intervals import interval, safe_divide, sample_of
 from nf_spark.decisions.outcomes import MEASURES, sales, surplus_change, with_profit
 from nf_spark.decisions.output import described, write_tables
 from nf_spark.decisions.study import Study, add_by_household, open_panel, open_priced
+from nf_spark.decisions.trust import Trust, as_text, flag_notes
 from nf_spark.estimators.demand import Demand, WeightedTrips
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
-from nf_spark.panel.price_record import DOUBTS
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 from nf_spark.tables import TableLike
@@ -52,7 +53,13 @@ def whatif(
             "as the change has it. To launch an item, give both a price and available.",
             *(len(idle), idle.iloc[0]),
         )
-    doubts = _doubts(study, read)
+    flags = Trust(study, resolved).flags(
+        items, _new_prices(study, read, items), (costs.cost_source == LOWEST).to_numpy()
+    )
+    changed = tables["items"].changed.to_numpy()
+    flags.loc[~changed, flags.columns.drop("assumed_cost")] = False
+    tables["items"]["flags"] = as_text(flags)
+    doubts = flag_notes(flags, tables["items"].item_id.to_numpy(), "changed items")
     for doubt in doubts:
         log.warning("%s", doubt)
     if out is not None:
@@ -64,16 +71,11 @@ def whatif(
     return tables
 
 
-def _doubts(study: Study, changes: Changes) -> list[str]:
-    """What the panel's record says against the changed items."""
-    items = np.unique(changes.table["item"])
-    record, ids = study.price_record.iloc[items], study.catalogue.items.item_id.to_numpy()[items]
-    return [
-        f"The effects for {len(named):,} of the changed items, such as '{named[0]}', are less sure than their "
-        f"intervals say: {reason}."
-        for flag, reason in DOUBTS.items()
-        if len(named := ids[record[flag].to_numpy()])
-    ]
+def _new_prices(study: Study, changes: Changes, items: np.ndarray) -> np.ndarray:
+    """[2, items] The lowest and the highest, or NaN. A factor applies to the item's mean price."""
+    rows = changes.table
+    price = rows.price.fillna(rows.price_factor * study.market.listed_prices()[rows["item"]])
+    return price.groupby(rows["item"]).agg(["min", "max"]).reindex(items).to_numpy(float).T
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from nf_spark.reporting.sections import (
     fit,
     personalisation,
     placebo,
+    plans,
     quality,
     sales,
     targeting,
@@ -28,6 +29,7 @@ from nf_spark.tracking.runs import tracked
 PAGE = "report.html"
 
 _SECTIONS = {
+    "plans": plans.blocks,
     "sales": sales.blocks,
     "quality": quality.blocks,
     "data": data.blocks,

@@ -17,7 +17,8 @@ from nf_spark.storage.files import folders_in
 from nf_spark.storage.parquet import read_parquet
 from nf_spark.tables.csv_files import read_csv
 
-_KINDS = ("panel", "model", "evaluation", "placebo", "elasticities", "target")
+_PLANS = ("forecast", "optimise", "promotions", "coupons", "delist")
+_KINDS = ("panel", "model", "evaluation", "placebo", "elasticities", "target", *_PLANS)
 # What reading a missing or damaged file raises.
 UNREADABLE = (NFSparkError, OSError, ValueError)
 
@@ -111,6 +112,10 @@ class Parts:
             default=None,
         )
 
+    @property
+    def baselines(self) -> list[Part]:
+        return [part for part in self.of("model") if part is not self.model and "update" not in part.manifest]
+
     @cached_property
     def evaluation(self) -> Part | None:
         """The evaluation with most models. A tie goes to the test split."""
@@ -135,7 +140,7 @@ class Parts:
         """The command that writes a missing part, to be run in the run's folder."""
         panel, model = (shlex.quote(one.name) if one else "" for one in (self.first("panel"), self.model))
         on_panel, of_model = f"--panel {panel or 'panel'}", f"--model {model or 'model'}"
-        baseline = next((shlex.quote(part.name) for part in self.of("model") if part is not self.model), None)
+        baseline = next((shlex.quote(part.name) for part in self.baselines), None)
         training = "" if baseline else f"train {on_panel} --preset counting --out baselines/counting && nf-spark "
         arguments = {
             "prepare": "prepare --conf CONF.yaml --out panel",
@@ -145,6 +150,9 @@ class Parts:
             "--out comparison",
             "placebo": f"placebo {on_panel} --out placebo",
         }
+        if step in _PLANS and any(part.name == "final-model" for part in self.of("model")):
+            of_model = "--model final-model"
+        on_panel += " --budget MONEY" * (step == "coupons")
         return "nf-spark " + arguments.get(step, f"{step} {of_model} {on_panel} --out {step}")
 
 

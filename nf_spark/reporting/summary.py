@@ -1,51 +1,27 @@
 """The findings that lead the page, in plain words."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 import pandas as pd
 from scipy.special import bdtrc
 
+from nf_spark.reporting.advice import advice
 from nf_spark.reporting.agreement import checked, pooled
-from nf_spark.reporting.blocks import Cell, Note
+from nf_spark.reporting.blocks import Note
+from nf_spark.reporting.finding import Finding, Tone
 from nf_spark.reporting.results import Results
 from nf_spark.reporting.sections.targeting import cost_sentence, coupon
-from nf_spark.reporting.wording import count, estimate, known, listing, number, printable, verdict
-
-Tone = Literal["good", "bad", "unclear", "plain", "absent"]
+from nf_spark.reporting.wording import count, estimate, known, listing, number, verdict
 
 _NAMED = 5
 # The shop's numbers: errors in all and in the median category within these, for at least this share of revenue.
 _TOTAL_ERROR, _CATEGORY_ERROR, _MODELLED_SHARE = 0.05, 0.10, 0.5
 
 
-@dataclass(frozen=True)
-class Finding:
-    """`points` are labelled sentences, and `ranking` is items with their categories and figures."""
-
-    tone: Tone
-    answer: str
-    points: Sequence[tuple[str, str]] = ()
-    ranking: Sequence[tuple[Cell, Cell, str]] = ()
-    command: str = ""
-
-    @property
-    def text(self) -> str:
-        items = [
-            f"{item.text} [{item.small}] in {category.text} at {value}"
-            + (f" ({category.flag})" if category.flag else "")
-            for item, category, value in self.ranking
-        ]
-        points = [f"{label}: {text}" if label else text for label, text in self.points]
-        ranking = [f"Most elastic: {'; '.join(items)}."] if items else []
-        return printable(" ".join([self.answer, *ranking, *points]))
-
-
 def summarise(results: Results) -> dict[str, Finding]:
     """By the section that has the evidence."""
     return {
+        "plans": advice(results),
         "sales": _sales(results),
         "fit": _fit(results),
         "placebo": _placebo(results),

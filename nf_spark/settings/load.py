@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.base import merged
-from nf_spark.settings.schema import DECISION_TABLES, SOURCES, Settings
+from nf_spark.settings.schema import DECISION_FILES, SOURCES, Settings
 from nf_spark.storage import PathLike, Place, home_expanded, is_uri, place_of
 from nf_spark.storage.encodings import GZIP, decoded
 
@@ -125,11 +125,12 @@ def _read_file(path: Place) -> dict[str, Any]:
     given = _parse_yaml(_text_of(path), str(path)) or {}
     if not isinstance(given, dict):
         raise NFSparkError(f"{path} must hold sections such as 'transactions:', each with its keys.")
-    sections = [given.get(name) for name in (*SOURCES, *DECISION_TABLES)]
+    sections = [given.get(name) for name in SOURCES]
     joins = given["transactions"].get("join") if isinstance(given.get("transactions"), dict) else None
-    for section in (*sections, *(joins if isinstance(joins, list) else [joins])):
-        if isinstance(section, dict) and isinstance(section.get("path"), str) and not is_uri(section["path"]):
-            section["path"] = os.fspath(path.parent / str(home_expanded(section["path"])))
+    named = [(section, "path") for section in (*sections, *(joins if isinstance(joins, list) else [joins]))]
+    for section, key in (*named, *((given.get(name), key) for name, key in DECISION_FILES.items())):
+        if isinstance(section, dict) and isinstance(section.get(key), str) and not is_uri(section[key]):
+            section[key] = os.fspath(path.parent / str(home_expanded(section[key])))
     return {name: section for name, section in given.items() if section is not None}
 
 

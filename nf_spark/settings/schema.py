@@ -7,8 +7,14 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, field
 
 from nf_spark.settings.base import Section
 from nf_spark.settings.decisions import (
+    CostSettings,
+    CouponSettings,
+    DelistSettings,
     ElasticitySettings,
+    ForecastSettings,
     IntervalSettings,
+    OutlookSettings,
+    ReviewSettings,
     RunSettings,
     TargetSettings,
     WhatIfSettings,
@@ -30,8 +36,8 @@ from nf_spark.settings.sources import (
 
 VERSION = 1
 SOURCES = ("transactions", "products", "households", "categories", "stockouts", "price_list", "promotions")
-# The sections whose `path` names a small table that decisions read.
-DECISION_TABLES = ("optimise",)
+# By section, the key that names a file or a folder that decisions read.
+DECISION_FILES = {"optimise": "path", "costs": "path", "review": "funding", "coupons": "opt_outs", "outlook": "placebo"}
 
 
 class EvaluateSettings(Section):
@@ -101,6 +107,13 @@ class Settings(Section):
     whatif: WhatIfSettings = WhatIfSettings()
     target: TargetSettings = TargetSettings()
     optimise: OptimiseSettings = OptimiseSettings()
+    currency: str = ""
+    costs: CostSettings = CostSettings()
+    outlook: OutlookSettings = OutlookSettings()
+    forecast: ForecastSettings = ForecastSettings()
+    review: ReviewSettings = ReviewSettings()
+    coupons: CouponSettings = CouponSettings()
+    delist: DelistSettings = DelistSettings()
     run: RunSettings = RunSettings()
     tracking: TrackingSettings = TrackingSettings()
     spark: SparkSettings = SparkSettings()

@@ -21,6 +21,7 @@ from nf_spark.reporting.page import PAGE, log_report, write_report
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.model import ModelSettings
 from nf_spark.settings.schema import Settings
+from nf_spark.steps.planning import plan_ahead
 from nf_spark.steps.train import checkpoints_for, fit_model, train
 from nf_spark.storage import PathLike, Place, locate, place_of, staged_folder, write_manifest
 from nf_spark.storage.staging import remove_unfinished
@@ -33,6 +34,7 @@ def run(settings: SettingsLike, out: PathLike, *, resume: bool = False) -> Table
     """Prepare, train and evaluate into `out`, add the steps that the settings' run section asks for, and write
     `out`/report.html. Returns the main model's scores.
 
+    Decisions about the weeks ahead are taken with final-model, whose fit is continued on the test weeks.
     All parts are published atomically, so a failure never pairs a new panel with an old model. A later step that fails
     is left out with a warning, and the model is kept. With `resume`, the main model resumes from its checkpoint.
     In MLflow it is one parent run, with a child for each model and decision.
@@ -102,6 +104,7 @@ class _FurtherSteps:
             with self.optional("placebo"):
                 placebo(self.panel, self.folder / "placebo", self.settings)
         self._decide(baselines)
+        plan_ahead(self.model, self.panel, self.folder, self.settings, self.optional)
         return scores
 
     def _score(self, baselines: list[Estimator]) -> Scores:

@@ -86,14 +86,15 @@ def fit_model(
     continuation: Continuation | None = None,
     amend: Callable[[Estimator, Run], None] | None = None,
 ) -> Estimator:
-    """As `train`, but the caller removes the checkpoints. `amend` may add to the model's folder before it is published."""
+    """As `train`, but the caller removes the checkpoints. `amend` may add to the folder before it is published."""
     model, facts = settings.model, run_settings(panel, settings)
     if ignored := sorted(model.departures().keys() - model.in_use().keys()):
         log.warning("The %s preset does not use model.%s.", model.preset, " or model.".join(ignored))
     if settings.train.device == "cuda" and model.estimator != "nested-factorization":
         log.warning("The %s preset is fitted on the CPU: train.device is for Nested Factorization.", model.preset)
     design = design_for(panel, as_before(settings, checkpoints.predates if checkpoints else ()).model)
-    tracking = tracked(settings.tracking, model.preset, data=panel.dataset, step="train")
+    name, step = (f"{model.preset}, updated", "update") if continuation else (model.preset, "train")
+    tracking = tracked(settings.tracking, name, data=panel.dataset, step=step)
     with staged_folder(out, "model") as folder, tracking as run:
         run.log_settings(facts)
         run.log_tables(panel.path, "panel")

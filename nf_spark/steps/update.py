@@ -58,6 +58,7 @@ def _continued(model: PathLike, panel: Panel, out: PathLike, settings: Settings,
     _require_apart(old, out)
     _require_continuable(old, data)
     own = settings.model_copy(update={"model": _model_settings(old, data, settings.model)})
+    log.info("Continuing the fit of %s", old.path.name)
     continuation = Continuation(old, settings.update.passes)
     if old.design.settings.estimator != "nested-factorization":
         log.info("The %s preset has no warm start, so it is fitted afresh", own.model.preset)

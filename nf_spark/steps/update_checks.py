@@ -104,7 +104,8 @@ def compare_elasticities(old: Estimator, new: Estimator, recent: RecentTrips) ->
 def _elasticities(model: Estimator, recent: RecentTrips, trips: Trips, categories: np.ndarray) -> dict[str, float]:
     """By item, of those in these categories that are on offer on any trip and are not pooled."""
     ids, row = np.unique(recent.ids_of(trips), return_inverse=True)
-    demands, numbers, found = model.demands(ids), recent.numbers_in_panel(model), {}
+    demands, numbers = model.demands(ids), recent.numbers_in_panel(model)
+    found: dict[str, float] = {}
     for category in pd.Index(model.catalogue.categories.category).get_indexer(categories):
         items, demand = model.catalogue.items_of(category), demands(category)
         faced = WeightedTrips.of(recent.situation(trips, numbers[items]), row)

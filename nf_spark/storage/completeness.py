@@ -65,6 +65,11 @@ REQUIRED_FILES: dict[str, Callable[[Manifest], Iterable[str]]] = {
     "elasticities": _always("own.parquet", "cross.parquet", "categories.parquet", "summary.csv"),
     "whatif": _always("total.parquet", "categories.parquet", "items.parquet", "households.parquet"),
     "target": _always("send_to.parquet", "send_to.csv", "predicted_gains.csv"),
+    "forecast": _always("items.parquet", "items.csv", "categories.csv", "weeks.csv"),
+    "optimise": _always("plan.csv", "items.parquet", "total.csv"),
+    "promotions": _always("events.parquet", "events.csv"),
+    "coupons": _always("offers.parquet", "send.csv", "control.csv", "total.csv"),
+    "delist": _always("items.parquet", "items.csv", "curve.csv"),
 }
 
 

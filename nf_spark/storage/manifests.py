@@ -23,6 +23,11 @@ FORMAT_VERSIONS = {
     "elasticities": 1,
     "whatif": 1,
     "target": 1,
+    "forecast": 1,
+    "optimise": 1,
+    "promotions": 1,
+    "coupons": 1,
+    "delist": 1,
 }
 
 

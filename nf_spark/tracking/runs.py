@@ -166,9 +166,13 @@ class Run:
                 )
 
     def log_tables(self, folder: Place, under: str) -> None:
-        """Attach the folder's CSV files, except rejected lines and findings, which may quote raw data."""
+        """Attach the folder's CSV files, except those that may quote raw data, and a campaign's households."""
         for name in files_under(folder) if self.id is not None else ():
-            if name.endswith(".csv") and "/" not in name and name not in ("rejects.csv", "findings.csv"):
+            if (
+                name.endswith(".csv")
+                and "/" not in name
+                and name not in ("rejects.csv", "findings.csv", "send.csv", "control.csv", "offers.csv")
+            ):
                 self.log_file(folder / name, under)
 
     def log_model(self, save: SaveModel, source: Place, child: str | None = None) -> str | None:

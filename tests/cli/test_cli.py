@@ -1,7 +1,6 @@
-import json
-
 """The command line and the spark-submit jobs."""
 
+import json
 import logging
 import shutil
 import signal

@@ -45,7 +45,7 @@ def kill_an_executor(cluster, process, output, turn, checkpoint):
 
 
 @pytest.fixture(scope="module")
-def done(cluster, s3, tables):
+def done(cluster, s3, tables, tiny_store_panel, tiny_store_model):
     """By its name, each job's status and what it printed, and where nf-spark was found."""
     folder = cluster.folder
     conf = nf.simulate(folder / "shop", households=60, items=8, categories=2, lines=4000)
@@ -72,6 +72,16 @@ def done(cluster, s3, tables):
         **{job: [*panel, "--out", at(job)] for job in ("export", "placebo")},
         **{job: [*model, *panel, "--out", at(job)] for job in ("predict", "evaluate", "elasticities", "target")},
         "update": [*model, *panel, "--out", at("updated"), "--set", "train.workers=1"],
+        **{job: [*model, *panel, "--out", at(job)] for job in ("forecast", "optimise", "delist")},
+        "coupons": [*model, *panel, "--budget", "50", "--out", at("coupons")],
+        "promotions": [
+            "--model",
+            str(tiny_store_model.path),
+            "--panel",
+            str(tiny_store_panel.path),
+            "--out",
+            at("promotions"),
+        ],
         "report": ["--run", at("run")],
         "doctor": [],
     }

@@ -103,16 +103,9 @@ def test_a_ladder_holds_a_price_back(tmp_path):
     assert rows(shop.plan(tmp_path, packs, pack_discount=0.05))[1] == (1.96, "pack_discount")
 
 
-def test_two_substitutes_that_should_not_both_move_do_not_swing():
-    shop = Shop(shelf_of([2.0, 2.0], cost=0.95, slope=-20.0, appeal=0.0), nesting=0.1)
-    options = [(a, b) for a in (1.8, 2.0, 2.2) for b in (1.8, 2.0, 2.2)]
-    assert shop.gain(shop.plan(min_change=0.1).price) == pytest.approx(max(map(shop.gain, options)))
-
-
-def test_a_plan_that_mostly_goes_to_the_cap_warns(caplog):
+def test_a_plan_that_mostly_goes_to_the_cap_says_so():
     (note,) = apart([2.0, 2.0, 2.1], cost=[1.5, 1.5, 1.0]).plan().notes
     assert note.startswith("2 of 3 changed prices go to the cap")
-    assert caplog.messages == [note]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """The best prices within the rules, by successive separable approximations of demand."""
 
-import logging
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,8 +13,6 @@ from nf_spark.decisions.pricing.rules import Rules, read_rules
 from nf_spark.decisions.pricing.solver import Limit
 
 __all__ = ["PricePlan", "Respond", "Responses", "Rules", "best_plan", "read_rules"]
-
-log = logging.getLogger(__name__)
 
 # Calls of `respond` with trials, and further ones without, to meet the floor on volume.
 _ROUNDS, _REPAIRS = 3, 6
@@ -55,7 +52,6 @@ def best_plan(shelf: pd.DataFrame, rules: Rules, respond: Respond, error: np.nda
             "higher prices lose, so it overstates what rises earn. Consider optimise.max_average_change or "
             "optimise.min_volume."
         )
-        log.warning(notes[-1])
     return PricePlan(price, rule, notes)
 
 
@@ -64,7 +60,6 @@ class _Search:
 
     def __init__(self, problem: Problem, probe: Probe, today: np.ndarray) -> None:
         self._problem, self._probe, self._groups = problem, probe, problem.rules.groups
-        self._market = problem.market[self._groups.first]
         self._today, self._start = today, probe.around(today)
         share = problem.rules.settings.min_volume
         self._floor = -np.inf if share is None else share * self._start.units.sum() * (1 - 1e-12)
@@ -116,10 +111,10 @@ class _Search:
         spare = units - self._change(curve, price).sum() - self._floor
         return [*self._problem.limits, Limit("min_volume", -self._problem.along(curve), spare)]
 
-    def _solve(self, curve: Curve, limits: list[Limit], bonus: np.ndarray | float = 0.0) -> _Step:
+    def _solve(self, curve: Curve, limits: list[Limit]) -> _Step:
         """Where the floor on volume seems out of reach, the plan that sells most."""
         problem = self._problem
-        plan = problem.solver.best(problem.value(problem.along(curve)) + bonus, limits)
+        plan = problem.solver.best(problem.value(problem.along(curve)), limits)
         if plan is None and len(limits) > len(problem.limits):
             plan = problem.solver.best(-limits[-1].use, problem.limits)
         return problem.refuse_limits() if plan is None else _Step(plan, curve, limits)
@@ -127,8 +122,7 @@ class _Search:
     def _step(self, price: np.ndarray, measured: Measured, earlier: tuple[np.ndarray, Measured] | None) -> _Step:
         """Substitutes that move together make steps too short, or make them swing back and forth.
 
-        A category's steps shrink by a steady ratio, so Aitken's method extrapolates the curves to their limit. Where
-        the last step lost what it should have gained, and this one would undo it, only half of the moves are made.
+        A category's steps shrink by a steady ratio, so Aitken's method extrapolates the curves to their limit.
         """
         limits = self._limits(price, measured.units.sum(), measured.units_curve)
         step = self._solve(measured.objective_curve, limits)
@@ -137,25 +131,11 @@ class _Search:
         (before, then), market, weight = earlier, self._problem.market, self._start.units * self._today
         last, following = np.log(price / before), np.log(self._problem.prices(step.plan) / price)
         ratio = np.bincount(market, weight * last * following) / (np.bincount(market, weight * last**2) + 1e-300)
-        promised = self._change(then.objective_curve, price) - self._change(then.objective_curve, before)
-        lost = (np.bincount(market, measured.objective - then.objective) <= 0) & (np.bincount(market, promised) > 0)
-        swings = lost & (ratio < -0.5)
-        ratio = np.where(swings, 0, np.clip(ratio, -1, 0.8))
-        if np.abs(ratio).max() < 0.05 and not swings.any():
+        if np.abs(ratio := np.clip(ratio, -1, 0.8)).max() < 0.05:
             return step
         new, old = measured.objective_curve.coefficients, then.objective_curve.coefficients
         curve = Curve(new + (ratio / (1 - ratio))[market] * (new - old))
-        return self._solve(curve, limits, self._inertia(step, swings))
-
-    def _inertia(self, step: _Step, swings: np.ndarray) -> np.ndarray:
-        """[candidates] A bonus that keeps the lesser half of the step's moves from being made, in these markets."""
-        problem, last = self._problem, self._tried[-1][0].plan
-        value, bonus = problem.value(problem.along(step.curve)), np.zeros(len(problem.rules.candidates))
-        moving = np.flatnonzero((step.plan != last) & swings[self._market])
-        gain = pd.Series(value[step.plan] - value[last]).iloc[moving]
-        lesser = gain[gain.groupby(self._market[moving]).rank(method="first", pct=True) <= 0.5]
-        bonus[last[lesser.index]] = 2 * lesser.abs()
-        return bonus
+        return self._solve(curve, limits)
 
     def _repair(self, measured: Measured) -> None:
         """While the last plan sells too little, correct the approximation by its miss, and aim ever higher."""

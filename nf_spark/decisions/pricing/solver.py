@@ -57,7 +57,7 @@ class Solver:
         order = np.argsort(np.where(core, np.inf, regret), kind="stable")
         while True:
             core[order[:size]] = True
-            if (found := self._integer(value / scale, limits, np.flatnonzero(core), core.all())) is not None:
+            if (found := self._integer(value / scale, limits, np.flatnonzero(core), bool(core.all()))) is not None:
                 return self._without_idle_moves(found, value, limits)
             if core.all():
                 return None

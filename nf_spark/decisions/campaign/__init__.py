@@ -1,0 +1,1 @@
+"""Which households get which coupons."""

@@ -1,0 +1,1 @@
+"""Units, revenue and profit in the weeks ahead."""
