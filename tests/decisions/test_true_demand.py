@@ -88,6 +88,13 @@ def test_a_campaign_keeps_to_its_budget_its_cap_and_its_opt_outs(coupons, tmp_pa
     assert (send.end[0] - send.start[0]).days == 9
 
 
+def test_a_coupon_gains_no_more_than_its_extra_units_earn(coupons, trial):
+    send = coupons(1000)["send"]
+    margin = send.price - send.item_id.map(trial.store.tables["items"].set_index("item_id").cost)
+    assert len(send) > 100
+    assert (send.gain + send.spend <= send.extra_units * margin + 1e-9).all()
+
+
 def test_money_is_left_when_no_coupon_pays(coupons):
     tables = coupons(1000, contact_cost=50)
     assert tables["send"].empty

@@ -100,8 +100,9 @@ class OfferSearch:
         _, first, household = np.unique(trips.row, True, return_inverse=True)
         tables = []
         for discount in wanted.discounts:
-            items, own, (rival_units, rival_profit) = moves(discounted(trips.shelves, discount))
-            own = own * scale[items]
+            items, own, rivals = moves(discounted(trips.shelves, discount))
+            # A shelf price can draw a household to the whole category. A coupon that it does not use cannot.
+            own, (rival_units, rival_profit) = own * scale[items], rivals * (rivals[0] < 0)
             dip = (1 - calibration.stockpiling.kept) * (own + rival_units) * usual_margin
             sold, sums = units[:, items] + own, np.zeros((len(first), 6, len(items)))
             parts = (
