@@ -98,6 +98,15 @@ def test_without_costs_there_is_no_profit_and_a_stated_margin_is_flagged(tiny_st
     assert 0.5 * weekly < bare["total"].units[0] / 4 < 1.1 * weekly, "a logit's purchases must become units"
 
 
+def test_demand_stops_growing_at_a_price_far_below_any_that_was_seen(forecast):
+    usual, tenth, hundredth = (
+        forecast({"item_id": ITEM, "price_factor": factor})["items"].query("item_id == @ITEM")
+        for factor in (1, 0.1, 0.01)
+    )
+    assert usual.units.sum() < tenth.units.sum() == pytest.approx(hundredth.units.sum())
+    assert tenth.revenue.sum() == pytest.approx(10 * hundredth.revenue.sum())
+
+
 def test_a_dated_cost_applies_from_its_week(forecast, tiny_store_tables, tmp_path):
     (tmp_path / "costs.csv").write_text(f"item_id,date,cost\n{ITEM},{on_day(tiny_store_tables, 7)},0.5\n")
     own = forecast(costs={"path": str(tmp_path / "costs.csv")})["items"].query("item_id == @ITEM")

@@ -110,7 +110,9 @@ def expected_sales(view: CategoryOutlook, tuned: Tuned, offers: Offers) -> Expec
     for day, after in spells:
         sell_until(day)
         changed, special = (np.count_nonzero(one.differs(after), 1) > 0 for one in (shelves, regular))
-        asked = trips.facing(after).select((changed & special)[trips.shelf])
+        asked = trips.facing(view.within_evidence(after, places.usual.to_numpy())).select(
+            (changed & special)[trips.shelf]
+        )
         found = summed(tuned.demand, asked, asked.shelf, len(keys)) * tuned.scale
         units[changed] = np.where(special[:, None], found, base)[changed]
         start, shelves = day, after

@@ -1,6 +1,7 @@
 """One category's demand in the weeks ahead."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
@@ -13,15 +14,16 @@ from nf_spark.decisions.outlook.sales import weekly, without_bulk
 from nf_spark.decisions.outlook.shoppers import Shoppers
 from nf_spark.decisions.study import add_by_household
 from nf_spark.estimators.demand import Demand, Demands, WeightedTrips
-from nf_spark.estimators.situation import Situation
+from nf_spark.estimators.situation import Shelves, Situation
 
 if TYPE_CHECKING:
     from nf_spark.decisions.outlook.outlook import Outlook
 
 # The past weeks of a whole store are replayed on about this many pairs of a trip and an item, or on this many trips
 # a week if that is more.
-_REPLAYED_CELLS, _LEAST_REPLAYED = 3e7, 120
+_REPLAYED_CELLS, _LEAST_REPLAYED = 3e7, 180
 _MOST_CORRECTED = 4.0
+_DEEPEST_DEAL = 0.5
 # An item's spread of amounts is shrunk to its category's by this many purchases.
 _PSEUDO_PURCHASES = 10
 
@@ -57,6 +59,22 @@ class CategoryOutlook:
     @lazy
     def demand(self) -> Demand:
         return self.demands(self.number, None)
+
+    @lazy
+    def _lowest_price(self) -> np.ndarray:
+        """[zones, items] Half the regular price, or the lowest before the origin if that is less."""
+        _, series, day, price = self.market.change_points(stock=False)
+        seen, known = np.full(self.width, np.inf), day < self.outlook.origin
+        np.fmin.at(seen, series[known] % self.width, price[known])
+        return np.nan_to_num(np.minimum(seen, _DEEPEST_DEAL * self.usual.shelves.price))
+
+    def within_evidence(self, shelves: Shelves, zone: np.ndarray) -> Shelves:
+        """As demand is to see them, since it would grow without bound as a price falls. `zone` [shelves] has rows of
+        the usual shelves.
+        """
+        price = np.maximum(shelves.price, self._lowest_price[zone])
+        spared = np.nan_to_num(np.log(price / shelves.price))
+        return replace(shelves, price=price, cut=None if shelves.cut is None else (shelves.cut - spared).clip(min=0))
 
     def facing_the_market(self, visits: pd.DataFrame) -> WeightedTrips:
         """These visits, at the prices, stock and promotions that they met."""
