@@ -177,7 +177,7 @@ def test_target_lists_the_share_that_was_asked_for_and_is_scored_by_the_truth(co
     assert set(found.model) == {"nested"}
     np.testing.assert_allclose(found.no_coupon_profit, by_model.no_coupon_profit.iloc[0], rtol=1e-5)
     assert "as predicted by model" in printed
-    assert "Its list is no recommendation" in printed
+    assert "Its list is no recommendation" in " ".join(printed.split())
     assert f"{found.profit.iloc[0]:,.1f}" in printed
 
 

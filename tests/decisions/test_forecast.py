@@ -64,7 +64,9 @@ def test_a_promotion_lifts_its_week_takes_from_rivals_and_leaves_earlier_weeks_a
 
 def test_an_item_that_is_off_sale_in_one_zone_sells_only_in_the_other(forecast):
     zones = forecast({"item_id": ITEM, "available": False, "zone": "Z0"})["zones"]
-    assert set(zones.zone[zones.item_id == ITEM]) == {"Z1"}
+    own = zones[zones.item_id == ITEM]
+    assert set(own.zone[own.units > 0]) == {"Z1"}
+    assert (own.units_lift[own.zone == "Z0"] < 0).all()
 
 
 def test_the_level_follows_the_panels_last_weeks_without_a_fit(forecast, tiny_store_tables, tmp_path):

@@ -43,7 +43,7 @@ def test_doubtful_prices_flag_an_elasticity_and_widen_its_interval(small_model, 
 
 def test_a_whatif_says_that_nobody_is_seen_to_walk_away(small_model, doubtful, tmp_path, caplog):
     nf.whatif(small_model, doubtful, pd.DataFrame({"item_id": ["012"], "price_factor": 1.5}), tmp_path / "out", QUICK)
-    _, note = json.loads((tmp_path / "out" / MANIFEST).read_bytes())["notes"]
+    *_, note = json.loads((tmp_path / "out" / MANIFEST).read_bytes())["notes"]
     assert "'012'" in note
     assert "walk away" in note
     assert note in caplog.text

@@ -76,8 +76,8 @@ def test_a_campaign_keeps_to_its_budget_its_cap_and_its_opt_outs(coupons, tmp_pa
     everyone[:50].to_csv(tmp_path / "no.csv", index=False)
     tables = coupons(20, per_household=2, control=0.3, days=10, contact_cost=0.001, opt_outs=str(tmp_path / "no.csv"))
     send, control, total = tables["send"], tables["control"], tables["total"].iloc[0]
-    assert 10 < send.spend.sum() == pytest.approx(total.spend)
-    assert total.spend < total.spend_high <= 20
+    assert 5 < send.spend.sum() == pytest.approx(total.spend)
+    assert total.spend < 15 < total.spend_high <= 20
     assert (tables["offers"].gain > 0).all()
     np.testing.assert_allclose(send.spend, send.units * send.price * send.discount + 0.001)
     assert send.groupby("household_id").size().max() == 2

@@ -109,7 +109,9 @@ def test_every_figure_of_a_full_run_is_drawn_within_the_page(visit, full_page, w
         assert all(box["width"] > 300 and box["height"] > 60 for box in charts)
         texts = figure.locator(".chart:visible text").evaluate_all(BOXES)
         assert all(box["left"] >= 0 and box["right"] <= width and box["height"] >= 8 for box in charts + texts)
-    assert not page.locator(".how, .warning").count()
+    assert not page.locator(".warning").count()
+    # A study does not look ahead.
+    assert [text.split()[1] for text in page.locator(".how code").all_inner_texts()] == ["optimise", "forecast"]
     assert not re.search(r"\b(nan|inf|None)\b", made_up.words(full_page))
     ids = page.locator("[id]").evaluate_all("all => all.map(one => one.id)")
     assert len(ids) == len(set(ids))

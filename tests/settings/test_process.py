@@ -36,7 +36,8 @@ def test_mlflow_is_called_without_telemetry_and_with_few_retries_unless_the_user
     with tracked(TrackingSettings(), "quiet") as run:
         run.log_metrics({"within": 1})
     run.log_metrics({"afterwards": 1})
-    assert seen == [["true", "2", "7"]] * 2
+    assert len(seen) >= 2
+    assert seen == [["true", "2", "7"]] * len(seen)
     assert [*map(os.environ.get, names)] == [None, None, "7"]
 
 

@@ -15,6 +15,7 @@ from tests.helpers import ROOT, UNTRACKED, files_in
 
 PANEL, MODEL = (ROOT / "tests/formats/v1" / name for name in ("panel", "model"))
 CUT = pd.DataFrame({"item_id": ["000"], "price_factor": [0.8]})
+COSTED = {**UNTRACKED, "costs": {"margin": 0.4}, "intervals": {"draws": 2}}
 
 
 def write_run(out):
@@ -33,6 +34,10 @@ WRITERS = {
     "elasticities": lambda out: nf.elasticities(MODEL, PANEL, out, UNTRACKED),
     "whatif": lambda out: nf.whatif(MODEL, PANEL, CUT, out, UNTRACKED),
     "target": lambda out: nf.target(MODEL, PANEL, out, UNTRACKED),
+    "forecast": lambda out: nf.forecast(MODEL, PANEL, out, COSTED),
+    "optimise": lambda out: nf.optimise(MODEL, PANEL, out, COSTED),
+    "coupons": lambda out: nf.coupons(MODEL, PANEL, out, COSTED, budget=10),
+    "delist": lambda out: nf.delist(MODEL, PANEL, out, COSTED),
     "simulation": lambda out: nf.simulate(out, households=20, items=8, categories=2, lines=2000),
     "run": write_run,
 }
@@ -46,6 +51,11 @@ NEEDED = {
     "elasticities": ["own.parquet"],
     "whatif": ["items.parquet"],
     "target": ["send_to.csv"],
+    "forecast": ["items.parquet"],
+    "optimise": ["plan.csv"],
+    "promotions": ["events.csv"],
+    "coupons": ["send.csv"],
+    "delist": ["curve.csv"],
     "simulation": ["lines.csv"],
     "run": ["model/households/part-00001.parquet", f"evaluation/{MANIFEST}"],
 }
@@ -79,13 +89,18 @@ def assert_damage_is_refused(source, out, kind):
 
 def test_every_kind_of_output_lists_its_files():
     """A checkpoint is not staged, and a search starts empty."""
-    assert REQUIRED_FILES.keys() == FORMAT_VERSIONS.keys() - {"checkpoint"} == {*WRITERS, "search"}
+    assert REQUIRED_FILES.keys() == FORMAT_VERSIONS.keys() - {"checkpoint"} == {*WRITERS, "promotions", "search"}
 
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_an_incomplete_output_leaves_the_earlier_one(kind, tmp_path):
     WRITERS[kind](tmp_path / "source")
     assert_damage_is_refused(tmp_path / "source", tmp_path / "home/out", kind)
+
+
+def test_so_does_a_review_of_promotions(tiny_store_model, tiny_store_panel, tmp_path):
+    nf.promotions(tiny_store_model, tiny_store_panel, tmp_path / "source", UNTRACKED)
+    assert_damage_is_refused(tmp_path / "source", tmp_path / "home/out", "promotions")
 
 
 def test_so_it_does_in_an_object_store(s3):
