@@ -97,5 +97,5 @@ def _other_decisions(results: Results) -> Iterator[tuple[str, str]]:
         yield (
             "Range",
             f"Delisting {count(ours['items'], 'item')} should change {measure} by {change}, "
-            f"against {other} for as many of the lowest sellers.",
+            f"against {other} for as many of the lowest sellers. Neither counts baskets that go elsewhere.",
         )

@@ -16,7 +16,7 @@ from nf_spark.decisions.delisting.ranking import (
     losses_of_others,
     merged,
 )
-from nf_spark.decisions.delisting.removal import substitutes, without
+from nf_spark.decisions.delisting.removal import prudent, substitutes, without
 from nf_spark.decisions.intervals import SUBSTITUTION_ERROR, error_draws, interval
 from nf_spark.decisions.outlook.category import CategoryOutlook
 from nf_spark.decisions.outlook.money import Costs
@@ -114,14 +114,19 @@ def _orders(
     outlook: Outlook, assessed: dict[int, Assessed], items: pd.DataFrame, measure: str
 ) -> dict[str, pd.DataFrame]:
     """By strategy, the `LOSSES` of the items in the order in which they go."""
-    others, orders = losses_of_others(items, outlook.settings.delist).join(items.units), {}
-    for name, key in ((LEAST_LOSS, f"{measure}_lost"), (LOWEST_SELLERS, "units")):
+    others, orders = losses_of_others(items, outlook.settings.delist), {}
+
+    def keyed(losses: pd.DataFrame) -> pd.DataFrame:
+        own = items.loc[losses.index]
+        return losses.assign(units=own.units, prudent=prudent(losses[f"{measure}_lost"], own[measure]))
+
+    for name, key in ((LEAST_LOSS, "prudent"), (LOWEST_SELLERS, "units")):
         parts = []
         for number, one in assessed.items():
             order, loss = one.removals[name]
             part = pd.DataFrame(loss.T, order + outlook.study.catalogue.starts[number], LOSSES)
-            parts.append(part.assign(units=one.totals[0, order]))
-        orders[name] = merged(parts, others, key)
+            parts.append(keyed(part))
+        orders[name] = merged(parts, keyed(others), key)
     return orders
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nf_spark.decisions.intervals import safe_divide
+from nf_spark.decisions.intervals import SUBSTITUTION_ERROR, safe_divide
 from nf_spark.decisions.outlook.steady import Steady
 from nf_spark.estimators.situation import Shelves
 
@@ -27,8 +27,16 @@ def without(shelves: Shelves, items: np.ndarray) -> Shelves:
     return replace(shelves, available=shelves.available & ~np.isin(np.arange(shelves.width), items))
 
 
+def prudent(loss: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The `loss` of an item that earns its `own`, if rivals regain one standard deviation less than the model says.
+
+    Otherwise best sellers would head the list, wherever a small error in their large sales looks like a gain.
+    """
+    return loss + SUBSTITUTION_ERROR * np.abs(own - loss)
+
+
 def removal(steady: Steady, removable: np.ndarray, count: int, by: int | None) -> Removal:
-    """`count` of the `removable` items: greedily by the measure `by`, or else the lowest sellers first.
+    """`count` of the `removable` items: greedily by the `prudent` loss in `by`, or else the lowest sellers first.
 
     Each batch is evaluated jointly. What that adds to its items' own losses is shared in proportion to their units.
     """
@@ -41,7 +49,9 @@ def removal(steady: Steady, removable: np.ndarray, count: int, by: int | None) -
             alone = -steady.moves(shelves, [without(shelves, left)])[1][0, :3].sum(1)
         size = max(1, int(_FIRST_BATCHES * shelves.width), int(_LATER_BATCHES * len(order)))
         batch = left[
-            np.argsort((sold if by is None else alone[by])[left], kind="stable")[: min(size, count - len(order))]
+            np.argsort((sold if by is None else prudent(alone[by], totals[by]))[left], kind="stable")[
+                : min(size, count - len(order))
+            ]
         ]
         shelves, share = without(shelves, batch), totals[0, batch] + 1e-12
         before, totals = totals, steady.totals(shelves).sum(1)
