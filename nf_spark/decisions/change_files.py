@@ -28,7 +28,7 @@ _OF_A_PRICE_PLAN = [
 ]
 # Columns for people. Any other could be a misspelt limit, and so is refused.
 _IGNORED = ["name", "category", "note", *_OF_A_PRICE_PLAN]
-_FAR = 2**22
+FAR_DAY = 2**22
 
 
 class Horizon(NamedTuple):
@@ -86,8 +86,8 @@ def read_changes(
         available=written.available.astype(float),
         temporary=temporary,
         zone=pd.Index(study.panel.zones).get_indexer(written.zone),
-        start=_days(written.start, -_FAR),
-        end=_days(written.end, _FAR),
+        start=days_or(written.start, -FAR_DAY),
+        end=days_or(written.end, FAR_DAY),
     )
     further = ({"temporary": temporary} if "temporary" in given else {}) | promotions
     if len(beyond := table["where"][item < 0]):
@@ -98,7 +98,8 @@ def read_changes(
     return Changes(table, written, promotions, model.has_cut_term, study.catalogue)
 
 
-def _days(dates: pd.Series, blank: int) -> np.ndarray:
+def days_or(dates: pd.Series, blank: int) -> np.ndarray:
+    """Days since 1970. A blank start is -FAR_DAY, and a blank end FAR_DAY."""
     return np.where(dates.isna(), blank, dates.to_numpy("datetime64[D]").astype(np.int64))
 
 
@@ -130,7 +131,7 @@ def _check(changes: pd.DataFrame, given: SmallTable, study: Study, horizon: Hori
     first, last = horizon[:2] if horizon else (panel.days.day.min(), panel.days.day.max())
     replays = "A what-if replays the panel's trips, so choose dates within it. For later ones, use forecast."
     refuse(
-        pd.Series((_days(changes.start, -_FAR) > last) | (_days(changes.end, _FAR) < first)),
+        pd.Series((days_or(changes.start, -FAR_DAY) > last) | (days_or(changes.end, FAR_DAY) < first)),
         f"the dates miss the {'forecast' if horizon else 'panel'}, which runs from {np.datetime64(int(first), 'D')} to "
         f"{np.datetime64(int(last), 'D')}. {'Remove the row, or ask for more weeks.' if horizon else replays}",
     )

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from nf_spark.decisions.change_files import FAR_DAY, days_or
 from nf_spark.decisions.outlook.outlook import Outlook
 from nf_spark.errors import NFSparkError
 from nf_spark.tables import SmallTable
 
 NO_COSTS = "Give the products a cost column, or set costs.path or costs.margin."
-_ALWAYS = -(2**22)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +78,7 @@ class Costs:
 
 
 def _read(given: SmallTable, ids: pd.Index) -> pd.DataFrame:
-    dates = given.dates("date")
-    day = np.where(dates.isna(), _ALWAYS, dates.to_numpy("datetime64[D]").astype(np.int64))
+    day = days_or(given.dates("date"), -FAR_DAY)
     rows = pd.DataFrame({"item_id": given.ids("item_id", True), "day": day, "cost": given.numbers("cost", True)})
     given.refuse(rows.cost < 0, "the cost is below zero.")
     twice = rows.drop_duplicates().duplicated(["item_id", "day"]).reindex(rows.index, fill_value=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from nf_spark.decisions.change_files import FAR_DAY, days_or
 from nf_spark.decisions.outlook.others import all_sales_factor
 from nf_spark.decisions.outlook.outlook import Outlook
 from nf_spark.errors import NFSparkError, suggest
@@ -13,7 +14,6 @@ from nf_spark.tables import SmallTable
 
 _AMOUNTS = ["funding", "funding_per_unit", "fixed_cost"]
 _KNOWN = ["item_id", "start", "end", *_AMOUNTS, "name", "category", "note"]
-_FAR = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +30,7 @@ class Funding:
         if unknown := [name for name in given.columns if name not in _KNOWN]:
             raise NFSparkError(f"{path} has an unknown column '{unknown[0]}'. {suggest(unknown[0], _KNOWN)}")
         rows = pd.DataFrame({"item_id": given.ids("item_id", True)} | {name: given.numbers(name) for name in _AMOUNTS})
-        for name, column, blank in (("first", "start", -_FAR), ("last", "end", _FAR)):
-            days = given.dates(column)
-            rows[name] = np.where(days.isna(), blank, days.to_numpy("datetime64[D]").astype(np.int64))
+        rows["first"], rows["last"] = days_or(given.dates("start"), -FAR_DAY), days_or(given.dates("end"), FAR_DAY)
         given.refuse(~rows.item_id.isin(items), "the panel has no such item. Were leading zeros lost?")
         given.refuse(rows[_AMOUNTS].isna().all(axis=1), "there is no funding, funding_per_unit or fixed_cost.")
         given.refuse((rows[_AMOUNTS] < 0).any(axis=1), "an amount is below zero. Give costs, too, without a sign.")
