@@ -9,7 +9,7 @@ MODELS += mnl-hpf nested-hpf mixed-hpf
 # Otherwise hpfrec, a test dependency, is compiled for this very CPU, and its cached wheel crashes on an older one.
 export DONT_SET_MARCH := 1
 
-.PHONY: demo setup test test-quick lint benchmark comparison
+.PHONY: demo setup test test-quick test-lowest lint benchmark comparison
 
 demo: setup
 	@$(BIN)/nf-spark demo
@@ -25,6 +25,15 @@ test: setup
 # The tests that need no JVM, without the slowest.
 test-quick: ONLY := --quick
 test-quick: test
+
+# The main job on the lowest versions that pyproject.toml declares. CI leaves it out, since it downloads several GB.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) scripts/lowest_versions.py > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip --quiet install --constraint .venv-lowest/lowest.txt .
+	cd .venv-lowest && . bin/activate && nf-spark simulate --store --lines 30000 --households 150 --out shop \
+	  && nf-spark run --conf shop/conf.yaml --out run --set train.workers=2 --set train.max_passes=6 2>&1 | tee log \
+	  && test -f run/report.html && ! grep -E 'goes on without|MLflow is not|could not be logged' log
 
 lint: setup
 	$(BIN)/ruff check .
@@ -49,7 +58,7 @@ $(COMPARED)/%-population: $(COMPARED)/panel
 $(COMPARED)/%: $(COMPARED)/panel
 	$(BIN)/nf-spark train --panel $< --preset $* --out $@
 
-.venv/ready: pyproject.toml constraints.txt
+.venv/ready: pyproject.toml constraints.txt nf_spark/cli/horovod_build.py
 	@command -v $(PYTHON) >/dev/null || { echo "Python 3.11 or newer is needed: get it from python.org." >&2; exit 1; }
 	@$(PYTHON) scripts/check_prerequisites.py
 	@echo "Installing into .venv"

@@ -24,8 +24,17 @@ LASTING_JAVA = (
 )
 # While one process has the cluster, the other's JVM runs nearly all queries, so that only it need warm up to them.
 # Then come the other long files, so that neither process is left alone with one at the end.
-FIRST = ["cluster/", "preparation/", "ingest/", "storage/", "test_docs", "baselines/", "test_notebooks", "distributed/"]
-FIRST += ["training/", "tuning/", "serving/", "decisions/"]
+FIRST = [
+    "cluster/test_standalone",
+    "preparation/",
+    "ingest/",
+    "storage/",
+    "test_docs",
+    "baselines/",
+    "test_notebooks",
+    "distributed/",
+]
+FIRST += ["cluster/", "operations/", "training/", "tuning/", "serving/", "decisions/"]
 
 
 def pytest_collection_modifyitems(items):

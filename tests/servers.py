@@ -1,5 +1,6 @@
 """Real servers on loopback, which end with the block that starts them."""
 
+import json
 import logging
 import os
 import socket
@@ -7,8 +8,10 @@ import subprocess
 import sys
 import threading
 import time
+import urllib.request
 from contextlib import contextmanager, suppress
 
+import pandas as pd
 import psutil
 
 SECRET = "s3cr3t-key"
@@ -57,7 +60,36 @@ def mlflow_server(folder):
 
 
 @contextmanager
-def s3_server():
+def served(model, *prefix, env, **options):
+    """Yields a function that sends a request to `mlflow models serve`, which is started by the command `prefix`."""
+    command = (
+        "models",
+        "serve",
+        "-m",
+        model,
+        "--env-manager",
+        "local",
+        "--host",
+        "127.0.0.1",
+        "--port",
+        (port := free_port()),
+    )
+    # MLflow starts uvicorn by name.
+    env = env | {"PATH": f"{os.path.dirname(sys.executable)}{os.pathsep}{env['PATH']}"}  # noqa: PTH120
+
+    def send(body, kind="application/json"):
+        request = urllib.request.Request(f"http://127.0.0.1:{port}/invocations", body.encode(), {"Content-Type": kind})
+        with urllib.request.urlopen(request, timeout=120) as response:
+            return pd.DataFrame(json.load(response)["predictions"])
+
+    with running(*prefix, sys.executable, "-m", "mlflow", *command, env=env, **options) as process:
+        wait_until(lambda: listens(port) or process.poll() is not None, pause=0.25)
+        assert process.poll() is None
+        yield send
+
+
+@contextmanager
+def s3_server(host="127.0.0.1"):
     """Yields a function from a path in its bucket to the URI, which holds `SECRET`."""
     from moto.server import create_backend_app
     from pyarrow.fs import FileSystem
@@ -65,11 +97,11 @@ def s3_server():
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     # Moto's own server would search all its services' folders at every request.
-    server = make_server("127.0.0.1", port := free_port(), create_backend_app("s3"), threaded=True)
+    server = make_server(host, port := free_port(), create_backend_app("s3"), threaded=True)
     threading.Thread(target=server.serve_forever, daemon=True).start()
 
     def uri(path):
-        return f"s3://user:{SECRET}@bucket/{path}?endpoint_override=127.0.0.1:{port}&scheme=http&region=us-east-1"
+        return f"s3://user:{SECRET}@bucket/{path}?endpoint_override={host}:{port}&scheme=http&region=us-east-1"
 
     try:
         FileSystem.from_uri(uri("") + "&allow_bucket_creation=true")[0].create_dir("bucket")

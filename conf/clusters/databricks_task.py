@@ -9,5 +9,6 @@ import nf_spark
 
 SparkSession.builder.getOrCreate()
 logging.getLogger("nf_spark").setLevel(logging.INFO)
-platform = ["train.backend=torch", "train.workers=4", "train.interface=eth0", "tracking.experiment=/Shared/nf-spark"]
+# An experiment cannot have the path of a folder, such as the one that holds this file.
+platform = ["train.backend=torch", "train.workers=4", "tracking.experiment=/Shared/nf-spark-runs"]
 nf_spark.run(nf_spark.load_settings(sys.argv[1], platform), sys.argv[2], resume=True)

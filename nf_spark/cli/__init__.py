@@ -1,14 +1,15 @@
 """The command line: a thin caller of the public API."""
 
-import signal
 import sys
 import traceback
 
 import typer
 
 from nf_spark.cli import check_gpu, console, decisions, fitting, planning, starting, updating
+from nf_spark.cli.signals import stopped_by_signals
+from nf_spark.distributed.limits import thread_pool_defaults
 from nf_spark.errors import NFSparkError, without_secrets
-from nf_spark.settings.process import tune_garbage_collector
+from nf_spark.settings.process import environment_defaults, homeless_defaults, tune_garbage_collector
 
 app = typer.Typer(
     help="Estimate retail demand with Nested Factorization.",
@@ -24,11 +25,10 @@ for commands in (starting, fitting, updating, planning, decisions, check_gpu):
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake exits with status 2, and no traceback."""
     console.show_progress()
-    # Schedulers end jobs with SIGTERM. As an exit, it lets half-written folders be removed.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     tune_garbage_collector()
     try:
-        app(arguments, prog_name="nf-spark")
+        with stopped_by_signals(), environment_defaults(thread_pool_defaults() | homeless_defaults()):
+            app(arguments, prog_name="nf-spark")
     except NFSparkError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -60,7 +60,7 @@ def _java() -> str:
 
 
 def _spark(settings: SparkSettings) -> str:
-    with spark_session(settings) as spark:
+    with spark_session(settings, needed_by="prepare") as spark:
         context = spark.sparkContext
         if not context.parallelize([0], 1).map(lambda _: bool(importlib.util.find_spec("nf_spark"))).first():
             raise NFSparkError("The executors' Python lacks nf-spark. Ship the environment, or set PYSPARK_PYTHON.")

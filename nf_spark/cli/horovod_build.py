@@ -1,7 +1,8 @@
 """Install Horovod into the running environment, building its wheel only if the cache has none.
 
 Horovod's last release asks for C++14, and PyTorch 2.1 and newer need C++17. So we fetch the source package,
-raise the standard, and build against the installed PyTorch with Gloo, which needs no MPI.
+raise the standard, and build against the installed PyTorch with Gloo, which needs no MPI. We also mend its Gloo
+context, which opens a second device on whatever the host's name resolves to, and not on the interface that it is given.
 """
 
 import hashlib
@@ -14,15 +15,19 @@ import subprocess
 import sys
 import sysconfig
 import tarfile
-import tempfile
 import zipfile
 from pathlib import Path
 
+from nf_spark.distributed.limits import usable_cores
+from nf_spark.distributed.ports import MENDED_HOROVOD
 from nf_spark.errors import NFSparkError
+from nf_spark.stopping import temporary_folder
 
 log = logging.getLogger(__name__)
 
 VERSION = "0.28.1"
+# Of our changes to its source.
+REVISION = 2
 # What the build needs, and what Horovod imports once it is built.
 TOOLS = ("cffi", "cloudpickle", "cmake<4", "packaging", "setuptools", "wheel")
 BUILD_FLAGS = {
@@ -37,17 +42,29 @@ BUILD_FLAGS = {
 def build_environment() -> dict[str, str]:
     """The caller's environment, with this Python's CMake first on the path: the bundled Gloo rejects CMake 4."""
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
-    return {"MAKEFLAGS": f"-j{os.cpu_count()}", **BUILD_FLAGS, **os.environ, "PATH": path}
+    return {"MAKEFLAGS": f"-j{usable_cores()}", **BUILD_FLAGS, **os.environ, "PATH": path}
+
+
+def cuda_toolkit() -> list[tuple[str, str]]:
+    """The compiler that the build would find, if PyTorch has CUDA. Without one, Horovod is built for CPUs alone."""
+    import torch
+
+    if not torch.version.cuda:
+        return []
+    homes = [os.environ.get(name) for name in ("HOROVOD_CUDA_HOME", "CUDA_HOME", "CUDA_PATH")]
+    places = [*(f"{home}/bin/nvcc" for home in homes if home), "nvcc", "/usr/local/cuda/bin/nvcc"]
+    nvcc = next(filter(None, map(shutil.which, places)), None)
+    return [("nvcc", subprocess.run([nvcc, "--version"], capture_output=True, text=True).stdout if nvcc else "none")]
 
 
 def cache_folder() -> Path:
-    """One folder per Python, PyTorch and set of build flags, since a wheel fits no other."""
+    """One folder per Python, PyTorch, CUDA toolkit and set of build flags, since a wheel fits no other."""
     flags = sorted((name, value) for name, value in build_environment().items() if name.startswith("HOROVOD_"))
     key = [
-        f"horovod-{VERSION}",
+        f"horovod-{VERSION}+{REVISION}",
         f"torch-{importlib.metadata.version('torch')}",
         sysconfig.get_config_var("SOABI"),
-        hashlib.sha256(repr(flags).encode()).hexdigest()[:8],
+        hashlib.sha256(repr(flags + cuda_toolkit()).encode()).hexdigest()[:8],
     ]
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nf-spark" / "-".join(key)
 
@@ -77,16 +94,22 @@ def unpack(archive: Path, folder: Path) -> None:
                 path.chmod(0o755 if member.mode & 0o100 else 0o644)
 
 
+def mend(source: Path) -> None:
+    for recipe in (source / "CMakeLists.txt", source / "horovod" / "torch" / "CMakeLists.txt"):
+        recipe.write_text(re.sub(r"CMAKE_CXX_STANDARD \d+", "CMAKE_CXX_STANDARD 17", recipe.read_text()))
+    context, check = source / "horovod/common/gloo/gloo_context.cc", "assert(global_context.IsEnabled());"
+    context.write_text(context.read_text().replace(check, f"{check} gloo_iface_ = global_context.gloo_iface_;"))
+    (source / f"{MENDED_HOROVOD.replace('.', '/')}.py").write_text(f"REVISION = {REVISION}\n")
+
+
 def build_wheel(cache: Path) -> None:
     cache.mkdir(parents=True, exist_ok=True)
     # Not inside the cache: Horovod's CMake files read the build path as a regular expression, and "+cpu" breaks it.
-    with tempfile.TemporaryDirectory() as folder:
-        work = Path(folder)
+    with temporary_folder() as work:
         pip("download", "--no-deps", "--no-build-isolation", "--no-binary=horovod", f"horovod=={VERSION}", "-d", work)
         unpack(next(work.glob("horovod-*.tar.gz")), work)
         source = work / f"horovod-{VERSION}"
-        for recipe in (source / "CMakeLists.txt", source / "horovod" / "torch" / "CMakeLists.txt"):
-            recipe.write_text(re.sub(r"CMAKE_CXX_STANDARD \d+", "CMAKE_CXX_STANDARD 17", recipe.read_text()))
+        mend(source)
         pip("wheel", "--no-deps", "--no-build-isolation", source, "-w", work)
         wheel = next(work.glob("horovod-*.whl"))
         with zipfile.ZipFile(wheel) as built:

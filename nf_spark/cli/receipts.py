@@ -11,17 +11,15 @@ from typing import Any
 
 import nf_spark
 from nf_spark.errors import NFSparkError
-from nf_spark.settings.schema import DECISION_FILES, SOURCES, Settings
+from nf_spark.settings.outputs import input_paths, reads_decision_files, reads_logs
+from nf_spark.settings.schema import SOURCES, Settings
 from nf_spark.storage import details_of, locate
 from nf_spark.storage.files import files_under
 from nf_spark.storage.manifests import any_manifest, put_manifest
-from nf_spark.storage.places import outside_package
 from nf_spark.tracking.runs import tracking_uri
 
-_INPUTS = ("panel", "model", "truth", "tables", "changes", "receipts", "households", "items", "forecast", "plan")
 _WITHOUT_EFFECT = ("out", "conf", "overrides", "force", "resume")
 _READ_BY_PREPARE = {*SOURCES, "files", "panel"}
-_BEFORE_DECISIONS = ("prepare", "train", "search", "evaluate", "placebo")
 
 
 class _Unknown(Exception):
@@ -36,19 +34,17 @@ class Receipt:
     @classmethod
     def of(cls, command: str, given: Mapping[str, Any], settings: Settings) -> "Receipt | None":
         arguments = {name: value for name, value in given.items() if name not in _WITHOUT_EFFECT}
-        paths = [path for name in _INPUTS for path in _as_list(given.get(name)) if isinstance(path, str)]
-        if command in ("demo", "run", "prepare") and not given.get("tables"):
-            sources = {label: source for label in SOURCES if (source := getattr(settings, label))}
-            tables = [(label, one) for label, source in sources.items() for one in source.locations]
-            if any(one.table for _, one in tables):
-                # Nothing shows whether a table of Spark's catalogue has changed.
-                return None
-            paths += [outside_package(one.path, label) for label, one in tables if one.path]
-        if command not in _BEFORE_DECISIONS:
-            paths += filter(None, (getattr(getattr(settings, name), key) for name, key in DECISION_FILES.items()))
-            # Decisions flag the categories that fail the tests in this folder.
-            if given.get("panel") and (tests := locate(given["panel"]).with_name("placebo")).exists():
-                paths.append(str(tests))
+        paths, sources = (
+            input_paths(command, given, settings),
+            filter(None, (getattr(settings, one) for one in SOURCES)),
+        )
+        if reads_logs(command, given) and any(one.table for source in sources for one in source.locations):
+            # Nothing shows whether a table of Spark's catalogue has changed.
+            return None
+        # Decisions flag the categories that fail the tests in this folder.
+        tests = locate(given["panel"]).with_name("placebo") if given.get("panel") else None
+        if reads_decision_files(command) and tests and tests.exists():
+            paths.append(os.fspath(tests))
         deciding = settings.model_dump(mode="json", include=_READ_BY_PREPARE if command == "prepare" else None)
         deciding |= {"spark": None, "store": tracking_uri() if deciding.get("tracking", {}).get("enabled") else None}
         try:
@@ -73,25 +69,33 @@ class Receipt:
             put_manifest(folder, manifest["kind"], manifest | {"receipt": self._entry(manifest)})
 
 
-def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
 def _digest(facts: Any) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode()).hexdigest()[:32]
 
 
 def _stamp(path: str) -> Any:
-    """A panel or a model is known by its manifest. Other files are known by their sizes and times of change."""
+    """A panel or a model is known by its manifest. Other files are known by where they are, and when they changed."""
     found = files_under(place := locate(path))
     manifest = any_manifest(place) if "." not in found else {}
     if manifest.get("kind") in ("panel", "model"):
         return details_of(manifest), [name in found and found[name].size for name in manifest["contents"]]
-    if not found and isinstance(place, Path):
-        found = {name: _stamp(name) for name in sorted(glob.glob(os.fspath(place)))}  # noqa: PTH207
-    if not found:
+    if not isinstance(place, Path):
+        stamps: Any = found
+    else:
+        matches = [place] if found else map(Path, sorted(glob.glob(os.fspath(place))))  # noqa: PTH207
+        stamps = [[str(match), _followed(match, frozenset())] for match in matches]
+    if not stamps:
         raise _Unknown
-    return found
+    return stamps
+
+
+def _followed(path: Path, above: frozenset[Path]) -> Any:
+    """Readers follow links, so the stamp does. `above` are the folders that led here, to which a link may lead back."""
+    real = Path(os.path.realpath(path))
+    if real.is_dir() and real not in above:
+        return [[child.name, _followed(child, above | {real})] for child in sorted(real.iterdir())]
+    stat = real.stat() if real.is_file() else None
+    return [str(real), stat and [stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns]]
 
 
 def _source_code() -> str:

@@ -15,6 +15,7 @@ from nf_spark.settings.sources import FileSettings
 from nf_spark.tables import SmallTable, TableLike
 from nf_spark.tables.columns import RawColumn
 from nf_spark.tables.csv_files import unescaped
+from nf_spark.tables.numbers import LEAST_PRICE, MOST_PRICE
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,7 @@ _OF_A_PRICE_PLAN = [
 # Columns for people. Any other could be a misspelt limit, and so is refused.
 _IGNORED = ["name", "category", "note", *_OF_A_PRICE_PLAN]
 FAR_DAY = 2**22
+_MOST_FACTOR = 1e6
 
 
 class Horizon(NamedTuple):
@@ -127,6 +129,9 @@ def _check(changes: pd.DataFrame, given: SmallTable, study: Study, horizon: Hori
     refuse(changes.price.notna() & changes.price_factor.notna(), "there is both a price and a price_factor. Keep one.")
     refuse(changes.price <= 0, "the price must be above zero. To take an item off sale, set available to false.")
     refuse(changes.price_factor <= 0, "the price_factor must be above zero. For 20% off, it is 0.8.")
+    for name, least, most in (("price", LEAST_PRICE, MOST_PRICE), ("price_factor", 1 / _MOST_FACTOR, _MOST_FACTOR)):
+        advice = f"Keep it from {least:g} to {most:g}. To take an item off sale, set available to false."
+        refuse((changes[name] < least) | (changes[name] > most), f"the {name} is beyond what can be computed. {advice}")
     refuse(changes.end < changes.start, "the end is before the start.")
     first, last = horizon[:2] if horizon else (panel.days.day.min(), panel.days.day.max())
     replays = "A what-if replays the panel's trips, so choose dates within it. For later ones, use forecast."

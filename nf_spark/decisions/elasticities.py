@@ -21,6 +21,7 @@ from nf_spark.estimators.frames import ids_as_text
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike, Place, staged_folder, write_manifest
 from nf_spark.storage.parquet import parquet_writer
 
@@ -39,6 +40,7 @@ _BY_HOUSEHOLD = pa.schema(
 )
 
 
+@claims_out
 def elasticities(
     model: PathLike,
     panel: PathLike,

@@ -26,6 +26,7 @@ from nf_spark.panel.calendar import TRAIN
 from nf_spark.panel.shard import BLOCK_CELLS
 from nf_spark.settings.decisions import TargetSettings
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 
 log = logging.getLogger(__name__)
@@ -39,6 +40,7 @@ _ONLY_A_STUDY = (
 )
 
 
+@claims_out
 def target(
     models: PathLike | Sequence[PathLike],
     panel: PathLike,

@@ -19,12 +19,14 @@ from nf_spark.estimators.estimator import Estimator
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 from nf_spark.tables import TableLike
 
 log = logging.getLogger(__name__)
 
 
+@claims_out
 def whatif(
     model: PathLike, panel: PathLike, changes: TableLike, out: PathLike | None = None, settings: SettingsLike = None
 ) -> Tables:

@@ -1,6 +1,5 @@
 """Starting one task on several workers, through Horovod or through TorchDistributor."""
 
-import contextlib
 import io
 import os
 import socket
@@ -19,8 +18,8 @@ from pyspark.sql import SparkSession
 
 from nf_spark.distributed.failures import LostWorkerError, report
 from nf_spark.distributed.group import Group, Pending
-from nf_spark.distributed.hooks import horovod_on, horovod_without_fork, run_distributor
-from nf_spark.distributed.ports import torch_store
+from nf_spark.distributed.hooks import SPARK_HOST, horovod_as_a_guest, horovod_on, run_distributor
+from nf_spark.distributed.ports import Endpoint, Network, require_usable_horovod, torch_store, use_for_collectives
 from nf_spark.distributed.processes import packed, run_packed
 from nf_spark.errors import NFSparkError
 from nf_spark.storage import Place
@@ -46,7 +45,7 @@ class Task:
     workers: int
     threads: int
     use_gpu: bool
-    interface: str | None
+    network: Network
     start_seconds: float
     step_purchases: float
 
@@ -57,10 +56,12 @@ class Task:
         """
         return 4 if self.use_gpu else min(max(self.step_purchases / self.threads / 3000, 4), 20)
 
-    def start(self) -> None:
-        if self.interface:
-            os.environ.update(GLOO_SOCKET_IFNAME=self.interface, NCCL_SOCKET_IFNAME=self.interface)
+    def start(self) -> Endpoint:
+        if self.network.interface:
+            os.environ["NCCL_SOCKET_IFNAME"] = self.network.interface
+        use_for_collectives(endpoint := self.network.here(os.environ.get(SPARK_HOST)))
         torch.set_num_threads(self.threads)
+        return endpoint
 
     def run(self, rank: int, gpus: list[str], start_sum: Callable[[torch.Tensor], Pending]) -> int:
         """Do the work, and return how many workers have finished theirs, by a final allreduce."""
@@ -97,12 +98,11 @@ def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> int:
     # Horovod would look for the driver's Python on every executor.
     python = sys.executable if str(spark.sparkContext.master).startswith("local") else spark.sparkContext.pythonExec
     options = {"use_gloo": True, "executable": python, "stdout": output, "stderr": output, "verbose": 0}
-    # Without `nics` it tries every interface.
-    options |= {"nics": task.interface and {task.interface}, "start_timeout": round(task.start_seconds)}
+    options |= {"start_timeout": round(task.start_seconds)}
     # When a worker fails, Horovod's own thread dies of the cancelled job. Its trace would bury the real cause.
     usual_hook, threading.excepthook = threading.excepthook, lambda failure: print(failure.exc_value, file=output)
     try:
-        with horovod_on(task.interface), horovod_without_fork():
+        with horovod_on(task.network), horovod_as_a_guest():
             call = packed(partial(_horovod_worker, task))
             counts = horovod.spark.run(run_packed, args=(call,), num_proc=task.workers, **options)
             return min(count or 0 for count in counts)
@@ -111,8 +111,14 @@ def run_horovod(spark: SparkSession, task: Task, output: io.StringIO) -> int:
 
 
 def _horovod_worker(task: Task) -> int:
+    # Its launcher passes on the name under which we showed it the interface.
+    os.environ.pop("NCCL_SOCKET_IFNAME", None)
     os.environ.setdefault("HOROVOD_CYCLE_TIME", f"{task.cycle_ms:.1f}")
-    task.start()
+    try:
+        require_usable_horovod(task.start())
+    except NFSparkError as error:
+        report(error, task.folder, int(os.environ["HOROVOD_RANK"]))
+        raise
     import horovod.torch as hvd
     from horovod.spark.task import get_available_devices
 
@@ -127,18 +133,32 @@ def _horovod_worker(task: Task) -> int:
             time.sleep(0.0003)
         hvd.synchronize(handle)
 
-    hvd.init()
-    finished = task.run(hvd.rank(), get_available_devices() if task.use_gpu else [], start_sum)
+    # It has no timeout of its own for a peer that has gone.
+    (watchdog := threading.Timer(task.start_seconds, os._exit, [1])).start()
+    try:
+        hvd.init()
+    finally:
+        watchdog.cancel()
+    gpus = get_available_devices() if task.use_gpu else []
+    finished = task.run(hvd.rank(), gpus, start_sum if hvd.cuda_built() else partial(through_host, start_sum))
     hvd.shutdown()
     return finished
 
 
+def through_host(start_sum: Callable[[torch.Tensor], Pending], tensor: torch.Tensor) -> Pending:
+    """For a Horovod that was built without CUDA, and so cannot take a GPU's tensor."""
+    pending = start_sum(on_host := tensor.cpu())
+
+    def wait() -> None:
+        pending.wait()
+        tensor.copy_(on_host)
+
+    return pending if on_host is tensor else Pending(pending.is_done, wait)
+
+
 def run_torch(spark: SparkSession, task: Task, output: io.StringIO) -> int:
     """Returns how many workers finished, as counted by the first, whose result is the only one that comes back."""
-    host, call = str(spark.conf.get("spark.driver.host")), packed(partial(_torch_worker, task))
-    # The distributor copies its workers' output to stdout.
-    with contextlib.redirect_stdout(output):
-        return run_distributor(task.workers, task.use_gpu, host, call) or 0
+    return run_distributor(task.workers, task.use_gpu, task.network, packed(partial(_torch_worker, task))) or 0
 
 
 def _torch_worker(task: Task) -> int:

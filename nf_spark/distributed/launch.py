@@ -10,12 +10,12 @@ import torch
 from pyspark import SparkContext, TaskContext
 
 from nf_spark.distributed.backends import Task, Work, choose_device, run_horovod, run_torch
-from nf_spark.distributed.cores import usable_cores
 from nf_spark.distributed.failures import LostWorkerError, reason
 from nf_spark.distributed.group import Group
-from nf_spark.distributed.ports import address_of, loopback
+from nf_spark.distributed.limits import usable_cores
+from nf_spark.distributed.ports import Network, endpoint_of, loopback
 from nf_spark.distributed.sessions import spark_session
-from nf_spark.distributed.slots import require_slots, task_cpus
+from nf_spark.distributed.slots import require_distributor, require_slots, task_cpus
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.model import TrainSettings
 from nf_spark.settings.schema import SparkSettings
@@ -64,8 +64,11 @@ def launch(
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
             work(Group(device=device))
         return
-    address_of(settings.interface)
-    with spark_session(spark_settings, settings.workers) as spark:
+    if settings.interface:
+        endpoint_of(settings.interface)
+    with spark_session(spark_settings, settings.workers, "Training on several workers") as spark:
+        if backend == "torch":
+            require_distributor(spark.sparkContext, settings)
         for restarts in range(settings.restarts + 1):
             require_slots(spark.sparkContext, settings)
             task, output = _task_for(spark.sparkContext, work, settings, folder, step_purchases), io.StringIO()
@@ -82,15 +85,20 @@ def launch(
                 work = resumed() if resumed else work
     raise NFSparkError(
         f"Workers were lost, or did not start, in each of {settings.restarts + 1} attempts. They may be running out of "
-        f"memory, or lack a free slot or nf-spark itself. Mend that, and go on with --resume. {cause}"
+        f"memory, or lack a free slot, a link or nf-spark itself. Mend that, and go on with --resume. {cause}"
     )
 
 
 def _task_for(context: SparkContext, work: Work, settings: TrainSettings, folder: Place, step_purchases: float) -> Task:
-    threads, interface = task_cpus(context), settings.interface
+    threads, interface = max(1, int(task_cpus(context))), settings.interface
     if str(context.master).startswith("local"):
         threads, interface = max(1, usable_cores() // settings.workers), interface or loopback()
     assigned = context.getConf().get("spark.task.resource.gpu.amount") is not None
     use_gpu = choose_device(settings.device, ["0"] if assigned else []).type == "cuda"
+    if use_gpu and threads == 1:
+        log.warning(
+            "Each worker has one core to build its GPU's batches. Raise spark.task.cpus to its share of a node."
+        )
+    network = Network(str(context.getConf().get("spark.driver.host")), interface)
     start_seconds = settings.start_seconds + _IMPORT_SECONDS
-    return Task(work, folder, settings.workers, threads, use_gpu, interface, start_seconds, step_purchases)
+    return Task(work, folder, settings.workers, threads, use_gpu, network, start_seconds, step_purchases)

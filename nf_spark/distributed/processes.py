@@ -1,17 +1,19 @@
-"""A training worker's entry point. The Spark task that starts it imports this, so it must not load PyTorch."""
+"""A training worker's process. The Spark task that starts it imports this, so it must not load PyTorch."""
 
 import os
 import pickle
+import subprocess
+import sys
 import threading
-import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Mapping
 
 from pyspark import cloudpickle
 
 from nf_spark.settings.process import tune_garbage_collector
 
-# The variable that names the process which a worker must not outlive.
-PARENT = "NF_SPARK_TASK_PID"
+_RESULT = "nf-spark worker returned "
+_LINES_KEPT = 100
 
 
 def packed(call: Callable[[], int]) -> bytes:
@@ -21,13 +23,35 @@ def packed(call: Callable[[], int]) -> bytes:
 
 def run_packed(call: bytes) -> int:
     """Both launchers run this in a new process, which ends with it."""
-    if PARENT in os.environ:
-        threading.Thread(target=_end_with_parent, args=(int(os.environ[PARENT]),), daemon=True).start()
     tune_garbage_collector()
     return int(pickle.loads(call)())
 
 
-def _end_with_parent(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.5)
+def run_in_child(call: bytes, variables: Mapping[str, str]) -> int:
+    """The call goes through a pipe, so no file is left if the task is killed. The child ends when that pipe closes.
+
+    Returns 0 if the child ended without a result.
+    """
+    command, pipe = [sys.executable, "-u", "-m", __name__], subprocess.PIPE
+    with subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, env=os.environ | variables
+    ) as child:
+        assert child.stdin
+        assert child.stdout
+        pickle.dump(call, child.stdin)
+        child.stdin.flush()
+        lines = deque((line.decode(errors="replace") for line in child.stdout), _LINES_KEPT)
+        if child.wait():
+            raise RuntimeError(f"A worker ended with status {child.returncode}:\n{''.join(lines)}")
+    return next((int(line.removeprefix(_RESULT)) for line in lines if line.startswith(_RESULT)), 0)
+
+
+def _end_with_parent() -> None:
+    os.read(0, 1)
     os._exit(1)
+
+
+if __name__ == "__main__":
+    given = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    print(f"\n{_RESULT}{run_packed(given)}")

@@ -7,15 +7,16 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
-import psutil
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
-from nf_spark.distributed.cores import usable_cores
-from nf_spark.distributed.hooks import collect_jvm_garbage
+from nf_spark.distributed.hooks import collect_jvm_garbage, gateway_files_removed
+from nf_spark.distributed.limits import usable_cores, usable_ram
+from nf_spark.distributed.submission import submitted
+from nf_spark.distributed.tasks import uses_connect
 from nf_spark.errors import NFSparkError
 from nf_spark.settings.process import environment_defaults, environment_restored
 from nf_spark.settings.schema import SparkSettings
@@ -24,21 +25,26 @@ NEEDS_JAVA = "Spark needs Java 17 or newer: install a JDK (for example `apt inst
 _SHRINKING_HEAP = "-XX:-ShrinkHeapInSteps"
 
 
-def submitted() -> bool:
-    """Whether spark-submit started this process, and so chose its master."""
-    return "PYSPARK_GATEWAY_PORT" in os.environ
-
-
 @contextmanager
-def spark_session(settings: SparkSettings, slots: int = 1) -> Iterator[SparkSession]:
+def spark_session(settings: SparkSettings, slots: int = 1, needed_by: str = "This step") -> Iterator[SparkSession]:
     """Yield the caller's session if there is one. Otherwise start one with at least `slots` tasks, and stop it."""
-    active = SparkSession.getActiveSession()
-    if active is not None:
+    if uses_connect():
+        raise NFSparkError(
+            f"{needed_by} needs a SparkContext, which Spark Connect does not give. Use a classic session, "
+            "or dedicated access mode on Databricks. Steps that read a panel work here, with one worker."
+        )
+    if (active := SparkSession.getActiveSession()) is not None:
         yield active
         return
     # PySpark sets these variables and a handler for Ctrl-C, and leaves them behind when it stops.
-    with environment_restored("SPARK_AUTH_SOCKET_TIMEOUT", "SPARK_BUFFER_SIZE"), _interrupt_handler_restored():
-        spark = _start(settings, slots)
+    with environment_restored("SPARK_AUTH_SOCKET_TIMEOUT", "SPARK_BUFFER_SIZE"), ExitStack() as stack:
+        # In place of Python's own handler it is useful, since it also cancels the jobs. Any other stays.
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.enter_context(_interrupt_handler_restored())
+            spark = _start(settings, slots)
+        else:
+            with _interrupt_handler_restored():
+                spark = _start(settings, slots)
         try:
             yield spark
         finally:
@@ -58,7 +64,7 @@ def _interrupt_handler_restored() -> Iterator[None]:
 def session_if_useful(settings: SparkSettings, workers: int, long_work: bool) -> AbstractContextManager[object]:
     """A session for independent tasks, if workers were asked for or the work is long enough to justify starting one."""
     useful = workers > 1 or settings.master or (long_work and usable_cores() > 1 and _has_java())
-    return spark_session(settings, workers) if useful else nullcontext()
+    return spark_session(settings, workers) if useful and not uses_connect() else nullcontext()
 
 
 def _has_java() -> bool:
@@ -97,7 +103,10 @@ def _start(settings: SparkSettings, slots: int) -> SparkSession:
     builder = SparkSession.builder.appName("nf-spark").config(map={**conf, **settings.conf})
     with environment_defaults(variables), tempfile.TemporaryFile("w+", errors="replace") as log:
         try:
-            with nullcontext() if settings.verbose or submitted() else _stderr_to(log.fileno()):
+            with (
+                nullcontext() if settings.verbose or submitted() else _stderr_to(log.fileno()),
+                gateway_files_removed(),
+            ):
                 spark = builder.getOrCreate()
         except Py4JJavaError as error:
             reason = error.java_exception.getMessage()
@@ -114,7 +123,7 @@ def _embedded_conf() -> dict[str, str]:
     """Settings for one machine: loopback only, no web UI, and few shuffle partitions."""
     cores = usable_cores()
     # Tasks are sized to a bounded share of the data, so the heap follows the number that run at once.
-    heap = min(max(psutil.virtual_memory().total // 3 // 2**20, 1024), 1024 * min(3 + cores, 8))
+    heap = min(max(usable_ram() // 3 // 2**20, 1024), 1024 * min(3 + cores, 8))
     return {
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",

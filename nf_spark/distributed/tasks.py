@@ -1,5 +1,6 @@
 """Independent pieces of work, each a Spark task of its own."""
 
+import os
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -20,10 +21,20 @@ Output = TypeVar("Output")
 _MOST_AT_ONCE = 256
 
 
+def _active_session() -> Any:
+    return sys.modules["pyspark.sql"].SparkSession.getActiveSession() if "pyspark.sql" in sys.modules else None
+
+
+def uses_connect() -> bool:
+    """Whether the running session, or one that we would start, is a client of Spark Connect."""
+    if (session := _active_session()) is not None:
+        return ".connect." in type(session).__module__
+    return "SPARK_REMOTE" in os.environ or "SPARK_CONNECT_MODE_ENABLED" in os.environ
+
+
 def active_context() -> Any:
-    """The running session's SparkContext, or None. Asking neither imports Spark nor starts it."""
-    spark = sys.modules["pyspark.sql"].SparkSession.getActiveSession() if "pyspark.sql" in sys.modules else None
-    return spark and spark.sparkContext
+    """The running session's SparkContext, or None if it has none. Asking neither imports Spark nor starts it."""
+    return None if uses_connect() or (session := _active_session()) is None else session.sparkContext
 
 
 def on_a_cluster() -> bool:

@@ -16,6 +16,7 @@ from nf_spark.panel.past import GivenPurchases
 from nf_spark.panel.promotions import PromotionTables
 from nf_spark.tables.cells import NO_TEXT, as_id, as_optional_name
 from nf_spark.tables.columns import RawColumn
+from nf_spark.tables.numbers import LEAST_PRICE, MOST_PRICE
 
 if TYPE_CHECKING:
     from nf_spark.estimators.estimator import Estimator
@@ -76,6 +77,8 @@ def _prices(model: "Estimator", prices: pd.DataFrame) -> dict[str, np.ndarray]:
     column = _column(prices, "price", "prices")
     if (wrong := (price := column.numbers()) <= 0).any():
         raise column.error(int(wrong.argmax()), "must be a number above zero.")
+    if (wrong := (price < LEAST_PRICE) | (price > MOST_PRICE)).any():
+        raise column.error(int(wrong.argmax()), f"is no price. Give one from {LEAST_PRICE:g} to {MOST_PRICE:g}.")
     if "regular_price" not in prices:
         return {"price": price}
     column = _column(prices, "regular_price", "prices", required=False)

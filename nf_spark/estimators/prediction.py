@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
-import psutil
 import pyarrow as pa
 
+from nf_spark.distributed.limits import usable_ram
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.frames import ids_as_text
 from nf_spark.panel.aisle import aisles
@@ -67,7 +67,7 @@ class Selection:
             self._require(trips, _BYTES_ON_DISK, room, f"the disk of {folder.parent} has", "--items FILE or --top-k N")
 
     def require_memory(self, trips: int) -> None:
-        room = psutil.virtual_memory().total
+        room = usable_ram()
         self._require(
             trips, _BYTES_IN_MEMORY, room, "this machine's memory is", "items= or top_k=, or pass fewer trips"
         )

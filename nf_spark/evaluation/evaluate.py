@@ -27,6 +27,7 @@ from nf_spark.evaluation.tables import Tables, build_tables, fit_table
 from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.read import Panel, split_number
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.settings.schema import EvaluateSettings, Settings
 from nf_spark.storage import PathLike, Place, staged_folder, write_manifest
 from nf_spark.tables.csv_files import write_csv
@@ -38,6 +39,7 @@ log = logging.getLogger(__name__)
 _SPARK_THRESHOLD = 5e8
 
 
+@claims_out
 def evaluate(
     models: PathLike | Sequence[PathLike],
     panel: PathLike,

@@ -5,11 +5,13 @@ import pandas as pd
 from nf_spark.baselines.logit.placebo import placebo_regressions
 from nf_spark.panel.read import Panel
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike, staged_folder, write_manifest
 from nf_spark.tables.csv_files import write_csv
 from nf_spark.tracking.runs import tracked
 
 
+@claims_out
 def placebo(panel: PathLike, out: PathLike, settings: SettingsLike = None) -> pd.DataFrame:
     """Run the four tests for each category on the training trips, write `out`/placebo.csv, and return it."""
     resolved, opened = load_settings(settings), Panel(panel)

@@ -15,6 +15,7 @@ from nf_spark.estimators.promotion_columns import warn_of_unmatched
 from nf_spark.loading import load_model
 from nf_spark.panel.read import Panel, split_number
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike, Place, locate, part_name, staged_folder, write_manifest
 from nf_spark.storage.parquet import parquet_writer
 
@@ -54,6 +55,7 @@ def _shoppers(panel: Panel, splits: Sequence[str], number: int) -> list[str]:
     return shard.households.household_id.iloc[np.unique(shard.trips.household[in_splits])].tolist()
 
 
+@claims_out
 def predict(
     model: PathLike,
     panel: PathLike,

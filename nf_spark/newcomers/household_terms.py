@@ -43,7 +43,7 @@ class HouseholdFit:
 
     def __init__(self, model: NestedFactorization, settings: TrainSettings) -> None:
         own = TrainSettings(kernels=settings.kernels, cache_mb=settings.cache_mb)
-        self._resources = Resources(Group(), own, ArrayStore(math.inf), Threads(torch.get_num_threads()))
+        self._resources = Resources(Group(), own, ArrayStore(math.inf), Threads.usable())
         self._items, self._categories, rows = ItemStage(model.design), CategoryStage(model.design), trained_rows(model)
         self._tensors = model.tensors
         self._trained: dict[Stage, Households] = {}

@@ -24,6 +24,7 @@ from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import BLOCK_CELLS
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.model import TrainSettings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike, Place, details_of, require_unchanged, staged_folder, write_manifest
 from nf_spark.storage.files import copy_file
 from nf_spark.tables import TableLike
@@ -39,6 +40,7 @@ _BASELINES: dict[str, Callable[[Any, Newcomers], pa.Table]] = {
 _BATCH_LINES = 500_000
 
 
+@claims_out
 def fold_in(
     model: PathLike,
     panel: PathLike,

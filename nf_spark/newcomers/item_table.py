@@ -10,6 +10,7 @@ from nf_spark.estimators.folder import StoredEstimator
 from nf_spark.newcomers.launch import fitted_items
 from nf_spark.settings.sources import FileSettings
 from nf_spark.tables import SmallTable, TableLike
+from nf_spark.tables.numbers import LEAST_PRICE, MOST_PRICE
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ def read_new_items(source: TableLike, model: StoredEstimator, files: FileSetting
     unseen = "was on offer on no training trip, so there is no item to learn from."
     refuse(~category.isin(old.category[fitted_items(model)]), category, unseen)
     refuse(price <= 0, price, "must be above zero.")
+    refuse((price < LEAST_PRICE) | (price > MOST_PRICE), price, f"must be from {LEAST_PRICE:g} to {MOST_PRICE:g}.")
     new = pd.DataFrame({"item_id": ids, "category": category, "price": price})
     for name in (name for name in table.columns if name not in _REQUIRED):
         is_number = name == "cost" or (name in features and pd.api.types.is_numeric_dtype(old[name]))

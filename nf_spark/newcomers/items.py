@@ -15,11 +15,13 @@ from nf_spark.newcomers.item_quantities import quantities_with_new_items, renumb
 from nf_spark.newcomers.item_table import read_new_items
 from nf_spark.newcomers.launch import Launch
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike, details_of, require_unchanged, staged_folder, write_manifest
 from nf_spark.storage.files import copy_file
 from nf_spark.tables import TableLike
 
 
+@claims_out
 def add_items(model: PathLike, items: TableLike, out: PathLike, settings: SettingsLike = None) -> Estimator:
     """Write the model, with these new items, to the folder `out`, which may be its own. No JVM is needed.
 

@@ -21,8 +21,9 @@ from nf_spark.panel.past import PanelPurchases
 from nf_spark.panel.promotions import PromotionTables
 from nf_spark.panel.shard import Shard, Trips
 from nf_spark.settings.panel import WEEKDAYS
-from nf_spark.storage import PathLike, locate, part_name, read_manifest, require_unchanged
+from nf_spark.storage import PathLike, part_name, read_manifest, require_unchanged
 from nf_spark.storage.parquet import parquet_file, read_parquet
+from nf_spark.storage.reading import open_whole
 from nf_spark.tracking.datasets import Dataset
 
 _TRIPS = pa.schema(
@@ -46,8 +47,7 @@ class Panel:
     """A prepared panel on disk. `path`, `fingerprint`, `sizes`, `funnel`, `findings` and `items` are public."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path = locate(path)
-        self.manifest = read_manifest(self.path, "panel")
+        self.path, self.manifest = open_whole(path, lambda folder: (folder, read_manifest(folder, "panel")))
         self.fingerprint: str = self.manifest["fingerprint"]
         self.calendar = Calendar(WEEKDAYS.index(self.manifest["price_change_day"]))
         none_unscored = {"unscored_trips": 0, "unscored_purchases": 0}

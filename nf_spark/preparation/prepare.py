@@ -26,6 +26,7 @@ from nf_spark.preparation.mend import mend_logs
 from nf_spark.preparation.sizing import READING_CONF, conf_for
 from nf_spark.preparation.write import PanelTables, write_panel
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.settings.schema import Settings
 from nf_spark.storage import MANIFEST, PathLike, locate, place_of, read_manifest, staged_folder, write_manifest
 from nf_spark.tables.csv_files import write_csv
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 Inputs = TypeVar("Inputs")
 
 
+@claims_out
 def prepare(settings: SettingsLike, out: PathLike, *, frames: Frames | None = None) -> Panel:
     """Turn raw transaction logs into a panel in the folder `out`.
 
@@ -61,6 +63,7 @@ def prepare_logs(settings: Settings, out: PathLike, frames: Frames, lists_beside
     return _prepare(read, build, out, settings, frames, lists_beside)
 
 
+@claims_out
 def prepare_tables(tables: PathLike | Frames, out: PathLike, settings: SettingsLike = None) -> Panel:
     """Make a panel of ready-made tables, unfiltered: a folder of files, or DataFrames by table name."""
     resolved = load_settings(settings)
@@ -91,7 +94,7 @@ def _prepare(
     with (
         collecting() as findings,
         staged_folder(out, "panel") as folder,
-        spark_session(settings.spark) as spark,
+        spark_session(settings.spark, needed_by="prepare") as spark,
         session_conf(spark, READER_CONF | unless_set(READING_CONF)),
     ):
         with shared_scratch(spark, settings.spark, folder) as scratch:

@@ -1,7 +1,6 @@
 """Writing a model in MLflow's pyfunc format, with its code and without pickles."""
 
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata, resources
@@ -16,7 +15,9 @@ from mlflow.types.schema import ColSpec, Schema
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.panel.read import Panel
 from nf_spark.serving import scorer
+from nf_spark.serving.requests import LOADER
 from nf_spark.serving.rows import INPUTS, OTHERS, Scope
+from nf_spark.stopping import temporary_folder
 
 _INPUTS = [
     ColSpec("string", "household_id"),
@@ -34,8 +35,6 @@ _OUTPUTS = [
     ColSpec("double", "category_probability"),
     ColSpec("boolean", "known_household"),
 ]
-# Every release has this module, so any of them can load the model.
-_LOADER = "nf_spark.tracking.scorer"
 # Never nf-spark itself: it is not on PyPI, where anyone could take the name.
 _REQUIREMENTS = (
     "mlflow",
@@ -54,8 +53,8 @@ _FURTHER_REQUIREMENTS = {"nested-factorization": ("torch",)}
 
 def save_pyfunc(model: Estimator, panel: Panel, out: Path, description: Model | None = None) -> None:
     """Write the new folder `out`. `description` carries the ids of the run and of the logged model."""
-    with tempfile.TemporaryDirectory() as scratch, _without_uv_project():
-        data, code = Path(scratch, "scorer"), Path(scratch, "nf_spark")
+    with temporary_folder() as scratch, _without_uv_project():
+        data, code = scratch / "scorer", scratch / "nf_spark"
         scope = scorer.write_scorer(model, panel, data)
         _copy_package(resources.files("nf_spark"), code)
         last_date = panel.table("days")["date"].to_numpy().max()
@@ -63,7 +62,7 @@ def save_pyfunc(model: Estimator, panel: Panel, out: Path, description: Model | 
         names = sorted((*_REQUIREMENTS, *_FURTHER_REQUIREMENTS.get(model.manifest["estimator"], ())))
         save_model(
             str(out),
-            loader_module=_LOADER,
+            loader_module=LOADER,
             data_path=str(data),
             code_paths=[str(code)],
             mlflow_model=description,

@@ -17,7 +17,7 @@ from nf_spark.estimators.promotion_columns import PromotionEncoding
 from nf_spark.tables.cells import NO_VALUE, Unreadable, as_flag, as_id, as_optional_name
 from nf_spark.tables.columns import RawColumn
 from nf_spark.tables.dates import as_date
-from nf_spark.tables.numbers import as_number
+from nf_spark.tables.numbers import LEAST_PRICE, MOST_PRICE, as_number
 
 log = logging.getLogger(__name__)
 
@@ -163,7 +163,9 @@ def _positive(cell: Any, advice: str) -> float:
 
 
 def _price(cell: Any) -> float:
-    return _positive(cell, "To take an item off sale, make it unavailable.")
+    if not LEAST_PRICE <= (price := _positive(cell, "To take an item off sale, make it unavailable.")) <= MOST_PRICE:
+        raise Unreadable(f"is no price. Give one from {LEAST_PRICE:g} to {MOST_PRICE:g}.")
+    return price
 
 
 def _regular_price(scope: Scope, cell: Any) -> float:

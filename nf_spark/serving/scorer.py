@@ -22,6 +22,7 @@ from nf_spark.panel.past import GivenPurchases, PastPurchases
 from nf_spark.panel.promotions import PromotionTables
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import spans
+from nf_spark.serving.requests import guard_requests
 from nf_spark.serving.rows import Scope, ScoringRequest, read_rows
 from nf_spark.serving.shelves import overridden, without_redundant_overrides
 from nf_spark.storage import MANIFEST
@@ -157,4 +158,5 @@ class Scorer:
 
 
 def _load_pyfunc(path: str) -> Scorer:
+    guard_requests()
     return Scorer(Path(path))

@@ -7,10 +7,12 @@ duration, and never tunes the collector.
 import atexit
 import gc
 import os
+import tempfile
 import threading
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 _lock = threading.Lock()
 # For each variable that we have set, the number of blocks that are using it, in any thread.
@@ -43,6 +45,23 @@ def environment_restored(*names: str) -> Iterator[None]:
     finally:
         for name, value in before.items():
             os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+
+
+def private_folder(purpose: str) -> str:
+    """A lasting folder in TMPDIR for a cache. That may hold code, so nobody else may be able to write there."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    (folder := Path(tempfile.gettempdir(), f"nf-spark-{purpose}-{user}")).mkdir(0o700, exist_ok=True)
+    if (stat := folder.lstat()).st_uid != user or stat.st_mode & 0o022:
+        raise PermissionError(folder)
+    return str(folder)
+
+
+def homeless_defaults() -> dict[str, str]:
+    """Without a home, Matplotlib would warn, and list the fonts anew in every process."""
+    with suppress(OSError):
+        if not os.access(os.path.expanduser("~"), os.W_OK):  # noqa: PTH111
+            return {"MPLCONFIGDIR": private_folder("plots")}
+    return {}
 
 
 def tune_garbage_collector() -> None:

@@ -1,12 +1,42 @@
-"""Invalidating Numba's cache, which notices a change in a kernel's own file but not in those that it imports."""
+"""Numba's cache: finding it a place, and invalidating it. It notices no change in the files that a kernel imports."""
 
 import re
 import sys
+import tempfile
 import zlib
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
+import numba
+
+from nf_spark.settings.process import private_folder
+
+_CONFIG: Any = numba.config
 _IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def cached_jit(function: Any, **options: Any) -> Any:
+    """Numba caches beside the source or in the home folder. A container may allow neither."""
+    function, usual = named_by_source(function), _CONFIG.CACHE_DIR
+    for folder in (lambda: usual, lambda: private_folder("kernels")):
+        with suppress(OSError, RuntimeError):
+            try:
+                _CONFIG.CACHE_DIR = folder()
+                kernel = numba.njit(cache=True, **options)(function)
+            finally:
+                _CONFIG.CACHE_DIR = usual
+            # For a zipped package, Numba would find out only when it saves.
+            _require_writable(kernel.stats.cache_path)
+            return kernel
+    return numba.njit(**options)(function)
+
+
+@cache
+def _require_writable(folder: str) -> None:
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
 
 
 def named_by_source(function: Any) -> Any:

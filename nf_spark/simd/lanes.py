@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from nf_spark.simd.caching import named_by_source
+from nf_spark.simd.caching import cached_jit
 
 WIDTH = 16
 Lanes = Any
@@ -47,7 +47,7 @@ class _Model(models.PrimitiveModel):
 
 
 def kernel(function: Any) -> Any:
-    return numba.njit(cache=True, nogil=True, **_OPTIONS)(named_by_source(function))
+    return cached_jit(function, nogil=True, **_OPTIONS)
 
 
 def padded(count: Any) -> Any:

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import numba
-
-from nf_spark.simd.caching import named_by_source
+from nf_spark.simd.caching import cached_jit
 
 # The range in which `fast_exp` holds. Kernels cut utilities off here.
 MAX_EXPONENT = 60.0
@@ -14,7 +12,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "re
 
 
 def compiled(function: Any) -> Any:
-    return numba.njit(cache=True, **_OPTIONS)(named_by_source(function))
+    return cached_jit(function, **_OPTIONS)
 
 
 @compiled

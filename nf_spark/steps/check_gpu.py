@@ -1,8 +1,6 @@
 """The `check-gpu` step: the same short fit in the CPU engine and in the PyTorch engine, with its scores and times."""
 
-import tempfile
 import time
-from pathlib import Path
 
 import pandas as pd
 
@@ -10,6 +8,7 @@ from nf_spark.errors import NFSparkError
 from nf_spark.panel.read import Panel
 from nf_spark.settings.schema import Settings, TrackingSettings
 from nf_spark.steps.train import train
+from nf_spark.stopping import temporary_folder
 from nf_spark.storage import PathLike
 from nf_spark.training.curves import engine_in, read_records
 
@@ -29,11 +28,11 @@ def compare_engines(panel: PathLike, settings: Settings, device: str, passes: in
 
 
 def _fit(panel: PathLike, settings: Settings, passes: int, **engine: str) -> dict[str, object]:
-    with tempfile.TemporaryDirectory() as scratch:
+    with temporary_folder() as scratch:
         # The first fit compiles the kernels or starts the device, and is not timed.
         for count in (1, passes):
             own = settings.train.model_copy(update={**engine, "max_passes": count})
             started, changes = time.monotonic(), {"train": own, "tracking": TrackingSettings(enabled=False)}
-            model = train(panel, Path(scratch, "model"), settings.model_copy(update=changes))
+            model = train(panel, scratch / "model", settings.model_copy(update=changes))
         scores = {record["stage"]: record["validation"] for record in read_records(model.path)}
         return {"engine": engine_in(model.path), **scores, "seconds": time.monotonic() - started}

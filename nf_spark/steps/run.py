@@ -20,6 +20,7 @@ from nf_spark.preparation.prepare import prepare_logs
 from nf_spark.reporting.page import PAGE, log_report, write_report
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.model import ModelSettings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.settings.schema import Settings
 from nf_spark.steps.planning import plan_ahead
 from nf_spark.steps.train import checkpoints_for, fit_model, train
@@ -30,6 +31,7 @@ from nf_spark.tracking.runs import Run, as_parent, tracked_apart
 log = logging.getLogger(__name__)
 
 
+@claims_out
 def run(settings: SettingsLike, out: PathLike, *, resume: bool = False) -> Tables:
     """Prepare, train and evaluate into `out`, add the steps that the settings' run section asks for, and write
     `out`/report.html. Returns the main model's scores.
@@ -48,7 +50,7 @@ def run(settings: SettingsLike, out: PathLike, *, resume: bool = False) -> Table
         remove_unfinished(out)
     with ExitStack() as tracking:
         with staged_folder(out, "run") as folder:
-            with spark_session(resolved.spark, resolved.train.workers):
+            with spark_session(resolved.spark, resolved.train.workers, "run"):
                 panel, main = prepare_logs(resolved, folder / "panel", {}, lists_beside=out), _for_main_model(resolved)
                 checkpoints = checkpoints_for(panel, main, out, resume)
                 # Only now, so that a mistake in the input leaves no run behind.

@@ -17,6 +17,7 @@ from nf_spark.model.terms import declared_names, with_declared_terms
 from nf_spark.panel.read import Panel
 from nf_spark.serving.logged import log_pyfunc
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.settings.schema import Settings
 from nf_spark.settings.stored import ADDED, as_before
 from nf_spark.storage import PathLike, Place, staged_folder
@@ -52,6 +53,7 @@ class _Fit:
     continuation: Continuation | None
 
 
+@claims_out
 def train(panel: PathLike, out: PathLike, settings: SettingsLike = None, *, resume: bool = False) -> Estimator:
     """Fit the preset's model to the panel's training trips, and write it to the folder `out`.
 

@@ -17,6 +17,7 @@ from nf_spark.panel.read import Panel
 from nf_spark.settings.base import flattened
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.model import ModelSettings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.settings.schema import Settings
 from nf_spark.steps.train import fit_model
 from nf_spark.steps.update_forecast import read_forecast
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 _Reporter = Callable[[StoredEstimator, Panel, StoredEstimator, Run], dict[str, Any]]
 
 
+@claims_out
 def update(
     model: PathLike, panel: PathLike, out: PathLike, settings: SettingsLike = None, *, forecast: PathLike | None = None
 ) -> Estimator:

@@ -3,7 +3,7 @@
 from nf_spark.storage.files import part_name, write_text
 from nf_spark.storage.manifests import MANIFEST, details_of, read_manifest, require_unchanged, write_manifest
 from nf_spark.storage.places import PathLike, Place, home_expanded, is_uri, place_of
-from nf_spark.storage.remote_commit import locate
+from nf_spark.storage.reading import locate
 from nf_spark.storage.staging import staged_folder
 
 __all__ = [

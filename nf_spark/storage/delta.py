@@ -5,7 +5,6 @@
 
 import json
 import re
-import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from nf_spark.errors import NFSparkError
+from nf_spark.stopping import temporary_folder
 from nf_spark.storage.places import as_local
 from nf_spark.storage.table_formats import DELTA_LOG, FileStore
 
@@ -42,13 +42,13 @@ def read_snapshot(store: FileStore, root: str, label: str) -> Snapshot:
     from deltalake.exceptions import DeltaError
 
     shown = as_local(root)
-    with tempfile.TemporaryDirectory() as copy:
+    with temporary_folder() as copy:
         try:
             _copy_log(store, f"{root}/{DELTA_LOG}", Path(copy, DELTA_LOG))
             table = DeltaTable(copy)
             added = pa.table(table.get_add_actions())
         except (DeltaError, OSError) as error:
-            reason = " ".join(str(error).replace(copy, shown).split())[:400]
+            reason = " ".join(str(error).replace(str(copy), shown).split())[:400]
             raise NFSparkError(f"{label}: cannot read the log of the Delta table {shown}: {reason}") from None
     if feature := _unreadable_feature(table, added):
         raise NFSparkError(

@@ -2,14 +2,15 @@
 
 import os
 import shutil
-import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from nf_spark.storage.places import Place, Remote
+from nf_spark.stopping import on_stop, temporary_folder
+from nf_spark.storage.places import NEXT, Place, Remote
 
 # S3 copies no larger object in one request.
 _LARGEST_COPY = 5 * 10**9
@@ -35,19 +36,34 @@ def beside(place: Place, purpose: str) -> Place:
 def files_under(place: Place) -> dict[str, FileStat]:
     """By relative name, in order. A file lists itself as ".", and a place that does not exist has none."""
     if isinstance(place, Remote):
-        return dict(sorted(_remote_files(place)))
+        return dict(sorted(_remote_files(place).items()))
     paths = (path for path in (place, *place.rglob("*")) if path.is_file() or path.is_symlink())
     found = ((path.relative_to(place).as_posix(), path.stat() if path.exists() else path.lstat()) for path in paths)
     return dict(sorted((name, FileStat(stat.st_size, stat.st_ctime_ns)) for name, stat in found))
 
 
-def _remote_files(place: Remote) -> Iterator[tuple[str, FileStat]]:
+def _remote_files(place: Remote) -> dict[str, FileStat]:
     from pyarrow.fs import FileSelector
 
     with place.arrow() as (system, path):
         own = system.get_file_info(path)
         found = [own] if own.is_file else system.get_file_info(FileSelector(path, allow_not_found=True, recursive=True))
-    return ((info.path[len(path) + 1 :] or ".", FileStat(info.size, info.mtime_ns)) for info in found if info.is_file)
+    files = sorted((info for info in found if info.is_file), key=lambda info: not info.path.endswith(NEXT))
+    names = (info.path[len(path) + 1 :].removesuffix(NEXT) or "." for info in files)
+    return dict(zip(names, (FileStat(info.size, info.mtime_ns) for info in files), strict=True))
+
+
+def files_beside(place: Place, prefix: str) -> dict[str, FileStat]:
+    """The files of the same folder whose names begin so."""
+    if isinstance(place, Path):
+        names = (path.name for path in place.parent.iterdir() if path.name.startswith(prefix))
+        return {name: stat for name in names for stat in files_under(place.with_name(name)).values()}
+    from pyarrow.fs import FileSelector
+
+    with place.parent.arrow() as (system, path):
+        found = system.get_file_info(FileSelector(path, allow_not_found=True))
+    chosen = (info for info in found if info.is_file and info.base_name.startswith(prefix))
+    return {info.base_name: FileStat(info.size, info.mtime_ns) for info in chosen}
 
 
 def folders_in(folder: Place) -> list[str]:
@@ -63,7 +79,7 @@ def folders_in(folder: Place) -> list[str]:
 
 def write_text(path: Place, text: str) -> None:
     """Replace one file atomically."""
-    if isinstance(path, Remote) and path.on_object_store:
+    if isinstance(path, Remote):
         path.write_bytes(text.encode())
         return
     staging = beside(path, "partial")
@@ -97,16 +113,15 @@ def copy_file(source: Place, target: Place) -> None:
         shutil.copyfileobj(reader, writer, _CHUNK)
 
 
+def _can_rename(source: Remote, target: Remote) -> bool:
+    return not source.on_object_store and _same_store(source, target)
+
+
 def move_file(source: Place, target: Place) -> None:
     if isinstance(source, Path) and isinstance(target, Path):
         shutil.move(source, target)
-    elif isinstance(source, Remote) and isinstance(target, Remote) and _same_store(source, target):
-        with source.arrow() as (system, old), target.arrow() as (_, new):
-            if not source.on_object_store:
-                system.move(old, new)
-                return
-        copy_file(source, target)
-        source.unlink()
+    elif isinstance(source, Remote) and isinstance(target, Remote) and _can_rename(source, target):
+        source.rename(target)
     else:
         copy_file(source, target)
         source.unlink()
@@ -126,11 +141,12 @@ def remove_folder(folder: Place) -> None:
 def scratch_folder(folder: Place) -> Iterator[Place]:
     """Make a new folder, and remove it afterwards."""
     folder.mkdir(parents=True)
-    try:
-        yield folder
-    finally:
-        with suppress(Exception):
-            remove_folder(folder)
+    with on_stop(remove := partial(remove_folder, folder)):
+        try:
+            yield folder
+        finally:
+            with suppress(Exception):
+                remove()
 
 
 @contextmanager
@@ -139,8 +155,8 @@ def downloaded(path: Place) -> Iterator[Path]:
     if isinstance(path, Path):
         yield path
         return
-    with tempfile.TemporaryDirectory() as scratch:
-        copy_file(path, copy := Path(scratch, path.name))
+    with temporary_folder() as scratch:
+        copy_file(path, copy := scratch / path.name)
         yield copy
 
 
@@ -150,7 +166,7 @@ def uploading(folder: Place) -> Iterator[Path]:
     if isinstance(folder, Path):
         yield folder
         return
-    with tempfile.TemporaryDirectory() as scratch:
-        yield Path(scratch)
-        for name in files_under(Path(scratch)):
-            copy_file(Path(scratch, name), folder / name)
+    with temporary_folder() as scratch:
+        yield scratch
+        for name in files_under(scratch):
+            copy_file(scratch / name, folder / name)

@@ -4,8 +4,9 @@ import importlib.util
 import io
 import os
 import re
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -19,6 +20,8 @@ _URI = re.compile(rf"(\w+)://((?:{USER_INFO})@)?([^/?]*)([^?]*)(\?.*)?", re.DOTA
 # Arrow's name for each scheme.
 SCHEMES = {"s3a": "s3", "s3n": "s3"} | {name: name for name in ("s3", "gs", "gcs", "abfs", "abfss", "hdfs", "viewfs")}
 _READ_AHEAD = 2**22
+# HDFS cannot rename onto a file. While one is being replaced, its new content is whole under its name with this suffix.
+NEXT = ".nf-spark-next"
 
 
 @cache
@@ -81,7 +84,8 @@ class Remote:
         try:
             user = self.user.replace("/", "%2F")
             system, root = _file_system(f"{SCHEMES[self.scheme]}://{user}{self.host}/{self.query}")
-            yield system, f"{root.rstrip('/')}{self.key}".rstrip("/")
+            path = f"{root.rstrip('/')}{self.key}".rstrip("/")
+            yield system, path or "/" * (not self.on_object_store)
         except FileNotFoundError:
             raise FileNotFoundError(2, "No such file or directory", str(self)) from None
         except (OSError, ValueError, NotImplementedError) as error:
@@ -89,7 +93,13 @@ class Remote:
 
     def _kind(self) -> str:
         with self.arrow() as (system, path):
-            return str(system.get_file_info(path).type.name)
+            kinds = (system.get_file_info(path + suffix).type.name for suffix in self._suffixes)
+            return next((str(kind) for kind in kinds if kind != "NotFound"), "NotFound")
+
+    @property
+    def _suffixes(self) -> tuple[str, ...]:
+        """Where to look for a file, in turn. A replacement may end between two looks."""
+        return ("",) if self.on_object_store else ("", NEXT, "")
 
     def exists(self) -> bool:
         return self._kind() != "NotFound"
@@ -115,16 +125,49 @@ class Remote:
             return system.open_input_file(path)
 
     def read_bytes(self) -> bytes:
-        with self.arrow() as (system, path), system.open_input_file(path) as file:
-            return bytes(file.read())
+        with self.arrow() as (system, path):
+            for suffix in self._suffixes:
+                with _unless_missing(system, path + suffix), system.open_input_file(path + suffix) as file:
+                    return bytes(file.read())
+            raise FileNotFoundError
 
     def write_bytes(self, data: bytes) -> None:
-        with self.arrow() as (system, path), system.open_output_stream(path, compression=None) as file:
+        """Atomically, as `read_bytes` sees it, even if the process is killed."""
+        staging = self if self.on_object_store else self.with_name(f"{self.name}.partial-{uuid.uuid4().hex[:8]}")
+        with staging.open("wb") as file:
             file.write(data)
+        if staging != self:
+            following = self.with_name(self.name + NEXT)
+            if following.exists():
+                following.rename(self)
+            staging.rename(following)
+            following.rename(self)
+
+    def rename(self, target: "Remote") -> None:
+        """On HDFS, which needs the target's folder and refuses to replace a file."""
+        with self.arrow() as (system, old), target.arrow() as (_, new):
+            system.create_dir(new.rpartition("/")[0] or "/")
+            if system.get_file_info(new).is_file:
+                system.delete_file(new)
+            system.move(old, new)
 
     def unlink(self, missing_ok: bool = False) -> None:
-        with suppress(*[FileNotFoundError] * missing_ok), self.arrow() as (system, path):
-            system.delete_file(path)
+        with self.arrow() as (system, path):
+            if not (missing_ok or self.exists()):
+                raise FileNotFoundError
+            for suffix in sorted(set(self._suffixes), reverse=True):
+                with _unless_missing(system, path + suffix):
+                    system.delete_file(path + suffix)
+
+
+@contextmanager
+def _unless_missing(system: Any, path: str) -> Iterator[None]:
+    """Suppress the error for a file that is not there, which HDFS may report as EIO."""
+    try:
+        yield
+    except OSError as error:
+        if not isinstance(error, FileNotFoundError) and system.get_file_info(path).type.name != "NotFound":
+            raise
 
 
 Place = Path | Remote

@@ -1,4 +1,4 @@
-"""Replacing a folder atomically in an object store, which cannot rename and is atomic only for single files.
+"""Replacing a folder atomically behind a URI, where only single files can be replaced atomically.
 
 The target's manifest first becomes a pointer to the finished staging folder, and readers follow it. The files are then
 copied over, and the real manifest comes last. So whenever the process dies, readers see the old folder or the new one.
@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 
 from nf_spark.storage.files import copy_file, files_under, move_file, remove_folder
 from nf_spark.storage.manifests import MANIFEST, any_manifest, put_manifest
-from nf_spark.storage.places import PathLike, Place, Remote, place_of
+from nf_spark.storage.places import Remote
 
 
 def _moving(folder: Remote) -> tuple[Remote, Remote] | None:
@@ -22,12 +22,10 @@ def _moving(folder: Remote) -> tuple[Remote, Remote] | None:
     return (staging, target) if folder.key.is_relative_to(target.key) and staging.parent == target.parent else None
 
 
-def locate(path: PathLike) -> Place:
-    """Where to read a folder: in its staging folder while a move is unfinished."""
-    folder = place_of(path)
-    if isinstance(folder, Remote) and (move := _moving(folder)):
-        return move[0] / str(folder.key.relative_to(move[1].key))
-    return folder
+def followed(folder: Remote) -> Remote:
+    """Its place in the staging folder while a move is unfinished, and otherwise itself."""
+    move = _moving(folder)
+    return move[0] / str(folder.key.relative_to(move[1].key)) if move else folder
 
 
 def commit(staging: Remote, target: Remote) -> None:
@@ -56,6 +54,8 @@ def settle(folder: Remote) -> None:
     for name in set(any_manifest(target)["contents"]) - set(names):
         if ".." not in PurePosixPath(name).parts and not name.startswith("/"):
             (target / name).unlink(missing_ok=True)
-    for name in (*(name for name in names if name not in (*inner, MANIFEST)), *inner, MANIFEST):
+    for name in (name for name in names if name not in (*inner, MANIFEST)):
         copy_file(staging / name, target / name)
+    for name in (*inner, MANIFEST):
+        (target / name).write_bytes((staging / name).read_bytes())
     remove_folder(staging)

@@ -1,23 +1,26 @@
 """Atomic output: a folder is staged beside its destination, checked, and then renamed."""
 
-import glob
 import os
 import re
-import shutil
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 
 from nf_spark.errors import NFSparkError
+from nf_spark.stopping import on_stop, uninterrupted
 from nf_spark.storage.completeness import require_complete
 from nf_spark.storage.files import beside, files_under, folders_in, remove_folder
-from nf_spark.storage.manifests import MANIFEST, any_manifest, read_manifest
+from nf_spark.storage.inputs import require_inputs_spared
+from nf_spark.storage.locks import locked, require_held
+from nf_spark.storage.manifests import MANIFEST, read_manifest
 from nf_spark.storage.places import PathLike, Place, Remote, place_of
 from nf_spark.storage.remote_commit import commit, settle
+from nf_spark.storage.swap import discard, restore, swap
 
 # Python, Arrow, safetensors and Java all quote the operating system's error message.
 _NO_ROOM = ("No space left on device", "Disk quota exceeded", "File too large")
+_STAGING = re.compile(r"\.partial-[0-9a-f]{8}$")
 
 
 def no_room(error: BaseException) -> str | None:
@@ -25,21 +28,38 @@ def no_room(error: BaseException) -> str | None:
 
 
 @contextmanager
-def staged_folder(out: PathLike, kind: str) -> Iterator[Place]:
-    """Yield an empty folder. It replaces `out` if the block succeeds and leaves it complete, and is removed if not."""
+def staged_folder(out: PathLike, kind: str, *, lock: bool = True) -> Iterator[Place]:
+    """Yield an empty folder. It replaces `out` if the block succeeds and leaves it complete, and is removed if not.
+
+    `out` is locked meanwhile, unless `lock` is false or it lies in another staging folder.
+    """
     target = place_of(out)
+    with locked(target) if lock and not any(map(_STAGING.search, target.parts)) else nullcontext():
+        try:
+            settle(target) if isinstance(target, Remote) else restore(target, kind)
+            require_replaceable(target, kind)
+            (staging := beside(target, "partial")).mkdir(parents=True)
+        except OSError as error:
+            raise NFSparkError(f"Cannot write {target}: {error.strerror}. Choose another --out.") from None
+        with on_stop(partial(remove_folder, staging)), _removed_unless_complete(staging, target, kind):
+            yield staging
+        try:
+            _publish(staging, target, kind)
+        except (OSError, NFSparkError) as error:
+            raise NFSparkError(
+                f"The finished {kind} is in {staging}, and could not be moved to {target}. {error}"
+            ) from None
+
+
+@contextmanager
+def _removed_unless_complete(staging: Place, target: Place, kind: str) -> Iterator[None]:
     try:
-        settle(target) if isinstance(target, Remote) else _restore(target, kind)
-        require_replaceable(target, kind)
-        (staging := beside(target, "partial")).mkdir(parents=True)
-    except OSError as error:
-        raise NFSparkError(f"Cannot write {target}: {error.strerror}. Choose another --out.") from None
-    try:
-        yield staging
+        yield
         try:
             require_complete(staging, kind)
         except NFSparkError as error:
             raise NFSparkError(f"The new {kind} is incomplete, so {target} is left as it was: {error}.") from None
+        require_inputs_spared(target, staging)
     except BaseException as error:
         with suppress(Exception):
             remove_folder(staging)
@@ -49,19 +69,18 @@ def staged_folder(out: PathLike, kind: str) -> Iterator[Place]:
                 "some space there and in TMPDIR, or choose another --out."
             ) from error
         raise
-    try:
+
+
+def _publish(staging: Place, target: Place, kind: str) -> None:
+    """A remote move that is cut short is finished by the next writer, and readers follow it until then."""
+    with uninterrupted():
         # Hours may have passed, and something else may have taken the place.
+        require_held(target)
         require_replaceable(target, kind)
         if isinstance(staging, Remote) and isinstance(target, Remote):
             commit(staging, target)
-            return
-        earlier = _swap(Path(staging), Path(target))
-    except (OSError, NFSparkError) as error:
-        raise NFSparkError(
-            f"The finished {kind} is in {staging}, and could not be moved to {target}. {error}"
-        ) from None
-    if earlier is not None:
-        _discard(earlier, successor=Path(target))
+        elif earlier := swap(Path(staging), Path(target)):
+            discard(earlier, successor=Path(target))
 
 
 def require_replaceable(target: Place, kind: str) -> None:
@@ -84,39 +103,9 @@ def require_replaceable(target: Place, kind: str) -> None:
 
 
 def remove_unfinished(out: PathLike) -> None:
-    """Remove the staging folders of processes that were killed. The caller guarantees that none is still running."""
+    """Remove the staging and scratch folders of jobs that were killed. The caller holds the lock on `out`."""
     target = place_of(out)
     for name in folders_in(target.parent):
-        ours = re.fullmatch(rf"{re.escape(target.name)}\.partial-[0-9a-f]{{8}}", name)
+        ours = re.fullmatch(rf"{re.escape(target.name)}\.partial-[0-9a-f]{{8}}(\.scratch-[0-9a-f]{{8}})?", name)
         if ours and not (target.with_name(name) / MANIFEST).exists():
             remove_folder(target.with_name(name))
-
-
-def _restore(target: Path, kind: str) -> None:
-    """Undo a `_swap` that was killed between its two steps."""
-    for earlier in target.parent.glob(f"{glob.escape(target.name)}.earlier-{'[0-9a-f]' * 8}"):
-        if not os.path.lexists(target) and any_manifest(earlier).get("kind") == kind:
-            earlier.rename(target)
-
-
-def _swap(staging: Path, target: Path) -> Path | None:
-    """Put `staging` in the place of `target`, and return where that has gone, if it existed."""
-    earlier = Path(beside(target, "earlier")) if target.exists() else None
-    try:
-        if earlier is not None:
-            target.rename(earlier)
-        staging.rename(target)
-    except BaseException:
-        if earlier is not None and not target.exists():
-            earlier.rename(target)
-        raise
-    return earlier
-
-
-def _discard(earlier: Path, successor: Path) -> None:
-    """Delete what we wrote in a replaced folder, and move the files that users added to its successor."""
-    for name in files_under(earlier).keys() - {MANIFEST, *any_manifest(earlier).get("contents", [])}:
-        place = successor / name
-        place.parent.mkdir(parents=True, exist_ok=True)
-        (earlier / name).rename(place.with_name(f"{place.name}.{uuid.uuid4().hex[:8]}") if place.exists() else place)
-    shutil.rmtree(earlier)

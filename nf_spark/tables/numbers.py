@@ -8,6 +8,8 @@ from nf_spark.tables.cells import Unreadable, as_text
 from nf_spark.tables.conventions import ambiguity
 
 MARKS = (".", ",")
+# Kernels cut utilities off. Beyond these prices, a price times the least probability would pass for revenue.
+LEAST_PRICE, MOST_PRICE = 1e-12, 1e12
 CURRENCY = r"(?:(?:US|CA|AU|NZ|[ACR])?\$|[€£¥₹₩₽₺]|USD|EUR|GBP|CHF|CAD|AUD|JPY|INR|SEK|NOK|DKK|PLN|kr\.?|zł)"
 _PRICED = re.compile(rf"([+-]?) *{CURRENCY} *(.+)|(.+?) *{CURRENCY}")
 PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

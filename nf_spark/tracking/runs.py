@@ -3,11 +3,11 @@
 import logging
 import os
 import shlex
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from nf_spark.errors import without_secrets
 from nf_spark.settings.base import flattened
 from nf_spark.settings.process import environment_defaults
 from nf_spark.settings.schema import TrackingSettings
+from nf_spark.stopping import on_stop, temporary_folder
 from nf_spark.storage import Place
 from nf_spark.storage.files import downloaded, files_under
 from nf_spark.tracking.datasets import Dataset
@@ -52,7 +53,16 @@ def _mlflow_defaults() -> Iterator[None]:
 
 def tracking_uri() -> str:
     """MLFLOW_TRACKING_URI, or else an SQLite file in the working directory."""
-    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{Path.cwd() / 'mlflow.db'}"
+    return os.environ.get("MLFLOW_TRACKING_URI") or _sqlite_uri(Path.cwd() / "mlflow.db")
+
+
+def _sqlite_uri(path: Path) -> str:
+    """SQLAlchemy decodes %20 in a URI since its version 2.1, and reads ? as the start of a query."""
+    if not {"%", "?"} & set(str(path)):
+        return f"sqlite:///{path}"
+    from sqlalchemy import URL
+
+    return URL.create("sqlite", database=str(path)).render_as_string()
 
 
 def ui_hint(executable: str = "mlflow") -> str:
@@ -120,7 +130,9 @@ class Run:
             return str(found.experiment_id)
         uri, artifacts = tracking_uri(), None
         if uri.startswith("sqlite:///"):
-            artifacts = (Path(uri.removeprefix("sqlite:///")).resolve().parent / "mlartifacts").as_uri()
+            from sqlalchemy import make_url
+
+            artifacts = (Path(make_url(uri).database or "").resolve().parent / "mlartifacts").as_uri()
         # The tag tells the UI that this experiment holds training runs, and not traces.
         tags = {"mlflow.experimentKind": "custom_model_development"}
         return self._client.create_experiment(settings.experiment, artifacts, tags)
@@ -199,10 +211,10 @@ class Run:
         logged = self._client.create_logged_model(run.info.experiment_id, "model", run_id, params=run.data.params)
         model_id = logged.model_id
         try:
-            with tempfile.TemporaryDirectory() as scratch:
+            with temporary_folder() as scratch:
                 description = Model(run_id=run_id, model_uuid=model_id, model_id=model_id)
-                save(Path(scratch, "model"), description)
-                self._client.log_model_artifacts(model_id, str(Path(scratch, "model")))
+                save(scratch / "model", description)
+                self._client.log_model_artifacts(model_id, str(scratch / "model"))
             self._client.finalize_logged_model(model_id, "READY")
         except BaseException:
             with suppress(Exception):
@@ -247,16 +259,18 @@ def tracked(
     # Held throughout, so that the thread which logs curves never changes the environment while a fit reads it.
     with _mlflow_defaults() if settings.enabled else nullcontext():
         run, status = Run(settings, shown, resume, parent, age), "FAILED"
+        ours = reopen or not run.resumed
         try:
             if not run.resumed:
                 run.log_settings({"step": step or name.split()[0]}, mutable=True)
                 run.log_data(data or run.data)
             else:
                 run.data = data
-            yield run
+            with on_stop(partial(run.end, "KILLED")) if ours else nullcontext():
+                yield run
             status = "FINISHED"
         finally:
-            if reopen or not run.resumed:
+            if ours:
                 run.end(status)
 
 

@@ -48,7 +48,8 @@ class Checkpoints:
     fit: str = field(default_factory=lambda: secrets.token_hex(8))
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)
     predates: tuple[str, ...] = ()
-    _since: float | None = None
+    _began: float | None = None
+    _saved: float | None = None
 
     @classmethod
     def beside(cls, out: PathLike, inputs: dict[str, Any], seconds: float, resume: bool) -> "Checkpoints":
@@ -93,9 +94,14 @@ class Checkpoints:
         return replace(self, stages=manifest["stages"]) if manifest.get("fit") == self.fit else self
 
     def due(self, group: Group) -> bool:
-        """By the first worker's clock, so that all agree."""
-        self._since = self._since or time.monotonic()
-        late = group.rank == 0 and time.monotonic() - self._since >= self.seconds
+        """After the first pass, and then at intervals that double up to `seconds`, so a stop loses at most half.
+
+        It goes by the first worker's clock, so that all agree.
+        """
+        now = time.monotonic()
+        self._began = self._began or now
+        waited = self._saved is None or now - self._saved >= min(self.seconds, max(self._saved - self._began, 1))
+        late = group.rank == 0 and waited
         return bool(group.sum_array(np.array([float(late)]))[0])
 
     def save(self, stage: str, snapshot: Snapshot, notes: dict[str, Any], group: Group) -> None:
@@ -110,7 +116,7 @@ class Checkpoints:
             path.unlink(missing_ok=True)
             raise
         group.sum_array(np.zeros(1))
-        self.stages, self._since = self.stages | {stage: {**notes, "files": names}}, time.monotonic()
+        self.stages, self._saved = self.stages | {stage: {**notes, "files": names}}, time.monotonic()
         if group.rank == 0:
             kept = [name for saved in self.stages.values() for name in saved["files"]]
             entries = {"fit": self.fit, "inputs": self.inputs, "stages": self.stages, "contents": kept}

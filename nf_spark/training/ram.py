@@ -1,13 +1,9 @@
 """How much RAM a worker will need, worked out before it starts. The bytes per thing are measured, and rounded up."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
-import psutil
-
-from nf_spark.distributed.cores import usable_cores
+from nf_spark.distributed.limits import usable_cores, usable_ram
 from nf_spark.distributed.tasks import active_context
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.design import Design
@@ -129,11 +125,7 @@ def _budget(settings: Settings) -> float:
     master = context.master if (context := active_context()) else settings.spark.master or "local"
     if settings.train.workers > 1 and not master.startswith("local"):
         return math.inf
-    total = psutil.virtual_memory().total
-    # A container's limit, if it has one.
-    with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text(encoding="ascii")))
-    return float(_SHARE * total / settings.train.workers)
+    return float(_SHARE * usable_ram() / settings.train.workers)
 
 
 def _size(size: float) -> str:

@@ -104,7 +104,9 @@ class Snapshot:
             view[...] = arrays[name].reshape(view.shape)
 
     def read_order(self, arrays: NamedArrays) -> None:
-        self.trainer.order.set_state(torch.from_numpy(arrays["order"]))
+        """Version 1 saved a GPU's generator, whose state fits no other. The blocks then come in a new order."""
+        if len(state := arrays["order"]) == len(self.trainer.order.get_state()):
+            self.trainer.order.set_state(torch.from_numpy(state))
 
     def read_households(self, arrays: NamedArrays) -> int:
         """Take those of this worker's households that the file has, and count them."""

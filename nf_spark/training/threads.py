@@ -5,6 +5,9 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
+import torch
+
+from nf_spark.distributed.limits import usable_cores
 
 Item = TypeVar("Item")
 
@@ -15,6 +18,11 @@ _LEAST_SHARED = 2**15
 class Threads:
     def __init__(self, count: int) -> None:
         self.count, self._pool = count, ThreadPoolExecutor(max(count - 1, 1))
+
+    @classmethod
+    def usable(cls) -> "Threads":
+        """As many as PyTorch has, which knows nothing of a container's quota."""
+        return cls(min(torch.get_num_threads(), usable_cores()))
 
     def each(self, work: Callable[[Item, int], None], items: Sequence[Item]) -> None:
         """Call `work` with each item and the number of its thread. The caller is thread 0."""

@@ -74,7 +74,7 @@ class Job:
         arrays, panel = ArrayStore(self.ram.room), self.panel
         settings = self.settings.model_copy(update={"cache_mb": self.ram.cache_mb})
         resources, curves = (
-            Resources(group, settings, arrays, Threads(torch.get_num_threads())),
+            Resources(group, settings, arrays, Threads.usable()),
             Curves(self.folder, group.rank),
         )
         curves.announce(resources.description)

@@ -3,14 +3,13 @@
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from nf_spark.errors import NFSparkError
 from nf_spark.panel.read import Panel
 from nf_spark.settings.stored import ADDED
+from nf_spark.stopping import on_stop
 from nf_spark.storage import (
     MANIFEST,
     PathLike,
@@ -74,7 +73,7 @@ class Ledger:
 
 @contextmanager
 def open_ledger(out: PathLike, panel: Panel) -> Iterator[Ledger]:
-    """An object store has no locks, so there nothing stops a second search in the same folder."""
+    """The caller holds the lock on `out`."""
     folder = place_of(out)
     if isinstance(folder, Remote):
         settle(folder)
@@ -84,10 +83,6 @@ def open_ledger(out: PathLike, panel: Panel) -> Iterator[Ledger]:
     if read_manifest(folder, "search")["panel"] != panel.fingerprint:
         raise NFSparkError(f"{folder} holds a search of another panel. Choose another --out.")
     (ledger := Ledger(folder)).trials.mkdir(exist_ok=True)
-    try:
-        lock = nullcontext() if isinstance(folder, Remote) else FileLock(ledger.trials / "lock").acquire(timeout=0)
-    except Timeout:
-        raise NFSparkError(f"Another search is running in {folder}. Wait for it, or choose another --out.") from None
-    with lock:
-        ledger.tidy()
+    ledger.tidy()
+    with on_stop(ledger.tidy):
         yield ledger

@@ -20,6 +20,7 @@ from nf_spark.panel.read import Panel
 from nf_spark.serving.logged import log_pyfunc
 from nf_spark.settings.base import flattened, merged
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.settings.schema import Settings
 from nf_spark.settings.search import points
 from nf_spark.settings.stored import as_before
@@ -35,6 +36,7 @@ from nf_spark.tuning.trial import CRITERIA, Trial, has_events, run_trial
 log = logging.getLogger(__name__)
 
 
+@claims_out
 def search(panel: PathLike, out: PathLike, settings: SettingsLike) -> pd.DataFrame:
     """Try the grid in the settings' `search` section, save the winner as the model `out`/best, and return the trials.
 
@@ -179,7 +181,7 @@ class _TrialRunner:
 
     def save_best(self, items: Trial, categories: Trial) -> None:
         """Save the winner as `best`, move the tag to the two winning runs, and drop every other model."""
-        with staged_folder(self.ledger.folder / "best", "model") as folder:
+        with staged_folder(self.ledger.folder / "best", "model", lock=False) as folder:
             for name in read_manifest(categories.model, "model")["contents"]:
                 copy_file(categories.model / name, folder / name)
             (folder / CURVES).write_bytes(b"".join((one.model / CURVES).read_bytes() for one in (items, categories)))

@@ -87,7 +87,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     """Fit and store the trial's model, and return its result as plain data. Divergence is a result too."""
     panel, settings, started, items_only = trial.panel, trial.settings, time.monotonic(), trial.after is None
     try:
-        with staged_folder(trial.model, "model") as folder:
+        with staged_folder(trial.model, "model", lock=False) as folder:
             before = ItemChoice(trial.after.model) if trial.after else None
             job = replace(Job.of(panel, trial.design, settings, folder), items_only=items_only, fitted_items=before)
             launch(job, settings.train, settings.spark, folder, step_purchases=job.step_purchases)

@@ -3,7 +3,6 @@
 import json
 import logging
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -27,7 +26,7 @@ def command(cli_run, tmp_path, monkeypatch, capsys):
         shutil.copytree(cli_run[0] / "run" / part, tmp_path / part)
     monkeypatch.chdir(tmp_path)
     logger = logging.getLogger("nf_spark")
-    level, on_terminate = logger.level, signal.getsignal(signal.SIGTERM)
+    level = logger.level
     monkeypatch.setattr(logger, "handlers", [])
     monkeypatch.setattr(logger, "propagate", True)
 
@@ -40,7 +39,6 @@ def command(cli_run, tmp_path, monkeypatch, capsys):
 
     yield called
     logger.setLevel(level)
-    signal.signal(signal.SIGTERM, on_terminate)
 
 
 class Replay:

@@ -23,7 +23,8 @@ def found(name):
     [
         ("horovod.runner.util.network:find_port", ["server_factory"]),
         (f"{DISTRIBUTOR}._run", ["self", "train_object", "run_pytorch_file_fn", "args"]),
-        (f"{DISTRIBUTOR}._execute_command", ["cmd", "_prctl", "redirect_to_stdout", "log_streaming_client"]),
+        ("mlflow.pyfunc.scoring_server:invocations", ["data", "content_type", "model"]),
+        ("mlflow.pyfunc:_validate_prediction_input", ["data", "params", "input_schema", "params_schema", "flavor"]),
     ],
 )
 def test_a_private_function_takes_the_arguments_that_we_expect(name, first):
@@ -38,8 +39,13 @@ def test_a_private_function_takes_the_arguments_that_we_expect(name, first):
         ("horovod.spark.runner:_make_spark_thread", " _make_mapper("),
         ("horovod.runner.launch:run_controller", " gloo_built(verbose="),
         ("pyspark.ml.torch.log_communication:LogStreamingServer.start", " socketserver.ThreadingTCPServer("),
-        (f"{DISTRIBUTOR}._run_training_on_pytorch_function", " run_pytorch_file_fn(input_params, train_file_path)"),
-        (f"{DISTRIBUTOR}._get_spark_task_function", '["log_streaming_client"]'),
+        ("horovod.runner.common.util.network:BasicService._get_local_addresses", " psutil.net_if_addrs()"),
+        ("horovod.runner.common.util.network:BasicClient._send_one", " socket.socket("),
+        ("horovod.spark.gloo_run:_exec_command_fn", " rsh("),
+        ("horovod.runner.gloo_run:launch_gloo", " register_shutdown_event()"),
+        (f"{DISTRIBUTOR}._run", "framework_wrapper_fn = run_pytorch_file_fn"),
+        (f"{DISTRIBUTOR}._get_output_from_framework_wrapper", " framework_wrapper(input_params, train_object, *args"),
+        ("pyspark.java_gateway:launch_gateway", " tempfile.mkdtemp()"),
     ],
 )
 def test_the_library_still_calls_what_we_replace(caller, call):
@@ -51,7 +57,7 @@ def test_the_scheduler_counts_its_slots(spark):
 
 
 def test_only_two_files_patch_a_library_or_reach_into_spark():
-    private = {"_jvm", "_jsc", "_jdf", "_jc", "_jsparkSession", "_gateway", "_execute_command", "_make_mapper"}
+    private = {"_jvm", "_jsc", "_jdf", "_jc", "_jsparkSession", "_gateway", "_make_mapper"}
 
     def is_hook(node):
         patches = isinstance(node, ast.ImportFrom) and node.module.startswith("unittest")

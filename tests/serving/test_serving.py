@@ -3,23 +3,20 @@ import logging
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
-import time
 import urllib.error
-import urllib.request
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 
 import nf_spark as nf
 from nf_spark.serving.scorer import Scorer, write_scorer
 from nf_spark.steps.log_model import log_model
 from tests.helpers import ROOT, TRIP
+from tests.servers import served
 
 SAMPLES = ROOT / "tests" / "formats" / "v1"
 PANEL = nf.Panel(SAMPLES / "panel")
@@ -137,6 +134,11 @@ def test_an_item_that_the_panel_lacks_is_on_offer_only_where_a_row_prices_it(mod
         ({"date": "2023-12-31"}, "from 2024-01-01 on"),
         ({"price": 0.0}, "not a number above zero"),
         ({"price": np.inf}, "not a number above zero"),
+        ({"price": True}, "A price is true or false"),
+        ({"price": 1e30}, "is no price"),
+        ({"Price": 1.0}, "'Price' is no input.*Name it 'price'"),
+        ({"prcie": 1.0}, "Name it 'price'"),
+        ({"Other Prices": "{}"}, "Name it 'other_prices'"),
         ({"available": "maybe"}, "neither true nor false"),
         ({"item_id": "001", "available": "true"}, "Row 2 makes the item '001' available, but it has no price"),
         ({"other_prices": "[1]"}, "not a JSON object"),
@@ -149,6 +151,11 @@ def test_a_bad_row_is_named(loaded, said, message):
 
     with pytest.raises(MlflowException, match=message):
         loaded.predict(pd.DataFrame([ROW, ROW | said]))
+
+
+def test_a_column_that_is_like_no_missing_input_is_still_let_through(loaded):
+    further = {"basket_id": "7", "store_id": "1", "old_price": 2.0, "Zone": "North", "units": 3}
+    pd.testing.assert_frame_equal(loaded.predict(pd.DataFrame([ROW | further])), loaded.predict(pd.DataFrame([ROW])))
 
 
 def test_the_documented_python_runs(uri, loaded):
@@ -217,33 +224,8 @@ def test_a_fresh_process_needs_only_the_packaged_code_and_its_requirements(name,
 @pytest.fixture
 def post(uri, tmp_path):
     """Sends a request to a real `mlflow models serve`."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = ["models", "serve", "-m", uri, "--env-manager", "local", "--host", "127.0.0.1", "--port", str(port)]
-    # MLflow starts uvicorn by name.
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    process = psutil.Popen([sys.executable, "-m", "mlflow", *command], cwd=tmp_path, env=environment)
-
-    def send(body, kind="application/json"):
-        request = urllib.request.Request(f"http://127.0.0.1:{port}/invocations", body.encode(), {"Content-Type": kind})
-        with urllib.request.urlopen(request, timeout=60) as response:
-            return pd.DataFrame(json.load(response)["predictions"])
-
-    try:
-        for _ in range(480):
-            try:
-                urllib.request.urlopen(f"http://127.0.0.1:{port}/ping", timeout=5).close()
-                break
-            except OSError:
-                assert process.poll() is None
-                time.sleep(0.25)
+    with served(uri, cwd=tmp_path, env=os.environ) as send:
         yield send
-    finally:
-        if process.poll() is None:
-            for member in [*process.children(recursive=True), process]:
-                member.kill()
-        process.wait()
 
 
 @pytest.mark.slow
@@ -257,10 +239,22 @@ def test_the_server_scores_json_and_csv_and_refuses_a_bad_row(post, model):
     assert (flags.probability > 0).tolist() == [False, False, True]
     nested = post(json.dumps({"dataframe_records": [ROW | {"other_prices": {"003": 1}}]}))
     assert_scores(nested, expected[expected.other_prices == '{"003": 1, "004": null}'])
-    with pytest.raises(urllib.error.HTTPError) as refusal:
-        post(json.dumps({"dataframe_records": [ROW | {"price": -1}]}))
-    assert refusal.value.code == 400
-    assert "not a number above zero" in json.load(refusal.value)["message"]
+    for said, message in [
+        ({"price": -1}, "above zero"),
+        ({"price": True}, "true or false"),
+        ({"Price": 1}, "is no input"),
+    ]:
+        for records in ([ROW | said], [ROW | dict.fromkeys(said, 1), ROW | said]):
+            with pytest.raises(urllib.error.HTTPError) as refusal:
+                post(json.dumps({"dataframe_records": records}))
+            assert refusal.value.code == 400
+            assert message in json.load(refusal.value)["message"]
+    flagged = pd.DataFrame([ROW | {"price": True}])
+    layouts = {"dataframe_split": flagged.to_dict("split"), "inputs": flagged.to_dict("list")}
+    for body in [(flagged.to_csv(index=False), "text/csv"), *([json.dumps(dict([one]))] for one in layouts.items())]:
+        with pytest.raises(urllib.error.HTTPError) as refusal:
+            post(*body)
+        assert "true or false" in json.load(refusal.value)["message"]
 
 
 def test_spark_scores_in_bulk(spark, uri, model):

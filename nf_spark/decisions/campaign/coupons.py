@@ -20,6 +20,7 @@ from nf_spark.decisions.trust import Trust, as_text, flag_notes
 from nf_spark.errors import NFSparkError
 from nf_spark.evaluation.tables import Tables
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike
 from nf_spark.tables import SmallTable
 
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 _MOSTLY_SPENT = 0.9
 
 
+@claims_out
 def coupons(
     model: PathLike, panel: PathLike, out: PathLike | None = None, settings: SettingsLike = None, *, budget: float
 ) -> Tables:

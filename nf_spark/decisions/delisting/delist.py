@@ -28,6 +28,7 @@ from nf_spark.decisions.trust import Trust, as_text
 from nf_spark.errors import NFSparkError, suggest
 from nf_spark.evaluation.tables import Tables
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike
 
 log = logging.getLogger(__name__)
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 _CURVE_POINTS = 200
 
 
+@claims_out
 def delist(model: PathLike, panel: PathLike, out: PathLike | None = None, settings: SettingsLike = None) -> Tables:
     """Order the items by the profit that is lost without them, after substitution. Without costs it is by revenue.
 

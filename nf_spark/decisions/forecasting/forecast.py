@@ -19,6 +19,7 @@ from nf_spark.decisions.trust import Trust, flag_notes
 from nf_spark.errors import NFSparkError
 from nf_spark.evaluation.tables import Tables
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike
 from nf_spark.tables import TableLike
 
@@ -29,6 +30,7 @@ _ZONE_ROWS = 20_000_000
 _IDLE = "{:,} rows of the plan, such as {}, are for items that are off sale. Set available to true to bring one back."
 
 
+@claims_out
 def forecast(
     model: PathLike,
     panel: PathLike,

@@ -14,7 +14,7 @@ from nf_spark.decisions.outlook.sales import ItemSales
 from nf_spark.decisions.outlook.seasons import Seasons, find_seasons, without_promotions
 from nf_spark.decisions.outlook.shoppers import Shoppers, recent_shard
 from nf_spark.decisions.study import Study, open_panel, open_priced, task_count
-from nf_spark.distributed.cores import usable_cores
+from nf_spark.distributed.limits import usable_cores
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.distributed.tasks import in_a_task, in_threads, on_a_cluster
 from nf_spark.errors import NFSparkError

@@ -17,6 +17,7 @@ from nf_spark.decisions.pricing.responses import Outcome, PriceResponses
 from nf_spark.decisions.trust import Trust, as_text, flag_notes
 from nf_spark.evaluation.tables import Tables
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike
 
 log = logging.getLogger(__name__)
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 _SAME_PRICE = 0.005
 
 
+@claims_out
 def optimise(
     model: PathLike, panel: PathLike, out: PathLike | None = None, settings: SettingsLike = None, *, weeks: int = 4
 ) -> Tables:

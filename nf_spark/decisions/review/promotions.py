@@ -18,6 +18,7 @@ from nf_spark.decisions.trust import Trust, as_text, flag_notes
 from nf_spark.errors import NFSparkError
 from nf_spark.evaluation.tables import Tables
 from nf_spark.settings.load import SettingsLike, load_settings
+from nf_spark.settings.outputs import claims_out
 from nf_spark.settings.schema import Settings
 from nf_spark.storage import PathLike
 
@@ -28,6 +29,7 @@ _ALL_WEEKS = 2**16
 _SUMMED = ["units", "baseline_units", "lift_units", "rivals_lost_units", "dip_units", "net_profit"]
 
 
+@claims_out
 def promotions(model: PathLike, panel: PathLike, out: PathLike | None = None, settings: SettingsLike = None) -> Tables:
     """Review each past promotion: its lift by cause, what rivals lost, the dip afterwards, and its net profit.
 
