@@ -7,8 +7,8 @@ import typer
 
 from nf_spark.cli import check_gpu, console, decisions, fitting, planning, starting, updating
 from nf_spark.cli.signals import stopped_by_signals
-from nf_spark.distributed.limits import thread_pool_defaults
 from nf_spark.errors import NFSparkError, without_secrets
+from nf_spark.settings.limits import thread_pool_defaults
 from nf_spark.settings.process import environment_defaults, homeless_defaults, tune_garbage_collector
 
 app = typer.Typer(

@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 
 import nf_spark
+from nf_spark import progress
 from nf_spark.errors import without_secrets
 from nf_spark.storage import PathLike, Place, is_uri, locate, place_of, read_manifest
 
@@ -37,6 +38,10 @@ def show_progress() -> None:
     logger = logging.getLogger("nf_spark")
     logger.handlers, logger.propagate = [_ProgressHandler()], False
     logger.setLevel(logging.INFO)
+    if sys.stderr.isatty():
+        from nf_spark.cli.bar import Bar
+
+        progress.display = Bar
     # Horovod's launcher uses Spark's and Python's older interfaces, which is nothing that users can act on.
     warnings.filterwarnings("ignore", module="horovod")
 

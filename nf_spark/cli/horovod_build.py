@@ -18,9 +18,9 @@ import tarfile
 import zipfile
 from pathlib import Path
 
-from nf_spark.distributed.limits import usable_cores
 from nf_spark.distributed.ports import MENDED_HOROVOD
 from nf_spark.errors import NFSparkError
+from nf_spark.settings.limits import usable_cores
 from nf_spark.stopping import temporary_folder
 
 log = logging.getLogger(__name__)

@@ -19,6 +19,8 @@ from nf_spark.distributed.submission import submitted
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # The most seconds for Spark to stop, for processes to end, and for the clean-ups. Schedulers often kill after 30.
 _SPARK_SECONDS, _PROCESS_SECONDS, _CLEAN_UP_SECONDS = 3, 4, 5
+# Erase the line, and show the cursor.
+_CLEAR_BAR = b"\r\x1b[K\x1b[?25h"
 _LINE = b"Stopped. Finished outputs are as they were, and an interrupted fit goes on with --resume.\n"
 
 
@@ -74,7 +76,7 @@ def _stop(number: int, terminal: int) -> None:
             os.dup2(nowhere, descriptor)
         stopping.within(_SPARK_SECONDS + _PROCESS_SECONDS + 1, _end_processes)
         stopping.clean_up(_CLEAN_UP_SECONDS)
-        os.write(terminal, b"\r\x1b[K" * os.isatty(terminal) + _LINE)
+        os.write(terminal, _CLEAR_BAR * os.isatty(terminal) + _LINE)
     finally:
         os._exit(128 + number)
 

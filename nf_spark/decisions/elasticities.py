@@ -1,9 +1,11 @@
 """The `elasticities` step."""
 
 import logging
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +13,7 @@ import pyarrow as pa
 from nf_spark.decisions import elasticity_tables as tabulate
 from nf_spark.decisions.intervals import safe_divide, sample_of
 from nf_spark.decisions.output import described, track, write_tables
+from nf_spark.decisions.rivals import Rivals
 from nf_spark.decisions.study import HouseholdGroup, Study, add_by_household, open_panel, open_priced
 from nf_spark.decisions.terciles import tercile_sums, tercile_table
 from nf_spark.distributed.sessions import session_if_useful
@@ -20,6 +23,7 @@ from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.frames import ids_as_text
 from nf_spark.evaluation.sums import Sums
 from nf_spark.evaluation.tables import Tables
+from nf_spark.progress import counted
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.outputs import claims_out
 from nf_spark.storage import PathLike, Place, staged_folder, write_manifest
@@ -29,6 +33,7 @@ log = logging.getLogger(__name__)
 
 # Trips times items from which the work takes longer than starting Spark.
 _SPARK_THRESHOLD = 5e8
+_TRIPS_PER_PRODUCT = 512
 _BY_HOUSEHOLD = pa.schema(
     {
         "household_id": pa.string(),
@@ -72,13 +77,15 @@ def elasticities(
     long_work = opened.sizes["trips"] * len(study.items_of(categories)) > _SPARK_THRESHOLD
     with staged_folder(out, "elasticities") as folder:
         (folder / "households.parquet").mkdir()
-        work = _ElasticityTask(study, estimator, named, resolved.intervals.draws, folder / "households.parquet")
         with session_if_useful(resolved.spark, 1, long_work):
+            rivals = Rivals.of(study, categories, resolved.elasticities)
+            draws = resolved.intervals.draws
+            work = _ElasticityTask(study, estimator, rivals, named, draws, folder / "households.parquet")
             total = study.map_reduce(work, categories)
-        tables = tabulate.build(study, estimator, categories, total, resolved.intervals.level)
+        tables = tabulate.build(study, estimator, rivals, categories, total, resolved.intervals.level)
         tables["terciles"] = tercile_table(total["terciles",])
         if len(named):
-            tables["household_cross"] = tabulate.household_cross(study, total)
+            tables["household_cross"] = tabulate.household_cross(rivals, total)
         write_tables(folder, tables, exact=("own", "cross", "categories", "household_cross"), sheets=("own",))
         facts = {"panel": opened.fingerprint, "intervals": dict(resolved.intervals)}
         write_manifest(folder, "elasticities", **described(estimator), **facts)
@@ -93,6 +100,7 @@ class _ElasticityTask:
 
     study: Study
     model: Estimator
+    rivals: Rivals
     named: np.ndarray
     draws: int
     folder: Place
@@ -102,16 +110,18 @@ class _ElasticityTask:
         demands, known, pooled = group.demands(self.model), self.model.knows(group.ids), self.model.pooled
         path = self.folder / f"part-{group_number:05d}-{categories[0]:06d}.parquet"
         with parquet_writer(path, _BY_HOUSEHOLD) as writer:
-            for category in categories:
+            for category in counted(categories):
                 items, demand = self.study.catalogue.items_of(category), demands(category)
                 trips = group.trips(category)
-                totals, before_test = self._totals(demand, trips, len(group.ids))
-                units, own, cross, own_cut = totals
+                totals, before_test = self._totals(demand, trips, len(group.ids), self.rivals.candidates(category))
+                units, own, cross, lost, own_cut = totals
                 elasticity, faced = safe_divide(own, units), units > 0
                 available = trips.shelves.available
                 found = {
                     "units": units.sum(0),
+                    "own": own.sum(0),
                     "cross": cross,
+                    "lost": lost,
                     "own_cut": own_cut,
                     "offered": np.bincount(trips.shelf) @ np.column_stack([available, available.any(1)]),
                     "moments": np.stack([faced, elasticity, elasticity**2]).sum(1),
@@ -127,11 +137,11 @@ class _ElasticityTask:
                 writer.write_table(pa.table([*ids, elasticity[faced], units[faced], known[row]], _BY_HOUSEHOLD))
         return sums
 
-    def _totals(self, demand: Demand, trips: WeightedTrips, households: int) -> tuple["_Totals", "_Totals"]:
+    def _totals(self, demand: Demand, trips: WeightedTrips, *sizes: Any) -> tuple["_Totals", "_Totals"]:
         """Over all trips, and over those whose history has no test purchase."""
         if (first := self.study.first_test_day) is None:
-            return (totals := _Totals.of(demand, trips, households)), totals
-        early, late = (_Totals.of(demand, trips.take((trips.day < first) == one), households) for one in (True, False))
+            return (totals := _Totals.of(demand, trips, *sizes)), totals
+        early, late = (_Totals.of(demand, trips.take((trips.day < first) == one), *sizes) for one in (True, False))
         return _Totals(*map(np.add, early, late)), early
 
     def _draws(self, demand: Demand, trips: WeightedTrips) -> np.ndarray:
@@ -142,7 +152,7 @@ class _ElasticityTask:
         for total, drawn in zip(sums, demand.draws(self.draws), strict=True):
             for block in blocks:
                 response = drawn.response(block)
-                total[:2] += block.weight @ response.units, response.cross.diagonal()
+                total[:2] += block.weight @ response.units, block.weight @ response.own
                 if response.own_cut is not None:
                     total[2] += block.weight @ response.own_cut
         return sums
@@ -151,27 +161,38 @@ class _ElasticityTask:
         sums = Sums()
         for row in np.flatnonzero(np.isin(group.ids, self.named)):
             response = demand.response(trips.take(trips.row == row))
-            sums["household", group.ids[row], category] = response.units.sum(0), response.cross
+            cross = response.cross.columns(self.rivals.candidates(category))
+            sums["household", group.ids[row], category] = response.units.sum(0), response.own.sum(0), cross
         return sums
 
 
 class _Totals(NamedTuple):
-    """A `Response`, with `units` and `own` summed to [households, items], and `own_cut` to [items]."""
+    """A `Response`, with `units` and `own` summed to [households, items], and `own_cut` to [items].
+
+    `cross` has only the columns of the candidates, and `lost` [items] the sums of its whole rows.
+    """
 
     units: np.ndarray
     own: np.ndarray
     cross: np.ndarray
+    lost: np.ndarray
     own_cut: np.ndarray
 
     @staticmethod
-    def of(demand: Demand, trips: WeightedTrips, households: int) -> "_Totals":
+    def of(demand: Demand, trips: WeightedTrips, households: int, candidates: np.ndarray) -> "_Totals":
         width = trips.shelves.width
-        (units, own), cross, own_cut = np.zeros((2, households, width)), np.zeros((width, width)), np.zeros(width)
-        for block in map(trips.take, trips.spans()):
-            response = demand.response(block)
+        (units, own), (lost, own_cut) = np.zeros((2, households, width)), np.zeros((2, width))
+        cross, waiting = np.zeros((width, len(candidates))), []
+        for span in (spans := list(trips.spans())):
+            response = demand.response(block := trips.take(span))
             add_by_household(units, block.row, response.units)
             add_by_household(own, block.row, response.own)
-            cross += response.cross
+            lost += response.cross.row_sums()
             if response.own_cut is not None:
                 own_cut += response.own_cut.sum(0)
-        return _Totals(units, own, cross, own_cut)
+            # A wide category's blocks have too few trips for an efficient product.
+            waiting.append(response.cross)
+            if len(waiting) * len(block) >= _TRIPS_PER_PRODUCT or span == spans[-1]:
+                cross += reduce(operator.add, waiting).columns(candidates)
+                waiting = []
+        return _Totals(units, own, cross, lost, own_cut)

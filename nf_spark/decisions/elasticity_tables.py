@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.decisions.intervals import CUT_MODEL_ERROR, MODEL_ERROR, error_margin, interval, safe_divide, widened
+from nf_spark.decisions.rivals import CROSS, Rivals
 from nf_spark.decisions.study import Study
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.estimator import Estimator
@@ -18,7 +19,6 @@ log = logging.getLogger(__name__)
 
 # The median is read from a histogram with this step, and this many steps on either side of zero.
 _STEP, _STEPS = 0.001, 30_000
-_CROSS = ["item_id", "other_item_id", "category", "elasticity", "diversion"]
 
 
 def histogram(elasticities: np.ndarray) -> np.ndarray:
@@ -26,18 +26,17 @@ def histogram(elasticities: np.ndarray) -> np.ndarray:
     return np.bincount(place, minlength=2 * _STEPS + 1)
 
 
-def build(study: Study, model: Estimator, categories: list[int], total: Sums, level: float) -> Tables:
-    """`total` has, under (NAME, category): `units` and `own_cut` [items] and `cross` [items, items], as in `Response`;
-    the trips on which each item and then any was `offered`; the `moments` [3, items] of households' elasticities; and
-    `draws`.
+def build(study: Study, model: Estimator, rivals: Rivals, categories: list[int], total: Sums, level: float) -> Tables:
+    """`total` has, under (NAME, category): `units`, `own`, `own_cut` and `lost` [items], and `cross` [items,
+    candidates], as in `_Totals`; the trips on which each item and then any was `offered`; the `moments` [3, items] of
+    households' elasticities; and `draws`.
     """
 
     def joined(name: str) -> np.ndarray:
         return np.concatenate([total[name, category] for category in categories], axis=-1)
 
     items, units, (count, first, second) = study.items_of(categories), joined("units"), joined("moments")
-    slope = np.concatenate([total["cross", category].diagonal() for category in categories])
-    lost = np.concatenate([total["cross", category].sum(1) for category in categories])
+    slope, lost = joined("own"), joined("lost")
     offered = np.concatenate([total["offered", category][:-1] for category in categories])
     elasticity, mean, draws = safe_divide(slope, units), safe_divide(first, count), joined("draws")
     record = study.price_record.iloc[items].reset_index(drop=True)
@@ -77,10 +76,11 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
     own = own[offered > 0].reset_index(drop=True)
     _warn_of_doubts(own)
     sold = [category for category in categories if total["offered", category][-1]]
-    cross = pd.concat([_cross(study, one, total["units", one], total["cross", one]) for one in sold], ignore_index=True)
+    by_pair = (rivals.table(one, *(total[name, one] for name in ("units", "own", "cross"))) for one in sold)
+    cross, whole = pd.concat(by_pair, ignore_index=True), ~own.pooled & ~own.category.isin(rivals.cut_short)
     by_category = {
         "category": study.catalogue.categories.category.to_numpy()[sold],
-        "elasticity": [float(safe_divide(total["cross", one].sum(), total["units", one].sum())) for one in sold],
+        "elasticity": [float(safe_divide(total["lost", one].sum(), total["units", one].sum())) for one in sold],
         "purchase_rate": [total["units", one].sum() / total["offered", one][-1] for one in sold],
         "always_bought": study.catalogue.any_in_category(study.price_record.always_bought.to_numpy())[sold],
     }
@@ -89,7 +89,7 @@ def build(study: Study, model: Estimator, categories: list[int], total: Sums, le
         "cross": cross,
         "categories": _flagged(study, pd.DataFrame(by_category)),
         "summary": _summary(own[~own.pooled], total["histogram",]),
-        "classes": _classes(study, cross, own.item_id[~own.pooled]),
+        "classes": _classes(study, cross, own.item_id[whole]),
     }
 
 
@@ -115,20 +115,11 @@ def _price_moved(study: Study, items: np.ndarray) -> np.ndarray:
     return np.concatenate([np.fmax.reduce(price) > np.fmin.reduce(price) * (1 + 1e-9) for _, price in offers])
 
 
-def _cross(study: Study, category: int, units: np.ndarray, derivatives: np.ndarray) -> pd.DataFrame:
-    """The response of `other_item_id` to the price of `item_id`, for pairs of items that have any demand."""
-    ids = study.catalogue.items.item_id.to_numpy()[study.catalogue.items_of(category)]
-    priced, other = np.nonzero(np.outer(units > 0, units > 0) & ~np.eye(len(ids), dtype=bool))
-    change, name = derivatives[priced, other], study.catalogue.categories.category.iloc[category]
-    columns = ids[priced], ids[other], name, change / units[other], safe_divide(-change, derivatives[priced, priced])
-    return pd.DataFrame(dict(zip(_CROSS, columns, strict=True)))
-
-
-def household_cross(study: Study, total: Sums) -> pd.DataFrame:
+def household_cross(rivals: Rivals, total: Sums) -> pd.DataFrame:
     keys = sorted(key for key in total if key[0] == "household")
-    tables = [_cross(study, key[2], *total[key]).assign(household_id=key[1]) for key in keys]
+    tables = [rivals.table(key[2], *total[key]).assign(household_id=key[1]) for key in keys]
     return (pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()).reindex(
-        columns=["household_id", *_CROSS]
+        columns=["household_id", *CROSS]
     )
 
 

@@ -63,8 +63,11 @@ class Task:
         torch.set_num_threads(self.threads)
         return endpoint
 
-    def run(self, rank: int, gpus: list[str], start_sum: Callable[[torch.Tensor], Pending]) -> int:
-        """Do the work, and return how many workers have finished theirs, by a final allreduce."""
+    def run(self, rank: int, gpus: list[str], *collectives: Callable[..., Pending]) -> int:
+        """Do the work, and return how many workers have finished theirs, by a final allreduce.
+
+        `collectives` are a `Group`'s, in its order.
+        """
 
         def guarded(call: Callable[..., Any], *arguments: object) -> Any:
             try:
@@ -72,8 +75,8 @@ class Task:
             except RuntimeError as error:
                 raise LostWorkerError(f"Worker {rank} has lost a peer: {error}") from None
 
-        def start_guarded(tensor: torch.Tensor) -> Pending:
-            return Pending(*(partial(guarded, call) for call in guarded(start_sum, tensor)))
+        def start_guarded(start: Callable[..., Pending], *arguments: object) -> Pending:
+            return Pending(*(partial(guarded, call) for call in guarded(start, *arguments)))
 
         try:
             if isinstance(self.folder, Path) and not self.folder.is_dir():
@@ -84,7 +87,7 @@ class Task:
             device = choose_device("auto", gpus)
             if gpus:
                 torch.cuda.set_device(device)
-            self.work(group := Group(rank, self.workers, device, start_guarded))
+            self.work(group := Group(rank, self.workers, device, *(partial(start_guarded, one) for one in collectives)))
             return int(group.sum_array(np.ones(1))[0])
         except Exception as error:
             report(error, self.folder, rank)
@@ -127,11 +130,15 @@ def _horovod_worker(task: Task) -> int:
         handle = hvd.allreduce_async_(tensor, name=f"{tensor.dtype}{tuple(tensor.shape)}", op=hvd.Sum)
         return Pending(partial(hvd.poll, handle), partial(wait, handle))
 
-    def wait(handle: int) -> None:
+    def start_exchange(rows: torch.Tensor, sent: list[int], coming: list[int]) -> Pending:
+        handle = hvd.alltoall_async(rows if hvd.cuda_built() else rows.cpu(), torch.tensor(sent, dtype=torch.int32))
+        return Pending(partial(hvd.poll, handle), lambda: wait(handle)[0].to(rows.device))
+
+    def wait(handle: int) -> Any:
         # Horovod's own wait is a busy loop, on a core that its threads or a slower worker's could use.
         while not hvd.poll(handle):
             time.sleep(0.0003)
-        hvd.synchronize(handle)
+        return hvd.synchronize(handle)
 
     # It has no timeout of its own for a peer that has gone.
     (watchdog := threading.Timer(task.start_seconds, os._exit, [1])).start()
@@ -140,7 +147,9 @@ def _horovod_worker(task: Task) -> int:
     finally:
         watchdog.cancel()
     gpus = get_available_devices() if task.use_gpu else []
-    finished = task.run(hvd.rank(), gpus, start_sum if hvd.cuda_built() else partial(through_host, start_sum))
+    finished = task.run(
+        hvd.rank(), gpus, start_sum if hvd.cuda_built() else partial(through_host, start_sum), start_exchange
+    )
     hvd.shutdown()
     return finished
 
@@ -169,11 +178,16 @@ def _torch_worker(task: Task) -> int:
         work = collectives.all_reduce(tensor, async_op=True)
         return Pending(work.is_completed, work.wait)
 
+    def start_exchange(rows: torch.Tensor, sent: list[int], coming: list[int]) -> Pending:
+        received = rows.new_empty((sum(coming), *rows.shape[1:]))
+        work = collectives.all_to_all_single(received, rows, coming, sent, async_op=True)
+        return Pending(work.is_completed, lambda: (work.wait(), received)[1])
+
     store = torch_store(rank, task.workers, task.start_seconds)
     collectives.init_process_group(
         "cpu:gloo,cuda:nccl" if task.use_gpu else "gloo", store=store, rank=rank, world_size=task.workers
     )
     # The distributor shows a task only the GPU that Spark assigned to it.
-    finished = task.run(rank, ["0"] if task.use_gpu else [], start_sum)
+    finished = task.run(rank, ["0"] if task.use_gpu else [], start_sum, start_exchange)
     collectives.destroy_process_group()
     return finished

@@ -1,8 +1,8 @@
-"""The workers of one fit, and the one collective that it needs."""
+"""The workers of one fit, and the two collectives that it needs: allreduce and all-to-all."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,10 +12,18 @@ Chore = Callable[[], object]
 
 
 class Pending(NamedTuple):
-    """A sum that is under way."""
+    """A collective that is under way. That of an all-to-all gives its result."""
 
     is_done: Callable[[], bool]
-    wait: Callable[[], object]
+    wait: Callable[[], Any]
+
+
+# Takes rows in order of their destination, how many go to each worker, and how many will come from each.
+StartExchange = Callable[[Tensor, list[int], list[int]], Pending]
+
+
+def _to_itself(rows: Tensor, sent: list[int], coming: list[int]) -> Pending:
+    return Pending(lambda: True, lambda: rows)
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,7 @@ class Group:
     size: int = 1
     device: torch.device = torch.device("cpu")  # noqa: RUF009 (a device is immutable)
     start_sum: Callable[[Tensor], Pending] | None = None
+    start_exchange: StartExchange = _to_itself
 
     def sum(self, tensor: Tensor, chores: Iterable[Chore] = ()) -> Tensor:
         """Replace a contiguous tensor by its sum over all workers, each of which must make the same call.
@@ -42,15 +51,3 @@ class Group:
     def sum_array(self, values: np.ndarray, chores: Iterable[Chore] = ()) -> np.ndarray:
         """The same for an array. It travels between the hosts, so no GPU is waited for."""
         return values if self.size == 1 else self.sum(torch.from_numpy(values), chores).numpy()
-
-    def union(self, rows: np.ndarray, limit: int, chores: Iterable[Chore] = ()) -> np.ndarray:
-        """All workers' `rows`, which are below `limit`, in rising order. They travel as lists or as flags."""
-        if self.size == 1:
-            return rows
-        counts = self.sum_array(len(rows) * (np.arange(self.size) == self.rank), chores)
-        message = np.zeros(min(counts.sum(), limit), np.int32)
-        if len(message) == limit:
-            message[rows] = 1
-            return np.flatnonzero(self.sum_array(message, chores))
-        message[counts[: self.rank].sum() :][: len(rows)] = rows
-        return np.unique(self.sum_array(message, chores)).astype(np.int64)

@@ -12,11 +12,11 @@ from pyspark import SparkContext, TaskContext
 from nf_spark.distributed.backends import Task, Work, choose_device, run_horovod, run_torch
 from nf_spark.distributed.failures import LostWorkerError, reason
 from nf_spark.distributed.group import Group
-from nf_spark.distributed.limits import usable_cores
 from nf_spark.distributed.ports import Network, endpoint_of, loopback
 from nf_spark.distributed.sessions import spark_session
 from nf_spark.distributed.slots import require_distributor, require_slots, task_cpus
 from nf_spark.errors import NFSparkError
+from nf_spark.settings.limits import usable_cores
 from nf_spark.settings.model import TrainSettings
 from nf_spark.settings.schema import SparkSettings
 from nf_spark.storage import Place

@@ -14,10 +14,10 @@ from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from nf_spark.distributed.hooks import collect_jvm_garbage, gateway_files_removed
-from nf_spark.distributed.limits import usable_cores, usable_ram
 from nf_spark.distributed.submission import submitted
 from nf_spark.distributed.tasks import uses_connect
 from nf_spark.errors import NFSparkError
+from nf_spark.settings.limits import usable_cores, usable_ram
 from nf_spark.settings.process import environment_defaults, environment_restored
 from nf_spark.settings.schema import SparkSettings
 

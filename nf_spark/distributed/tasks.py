@@ -5,7 +5,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from nf_spark.distributed.failures import described, first_described
 from nf_spark.errors import NFSparkError
+from nf_spark.progress import counted
 
 Input = TypeVar("Input")
 Output = TypeVar("Output")
@@ -49,7 +50,7 @@ def in_a_task() -> bool:
 def in_threads(work: Callable[[Input], Output], inputs: Sequence[Input], threads: int) -> list[Output]:
     """For work that spends its time in NumPy and PyTorch, whose own threads are switched off meanwhile."""
     if min(threads, len(inputs)) < 2:
-        return list(map(work, inputs))
+        return list(map(work, counted(inputs)))
     pool = ThreadPoolExecutor(threads)
     with ExitStack() as stack:
         if torch := sys.modules.get("torch"):
@@ -57,7 +58,7 @@ def in_threads(work: Callable[[Input], Output], inputs: Sequence[Input], threads
             torch.set_num_threads(1)
         stack.enter_context(threadpool_limits(1, "blas"))
         stack.callback(pool.shutdown, cancel_futures=True)
-        return list(pool.map(work, inputs))
+        return list(counted(pool.map(work, inputs), len(inputs)))
 
 
 def attempt(work: Callable[[Input], Output], given: Input) -> Output | NFSparkError:
@@ -91,7 +92,8 @@ def as_they_finish(
     """
     context, tag = active_context(), uuid.uuid4().hex
     if context is None:
-        yield ((given, work(given)) for given in inputs)
+        with closing(counted(inputs)) as in_turn:
+            yield ((given, work(given)) for given in in_turn)
         return
 
     def run(given: Input) -> tuple[Input, Output]:
@@ -104,7 +106,8 @@ def as_they_finish(
 
     pool = ThreadPoolExecutor(min(max(2 * context.defaultParallelism, 16), _MOST_AT_ONCE))
     try:
-        yield (future.result() for future in as_completed([pool.submit(run, given) for given in inputs]))
+        with closing(counted(as_completed([pool.submit(run, given) for given in inputs]), len(inputs))) as futures:
+            yield (future.result() for future in futures)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         context.cancelJobsWithTag(tag)

@@ -50,16 +50,42 @@ class Standpoint:
 
 
 @dataclass(frozen=True)
+class CrossTerms:
+    """A matrix [items, items] that need not be formed: its `diagonal` plus left.T @ right for all `factors`."""
+
+    diagonal: np.ndarray
+    factors: tuple[tuple[np.ndarray, np.ndarray], ...]
+
+    @staticmethod
+    def of(matrix: np.ndarray) -> "CrossTerms":
+        return CrossTerms(np.zeros(len(matrix)), ((np.eye(len(matrix)), matrix),))
+
+    def __add__(self, other: "CrossTerms") -> "CrossTerms":
+        return CrossTerms(self.diagonal + other.diagonal, self.factors + other.factors)
+
+    def row_sums(self) -> np.ndarray:
+        return self.diagonal + sum(right.sum(1) @ left for left, right in self.factors)
+
+    def columns(self, items: np.ndarray) -> np.ndarray:
+        """[items, these items], which are in rising order."""
+        chosen = slice(None) if len(items) == len(self.diagonal) else items
+        lefts, rights = zip(*((left, right[:, chosen]) for left, right in self.factors), strict=True)
+        found = np.vstack(lefts).T @ np.vstack(rights)
+        found[items, np.arange(len(items))] += self.diagonal[items]
+        return found
+
+
+@dataclass(frozen=True)
 class Response:
     """Expected `units`, and their derivatives in the item's `own` log price, both [trips, items].
 
-    `cross` [items, items] sums the derivatives over trips, with their weights. Row k is for the log price of item k.
+    `cross` sums the derivatives over trips, with their weights. Row k is for the log price of item k.
     In these the regular price moves along. A model with a cut term also gives `own_cut`, in which that stays.
     """
 
     units: np.ndarray
     own: np.ndarray
-    cross: np.ndarray
+    cross: CrossTerms
     own_cut: np.ndarray | None = None
 
 
@@ -111,7 +137,7 @@ class Demand(ABC):
             raised = replace(shelves, price=shelves.price * np.exp(_STEP * (np.arange(width) == item)))
             change = (curve(raised) - units) / _STEP
             own[:, item], cross[item] = change[:, item], trips.weight @ change
-        return Response(units, own, cross)
+        return Response(units, own, CrossTerms.of(cross))
 
     def one_at_a_time(self, trips: WeightedTrips, worth: np.ndarray) -> tuple[np.ndarray, Callable[[Shelves], Moves]]:
         """The units [trips, items], and the `Moves` of the items that differ on other shelves, which offer no further
@@ -153,7 +179,7 @@ def nested_response(
     d units(j) / d log price(k) = slope(k) * share(k) * (buys * [j = k] - (buys - pull) * share(j)).
     """
     moved, diverted = slope * share, (buys - buys_slope)[:, None] * share
-    cross = np.diag((weight * buys) @ moved) - (moved * weight[:, None]).T @ diverted
+    cross = CrossTerms((weight * buys) @ moved, ((moved * -weight[:, None], diverted),))
     return Response(buys[:, None] * share, moved * (buys[:, None] - diverted), cross)
 
 
@@ -169,7 +195,7 @@ def staged_response(
         return units * (slopes.category + slopes.utility * (1 - share) + slopes.line)
 
     common = (by_price.category - by_price.utility * share) * weight[:, None]
-    cross = np.diag(weight @ (units * (by_price.utility + by_price.line))) + common.T @ units
+    cross = CrossTerms(weight @ (units * (by_price.utility + by_price.line)), ((common, units),))
     return Response(units, own(by_price), cross, by_cut and own(by_cut))
 
 

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nf_spark.distributed.limits import usable_ram
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.frames import ids_as_text
 from nf_spark.panel.aisle import aisles
 from nf_spark.panel.market import Catalogue, Market
 from nf_spark.panel.shard import spans
+from nf_spark.settings.limits import usable_ram
 from nf_spark.settings.sources import FileSettings
 from nf_spark.storage import Place, home_expanded
 from nf_spark.tables import SmallTable, TableLike

@@ -1,7 +1,6 @@
 """New households' posteriors in Nested Factorization: the trainer's steps, with the shared latents held fixed."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -110,7 +109,7 @@ class _FoldInTrainer(Trainer):
     def residual_noise(self, step: Step, batch: Batch, run: int) -> Noise:
         return self._common(step, "residual", self.stage.options)[batch.cells.option]
 
-    def update(self, step: Step, own: list[WorkingTable], draw_options: Callable[[np.ndarray], None]) -> None:
+    def update(self, step: Step, own: list[WorkingTable], following: Step | None) -> None:
         adam, as_prior = (
             AdamStep(step.number, 1, _STEP_SIZE * self.scale, HOUSEHOLD_BETA1),
             not self.stage.settings.learn_priors,

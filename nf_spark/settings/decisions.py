@@ -16,6 +16,8 @@ class IntervalSettings(Section):
 
 class ElasticitySettings(Section):
     categories: FeatureChoice = "all"
+    full_width: PositiveInt = 500
+    rivals: PositiveInt = 50
 
 
 class WhatIfSettings(Section):

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from nf_spark.baselines.counting import fit_counting
 from nf_spark.baselines.hpf.fit import HPFJob
@@ -15,6 +16,7 @@ from nf_spark.estimators.estimator import Estimator
 from nf_spark.loading import load_model
 from nf_spark.model.terms import declared_names, with_declared_terms
 from nf_spark.panel.read import Panel
+from nf_spark.progress import progress
 from nf_spark.serving.logged import log_pyfunc
 from nf_spark.settings.load import SettingsLike, load_settings
 from nf_spark.settings.outputs import claims_out
@@ -122,7 +124,13 @@ def _launch(job: Job | HPFJob, name: str, fit: _Fit) -> None:
     log.info("Training %s %s", name, _LAUNCHERS[choose_backend(train)].format(train.workers))
     if not job.panel.total("validation_purchases"):
         log.warning("The panel has no validation purchases, so training stops on its own fit and may overfit.")
-    with following(job.folder, partial(report_progress, fit.run, train)):
+    stages = ["item", "category"] if isinstance(job, Job) else ["hpf"]
+
+    def receive(record: dict[str, Any]) -> None:
+        report_progress(fit.run, train, record)
+        reached(stages.index(record["stage"]) * train.max_passes + record["pass"])
+
+    with progress(len(stages) * train.max_passes, may_end_early=True) as reached, following(job.folder, receive):
         if isinstance(job, Job):
             launch(job, train, fit.settings.spark, job.folder, partial(_resumed, job), job.step_purchases)
         else:

@@ -15,19 +15,21 @@ class Cache:
     def __init__(self, budget_mb: int) -> None:
         self._room = budget_mb * 2**20
         self._kept: dict[Hashable, Any] = {}
+        self._sizes: dict[Hashable, int] = {}
 
     def get(self, key: Hashable, build: Callable[[], Value]) -> Value:
         if key in self._kept:
             return self._kept[key]
         value = build()
         if (size := _bytes(value)) <= self._room:
-            self._kept[key] = value
+            self._kept[key], self._sizes[key] = value, size
             self._room -= size
         return value
 
-    def clear(self) -> None:
-        self._room += _bytes(tuple(self._kept.values()))
-        self._kept.clear()
+    def clear(self, chosen: Callable[[Any], bool] = lambda key: True) -> None:
+        for key in list(filter(chosen, self._kept)):
+            self._room += self._sizes.pop(key)
+            del self._kept[key]
 
 
 def _bytes(value: Any) -> int:

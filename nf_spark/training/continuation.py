@@ -17,12 +17,14 @@ from nf_spark.training.state import State
 from nf_spark.training.trainer import Trainer
 from nf_spark.training.warm_start import Novelty, WarmStart
 
-# The passes if every purchase were new. Features of history do most of the work that a household's terms otherwise do.
-_PASSES, _PASSES_WITH_HISTORY = 45, 12
+# The passes if every purchase were new.
+_PASSES, _PASSES_WITH_HISTORY = 45, 32
+# With history the item stage samples rare items, whose noise at full steps would undo what the passes learn.
+_STEP_WITH_HISTORY = 0.4
 # The least factor on a step. It is that of a fresh fit after its second plateau.
 _LEAST_STEP = 0.16
 # The most Newton steps before and after the passes, and the gain per purchase below which one is the last.
-_FIRST_NEWTON_STEPS, _LAST_NEWTON_STEPS, _LEAST_GAIN = 2, 4, 1e-3
+_FIRST_NEWTON_STEPS, _LAST_NEWTON_STEPS, _LEAST_GAIN = 1, 4, 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Continuation:
         newton = Newton(trainer, _LEAST_GAIN)
         newton.converge(_FIRST_NEWTON_STEPS)
         elbo = _take_passes(trainer, passes, scale, novelty, newton.held)
+        trainer.use_unseen_sample()
         unconverged = [] if newton.converge(_LAST_NEWTON_STEPS) else ["slopes"]
         require_finite(sum(float(table.parameters.sum()) for table in trainer.shared.tables), stage, passes)
         if stage.formula.joint:
@@ -59,8 +62,9 @@ def _step_for(new_share: np.ndarray) -> np.ndarray:
 def _take_passes(trainer: Trainer, passes: int, scale: float, novelty: list[Novelty], held: frozenset[str]) -> float:
     """Leaves the average of the second half, through which the step shrinks. Returns the last pass's ELBO."""
     state, before, average = State.of(trainer), State.copy_of(trainer), State.copy_of(trainer)
+    damping = _STEP_WITH_HISTORY if trainer.stage.settings.history else 1
     for done in range(1, passes + 1):
-        trainer.scale = scale * min(1, 2 * (passes + 1 - done) / (passes + 1))
+        trainer.scale = damping * scale * min(1, 2 * (passes + 1 - done) / (passes + 1))
         elbo = require_finite(trainer.run_pass(True, held), trainer.stage, done)
         for block, own, earlier, new in zip(trainer.blocks, state.own, before.own, novelty, strict=True):
             # A household takes one step in a pass, so rescaling its move gives it a learning rate of its own.

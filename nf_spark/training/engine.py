@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from nf_spark.distributed.group import Chore, Group
 from nf_spark.model.formula import Formula
@@ -68,6 +69,20 @@ class WorkingTable(ABC):
     def update(self, adam: AdamStep, rows: np.ndarray | None = None) -> None:
         """This consumes the gradient."""
 
+    @abstractmethod
+    def draws_of(self, rows: np.ndarray) -> Tensor:
+        """[rows, columns] This and the next three make and take messages. They may leave out columns of data."""
+
+    @abstractmethod
+    def set_draws(self, rows: np.ndarray, values: Tensor) -> None: ...
+
+    @abstractmethod
+    def pop_gradients(self, rows: np.ndarray) -> Tensor:
+        """They are left at zero."""
+
+    @abstractmethod
+    def add_gradients(self, rows: np.ndarray, values: Tensor) -> None: ...
+
 
 class Engine(ABC):
     """Between passes the host's tables are current. During one, only the engine's working tables are."""
@@ -105,8 +120,12 @@ class Engine(ABC):
         return iter(())
 
     @abstractmethod
-    def exchange(self, group: Group, rows: np.ndarray | None, chores: Iterable[Chore]) -> None:
-        """All-reduce the shared gradients, in one message that holds only these rows of the options."""
+    def batches_of(self, step: Step) -> list[Batch]:
+        """Those of the step that begins next. They are kept for it."""
+
+    @abstractmethod
+    def exchange(self, group: Group, with_options: bool, chores: Iterable[Chore]) -> None:
+        """All-reduce the shared gradients, in one message."""
 
     @abstractmethod
     def end_step(self, step: Step) -> None: ...

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from nf_spark.distributed.limits import usable_cores, usable_ram
 from nf_spark.distributed.tasks import active_context
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.design import Design
@@ -11,6 +10,7 @@ from nf_spark.model.fitted import STAGES
 from nf_spark.model.formula import Formula
 from nf_spark.panel.calendar import SPLITS
 from nf_spark.panel.read import Panel
+from nf_spark.settings.limits import usable_cores, usable_ram
 from nf_spark.settings.schema import Settings
 from nf_spark.simd.lanes import padded
 from nf_spark.storage.parquet import parquet_file
@@ -18,6 +18,7 @@ from nf_spark.training.layout import OPTIONS, RowLayout
 from nf_spark.training.plan import BUNDLE_PURCHASES, Plan, load_of
 from nf_spark.training.resources import expected_engine
 from nf_spark.training.torch.engine import TorchEngine
+from nf_spark.training.trainer import LAZY_FROM
 
 _MB = 2**20
 # Python with its libraries, and one step's scratch.
@@ -69,6 +70,9 @@ def ram_for(panel: Panel, design: Design, plan: Plan, settings: Settings) -> Ram
             points += file.metadata.num_rows
     row_widths, sizes, covariates = zip(*(_numbers(design, stage.name) for stage in STAGES), strict=True)
     shared = _PER_SHARED_NUMBER * sum(sizes)
+    if (numbers := items * row_widths[0]) > LAZY_FROM:
+        # Only a row's owner has Adam's four.
+        shared -= 16 * (numbers - numbers // len(plan.shards))
     shelves = _PER_CHANGE_POINT * points + (_PER_ITEM + 28 * len(panel.zones)) * items
     reading = _PER_PURCHASE_READ * min(purchases, BUNDLE_PURCHASES) + _PER_HOUSEHOLD * most("households")
     # The time effects, their gradient on each thread, and their variance.

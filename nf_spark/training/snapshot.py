@@ -67,6 +67,16 @@ class Snapshot:
                 views[f"{copy}.{name}.household_prior"] = shared.household_prior(name, state.household_priors)
         return views
 
+    def _is_spread(self, name: str) -> bool:
+        copy, latent = name.split(".")[:2]
+        return copy == "adam" and self.trainer.owners is not None and latent in self.trainer.shared.options.places
+
+    def _gathered(self, owned: np.ndarray) -> np.ndarray:
+        table = self.trainer.shared.options
+        whole = np.zeros((len(table), *owned.shape[1:]), owned.dtype)
+        whole[table.owned] = owned
+        return self.trainer.group.sum_array(whole)
+
     def _own(self, block: int) -> list[dict[str, np.ndarray]]:
         """Those [households, columns], and those with a number for each pair, wrapped into rows."""
         tables = enumerate(self.trainer.blocks[block].tables)
@@ -82,7 +92,10 @@ class Snapshot:
 
     def _arrays(self, with_shared: bool) -> Iterator[tuple[str, np.ndarray]]:
         blocks = self.trainer.blocks
-        yield from self._shared().items() if with_shared else ()
+        for name, view in self._shared().items():
+            # All workers must take part in gathering a state that is spread among them.
+            whole = self._gathered(view) if self._is_spread(name) else view
+            yield from [(name, whole)] * with_shared
         yield "order", self.trainer.order.get_state().numpy()
         yield "ids", np.concatenate([block.ids for block in blocks]).astype(str)
         yield "sizes", np.array([len(block.ids) for block in blocks])
@@ -101,7 +114,8 @@ class Snapshot:
 
     def read_shared(self, arrays: NamedArrays) -> None:
         for name, view in self._shared().items():
-            view[...] = arrays[name].reshape(view.shape)
+            rows = self.trainer.shared.options.owned if self._is_spread(name) else ...
+            view[...] = arrays[name][rows].reshape(view.shape)
 
     def read_order(self, arrays: NamedArrays) -> None:
         """Version 1 saved a GPU's generator, whose state fits no other. The blocks then come in a new order."""

@@ -47,9 +47,17 @@ class ParameterTable:
         # By row: the step of its last update, and beta1^t and beta2^t, for bias correction.
         self.updated, self.decay = allocate(rows, dtype=np.int64), allocate(rows, 2)
         self.decay += 1
+        self.owned = slice(0, None, 1)
+
+    def keep_state_of(self, rank: int, workers: int) -> None:
+        """Before any update: keep Adam's state for the `owned` rows alone. That of row r is then at r // workers."""
+        self.owned = slice(rank, None, workers)
+        count = len(range(len(self))[self.owned])
+        self.moments, self.decay = zeros(count, 4, self.width), self.decay[:count].copy()
+        self.updated = self.updated[:count].copy()
 
     def __len__(self) -> int:
-        return len(self.updated)
+        return len(self.draw)
 
     def latent(self, values: np.ndarray, name: str) -> np.ndarray:
         """A view of [rows, width] as the latent's matrix."""

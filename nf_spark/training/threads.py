@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from nf_spark.distributed.limits import usable_cores
+from nf_spark.settings.limits import usable_cores
 
 Item = TypeVar("Item")
 

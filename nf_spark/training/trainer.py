@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, zip_longest
 
 import numpy as np
 import torch
@@ -17,10 +17,11 @@ from nf_spark.panel.shard import Shard
 from nf_spark.training.cache import Cache
 from nf_spark.training.engine import BlockPredictor, Noise, PassTotals, Prediction, Step, WorkingTable
 from nf_spark.training.layout import SharedTables
+from nf_spark.training.owners import RowOwners
 from nf_spark.training.priors import update_priors
 from nf_spark.training.resources import Resources
 from nf_spark.training.sampling.batches import Batch, Sampler
-from nf_spark.training.sampling.groups import Groups, RunId, runs_of
+from nf_spark.training.sampling.groups import Groups, RunId, mark_options, runs_of
 from nf_spark.training.tables import AdamStep, ParameterTable
 
 # Up to this many numbers, it costs less to update and send all of the items' rows than to find those in use.
@@ -61,8 +62,9 @@ class Trainer:
         self.sampler, self.order, self.scale, self.steps_taken = sampler, order, 1.0, 0
         self.group, self.settings, self.arrays = resources.group, resources.settings, resources.arrays
         self.shared, self._cache = SharedTables(self.stage), Cache(self.settings.cache_mb)
-        self.engine = resources.engine_for(self.shared)
         self._lazy = self.stage.competing and self.shared.options.draw.size > LAZY_FROM
+        self.owners = RowOwners(self.group, self.shared.options) if self._lazy and self.group.size > 1 else None
+        self.engine = resources.engine_for(self.shared)
         self._touched, self._last_used = np.zeros(self.stage.options, bool), np.zeros(self.stage.options, np.int64)
         self._keeps_samples = bool(self.stage.settings.history) and not sampler.training.exact
         self._sample_number = 0
@@ -111,7 +113,7 @@ class Trainer:
     def _use_sample(self, number: int) -> None:
         if self._keeps_samples and number != self._sample_number:
             self._sample_number = number
-            self._cache.clear()
+            self._cache.clear(lambda name: name.split == TRAIN)
 
     def run_steps(self, blocks: Iterable[int]) -> PassTotals:
         """Take a step on each of these blocks, none of which may come twice."""
@@ -121,11 +123,22 @@ class Trainer:
             own, batch = self.blocks[block], partial(self.batch, block, TRAIN, number)
             steps.append(Step(number, block, own.tables, len(own.runs[TRAIN]), batch))
         self._working = self.engine.begin_pass(steps)
-        for step in steps:
+        if self.owners and steps:
+            self._start_asking(self.owners, steps[0])()
+        for step, following in zip_longest(steps, steps[1:]):
             self.steps_taken = step.number
-            self.step(step)
+            self.step(step, following)
         self.update_idle_rows()
-        return self.engine.end_pass()
+        totals = self.engine.end_pass()
+        if self.owners:
+            self.owners.share_parameters()
+        return totals
+
+    def _start_asking(self, owners: RowOwners, step: Step) -> Callable[[], None]:
+        used = owners.flags()
+        for batch in self.engine.batches_of(step):
+            mark_options(batch.cells, 0, used)
+        return owners.start_asking(used)
 
     def run_pass(self, learn_priors: bool, held: frozenset[str] = frozenset()) -> float:
         """Visit every household once, and return the ELBO per training purchase. The priors of `held` latents stay."""
@@ -139,7 +152,7 @@ class Trainer:
             update_priors(self.shared, sums, held, totals[1], PassTotals(elbo, totals[2:4], totals[4:].reshape(3, -1)))
         return float(elbo / self.purchases[TRAIN])
 
-    def step(self, step: Step) -> None:
+    def step(self, step: Step, following: Step | None) -> None:
         (options, *others), own = self._working, self.engine.begin_step(step)
         # Antithetic draws: every second step negates the shared noise, which then cancels in the momentum.
         pair, sign = (step.number + 1) // 2, 1.0 if step.number % 2 else -1.0
@@ -148,17 +161,20 @@ class Trainer:
             table.draw(self.key(name, pair), sign)
         for number, table in enumerate(own):
             table.draw(self.household_noise(step, number))
-        if not self._lazy:
+        if self.owners:
+            draw_options(self.owners.active)
+            self.owners.share_draws(options)
+        elif not self._lazy:
             draw_options()
 
         def prepare(batch: Batch, run: int) -> Noise:
-            if self._lazy:
+            if self._lazy and not self.owners:
                 self._touched[batch.used] = True
                 draw_options(batch.used)
             return self.residual_noise(step, batch, run)
 
         self.engine.add_gradients(step, prepare)
-        self.update(step, own, draw_options)
+        self.update(step, own, following)
         self.engine.end_step(step)
 
     def household_noise(self, step: Step, table: int) -> Noise:
@@ -167,25 +183,32 @@ class Trainer:
     def residual_noise(self, step: Step, batch: Batch, run: int) -> Noise:
         return self.key("residual", self.group.rank, step.number, run)
 
-    def update(self, step: Step, own: list[WorkingTable], draw_options: Callable[[np.ndarray], None]) -> None:
-        """The households' updates need no other worker, so they fill the wait for the exchange."""
-        (options, *others), rows = self._working, None
+    def update(self, step: Step, own: list[WorkingTable], following: Step | None) -> None:
+        """The households' updates and later batches need no other worker, so they fill the wait for an exchange."""
+        (options, *others), owners, rows, receive_requests = self._working, self.owners, None, None
         size, turn = self.scale * self.stage.settings.household_learning_rate, -(-step.number // len(self.blocks))
         own_updates: Iterator[Chore] = (
             partial(table.update, AdamStep(turn, 1, size, HOUSEHOLD_BETA1)) for table in own
         )
-        chores = chain(own_updates, self.engine.idle_work(step))
-        if self._lazy:
-            rows = self.group.union(np.flatnonzero(self._touched), self.stage.options, chores)
-            draw_options(rows[~self._touched[rows]])
-            self._touched[rows], self._last_used[rows] = False, step.number
-        if self.group.size > 1:
-            self.engine.exchange(self.group, rows, chores)
+        if owners:
+            receive_gradients, rows = owners.start_returning(options), owners.active
+            receive_requests = following and self._start_asking(owners, following)
+            self.engine.exchange(self.group, False, own_updates)
+            receive_gradients()
+        elif self._lazy:
+            rows = np.flatnonzero(self._touched)
+            self._touched[rows] = False
+        elif self.group.size > 1:
+            self.engine.exchange(self.group, True, chain(own_updates, self.engine.idle_work(step)))
+        if rows is not None:
+            self._last_used[rows] = step.number
         options.update(self._adam(), rows)
         for table in others:
             table.update(self._adam())
         for update in own_updates:
             update()
+        if receive_requests:
+            receive_requests()
 
     def _adam(self) -> AdamStep:
         return AdamStep(
@@ -195,9 +218,8 @@ class Trainer:
     def update_idle_rows(self) -> None:
         """A lazy row that no step has used for a whole pass must still follow its prior."""
         if self._lazy:
-            self._working[0].update(
-                self._adam(), np.flatnonzero(self._last_used <= self.steps_taken - len(self.blocks))
-            )
+            rows = np.arange(self.stage.options)[self.shared.options.owned]
+            self._working[0].update(self._adam(), rows[self._last_used[rows] <= self.steps_taken - len(self.blocks)])
 
     def sweep(self, split: int, receive: Callable[[Batch, Prediction, int], None], expected: bool = False) -> None:
         """Predict each batch of the split, on a fixed sample. `receive` is also told the number of its thread."""

@@ -113,7 +113,10 @@ def test_the_closed_form_response_sees_promotions(models):
     trips = WeightedTrips.of(Situation(ids, shelf, np.array([""], object), shelf, shelves), shelf)
     demand = models["nested"].demands(ids)(0)
     np.testing.assert_allclose(demand.response(trips).units[0], on_a_shelf(models["nested"], display=[1, 0, 0, 0]))
-    np.testing.assert_allclose(demand.response(trips).cross, Demand.response(demand, trips).cross, rtol=1e-4)
+    closed, numeric = (
+        one.cross.columns(np.arange(4)) for one in (demand.response(trips), Demand.response(demand, trips))
+    )
+    np.testing.assert_allclose(closed, numeric, rtol=1e-4)
 
 
 def test_a_rare_feature_stays_finite_and_a_constant_one_is_reported(models):

@@ -43,6 +43,22 @@ def test_elasticities_and_diversion_are_finite_differences_of_predict(priced, na
             assert own.diversion_outside[item] + cross.diversion.sum() == pytest.approx(1)
 
 
+def test_a_wide_category_keeps_each_items_top_rivals_among_its_best_sellers(
+    found, small_model, small_panel, tables, tmp_path
+):
+    narrow = UNTRACKED | {"elasticities": {"full_width": 5, "rivals": 2}}
+    whole, cut = found[1], nf.elasticities(small_model, small_panel, tmp_path / "out", narrow)
+    for name in ("own", "categories"):
+        pd.testing.assert_frame_equal(cut[name], whole[name])
+    bought = tables["choices"].merge(tables["trips"]).merge(tables["items"]).query("split == 'train'")
+    best = bought.query("category == 'dairy'").groupby("item_id").size().nlargest(5).index
+    pairs = whole["cross"]
+    top = pairs[pairs.other_item_id.isin(best)].sort_values("diversion").groupby("item_id").tail(2)
+    expected = pd.concat([pairs.query("category != 'dairy'"), top]).sort_index().reset_index(drop=True)
+    pd.testing.assert_frame_equal(cut["cross"], expected)
+    assert len(top) == 14
+
+
 def test_households_have_their_own_and_the_summary_is_the_papers(found, small_model, tables):
     folder, result = found
     keys, written = ["household_id", "item_id"], pd.read_parquet(folder / "households.parquet")

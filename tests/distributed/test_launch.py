@@ -58,11 +58,14 @@ def test_the_gradient_summed_over_uneven_shards_is_the_single_process_gradient(p
 
 
 @pytest.mark.parametrize("kernels", ["fast", "reference"])
-def test_workers_send_only_the_rows_that_either_used_and_stay_the_same(saved, kernels):
+def test_workers_send_only_the_rows_that_they_use_to_their_owners_and_end_the_same(saved, kernels):
     first, second = (np.load(saved / f"{kernels}-{rank}.npz") for rank in (0, 1))
     np.testing.assert_array_equal(first["parameters"], second["parameters"])
-    assert set(first["used"]) != set(first["sent"]) == {*first["used"], *second["used"]}
-    assert first["listed"].tolist() == second["listed"].tolist() == [3, 5, 7, 900]
+    moved = np.flatnonzero((first["parameters"] != first["before"]).any((0, 2)))
+    assert set(first["used"]) != set(moved) == {*first["used"], *second["used"]}
+    for rank, worker in enumerate((first, second)):
+        assert set(worker["sent"]) == {row for row in worker["used"] if row % 2 != rank} != set()
+    assert (first["states"], second["states"]) == (8, 7)
 
 
 @both_backends

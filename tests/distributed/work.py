@@ -29,19 +29,16 @@ def save_gradients(panel, rows, folder, driver, group):
 
 
 def lazy_step(panel, rows, group, kernels):
-    """The items' parameters after a sampled step of one household, the rows that it used, and those that were sent."""
+    """The items' parameters before and after a sampled step of one household, the rows that it used, and its own."""
     block = panel.read_shards(list(panel.shards)).take(rows[:1])
     with patch.object(trainer, "LAZY_FROM", 0):
         lazy = item_trainer(setup_of(panel, [block], kernels, group, sampled_items=2))
-    with patch.object(lazy.engine, "exchange", wraps=lazy.engine.exchange) as exchange:
+    before = lazy.shared.options.parameters.copy()
+    with patch.object(lazy, "update_idle_rows"):
         lazy.run_steps([0])
     cells = lazy.batch(0, 0, 1, 0).cells
-    return {
-        "parameters": lazy.shared.options.parameters,
-        "used": cells.option[cells.weight > 0],
-        "sent": exchange.call_args.args[1],
-        "listed": group.union(np.array([[3, 900], [3, 5, 7]][group.rank]), 1000),
-    }
+    found = {"before": before, "parameters": lazy.shared.options.parameters, "used": cells.option[cells.weight > 0]}
+    return found | {"sent": np.concatenate(lazy.owners.wanted), "states": len(lazy.shared.options.moments)}
 
 
 def fail_on_second_worker(group, kind=NFSparkError):

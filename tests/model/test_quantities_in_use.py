@@ -89,7 +89,12 @@ def test_the_response_is_the_slope_of_units(category, model, panel):
                 for held in (0, 1)
             )
             np.testing.assert_allclose(response.own[:, item], regular[:, item], rtol=1e-4, atol=1e-7)
-            np.testing.assert_allclose(response.cross[item], trips.weight @ regular, rtol=1e-4, atol=1e-6)
+            np.testing.assert_allclose(
+                response.cross.columns(np.arange(trips.shelves.width))[item],
+                trips.weight @ regular,
+                rtol=1e-4,
+                atol=1e-6,
+            )
             np.testing.assert_allclose(response.own_cut[:, item], cut[:, item], rtol=1e-4, atol=1e-7)
 
 

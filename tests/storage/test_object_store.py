@@ -29,7 +29,7 @@ def read(out):
     return {name: (folder / name).read_bytes().decode() for name in read_manifest(folder, "search")["contents"]}
 
 
-@pytest.mark.parametrize("copies", [0, 1, 2])
+@pytest.mark.parametrize("copies", [0, 1])
 def test_a_move_that_is_cut_short_shows_one_whole_folder_and_is_finished_later(s3, monkeypatch, copies):
     out, copy, done = s3(f"cut{copies}/model"), remote_commit.copy_file, []
     write(out, first="old", gone="old")

@@ -136,10 +136,14 @@ def test_a_step_never_reads_from_the_device_or_mixes_devices(wide_panel, everyon
     """
     monkeypatch.setattr(trainer_module, "LAZY_FROM", 0 if sampled else 2**19)
     with declared(DISPLAY, CURVATURE, PAYDAY, LOCAL):
-        setup = setup_of(wide_panel, deal_blocks(everyone, 3), "reference", sampled_items=sampled)
+        # A peer that adds nothing to any sum, and answers every message with the like.
+        group = Group(
+            size=2,
+            start_sum=lambda _: Pending(lambda: True, lambda: None),
+            start_exchange=lambda rows, _, coming: Pending(lambda: True, lambda: rows[[0] * sum(coming)]),
+        )
+        setup = setup_of(wide_panel, deal_blocks(everyone, 3), "reference", group, sampled_items=sampled)
         for trainer in trainers(setup):
-            # A peer that adds nothing to any sum.
-            trainer.group = Group(size=2, start_sum=lambda _: Pending(lambda: True, lambda: None))
             trainer.engine = on_meta = engine.TorchEngine(trainer.shared, torch.device("meta"), Threads(1))
             with patch.multiple(on_meta, end_step=DEFAULT, end_pass=DEFAULT) as copies_back:
                 trainer.run_steps([0, 1, 2])

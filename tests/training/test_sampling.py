@@ -192,9 +192,7 @@ def test_a_large_panel_is_sampled_without_being_asked(wide_panel, monkeypatch):
         samples("model.preset=paper", "train.sampled_categories=5")
 
 
-@pytest.mark.parametrize("lazy_from", [0, 2**19])
-def test_what_is_done_while_waiting_for_a_peer_does_not_change_the_fit(wide_panel, everyone, monkeypatch, lazy_from):
-    monkeypatch.setattr(trainer, "LAZY_FROM", lazy_from)
+def test_what_is_done_while_waiting_for_a_peer_does_not_change_the_fit(wide_panel, everyone):
     found, ahead = [], []
     for pending in (Pending(lambda: True, lambda: None), Pending(lambda: False, lambda: None)):
         # The peer adds nothing to any sum.

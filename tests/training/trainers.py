@@ -120,7 +120,7 @@ def differentiate(trainer, block=0, step=1):
 
     def keep(*_):
         if trainer.group.size > 1:
-            trainer.engine.exchange(trainer.group, None, ())
+            trainer.engine.exchange(trainer.group, True, ())
         for tables in (trainer.shared.tables, own.tables):
             found.append({name: table.latent(table.gradient, name).copy() for table in tables for name in table.places})
             for table in tables:

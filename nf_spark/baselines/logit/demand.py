@@ -12,7 +12,7 @@ from nf_spark.baselines.logit.alternatives import Alternatives
 from nf_spark.baselines.logit.choice_data import time_controls
 from nf_spark.baselines.logit.layout import NEST_INTERCEPT, NESTING
 from nf_spark.baselines.logit.promotions import promotions_of
-from nf_spark.estimators.demand import Curve, Demand, Response, WeightedTrips, nested_response
+from nf_spark.estimators.demand import CrossTerms, Curve, Demand, Response, WeightedTrips, nested_response
 from nf_spark.estimators.design import Design
 from nf_spark.estimators.situation import Shelves
 
@@ -130,7 +130,7 @@ class LogitDemand(Demand):
         # A pooled item's price moves its whole alternative, by its share, instead of moving the item alone.
         pooled, direct = alternatives.alternative[:, None] == alternatives.alternative, slope * apart.units
         together = (slope * part * trips.weight[:, None]).T @ apart.units * pooled
-        cross = apart.cross + together - np.diag(trips.weight @ direct)
+        cross = apart.cross + CrossTerms.of(together - np.diag(trips.weight @ direct))
         return Response(apart.units, apart.own + direct * (part - 1), cross)
 
     def draws(self, count: int) -> Iterator[Demand]:

@@ -14,7 +14,6 @@ from nf_spark.decisions.outlook.sales import ItemSales
 from nf_spark.decisions.outlook.seasons import Seasons, find_seasons, without_promotions
 from nf_spark.decisions.outlook.shoppers import Shoppers, recent_shard
 from nf_spark.decisions.study import Study, open_panel, open_priced, task_count
-from nf_spark.distributed.limits import usable_cores
 from nf_spark.distributed.shards import sum_over_shards
 from nf_spark.distributed.tasks import in_a_task, in_threads, on_a_cluster
 from nf_spark.errors import NFSparkError
@@ -23,6 +22,7 @@ from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.situation import Shelves, Situation
 from nf_spark.panel.market import Market
 from nf_spark.panel.shard import Shard
+from nf_spark.settings.limits import usable_cores
 from nf_spark.settings.schema import Settings
 from nf_spark.storage import PathLike
 
@@ -127,8 +127,7 @@ class Outlook:
                 f"The model {self.model.path} knows none of the households of the panel's last {self.past_weeks} "
                 "weeks. Continue it on this panel with update."
             )
-        chosen = np.sort(np.random.default_rng(0).permutation(len(shard.households))[:wanted])
-        return Shoppers.for_everyone(self.study, shard.take(chosen), self.first, self.origin)
+        return Shoppers.for_everyone(self.study, shard, self.first, self.origin, wanted)
 
     @cached_property
     def demands(self) -> Demands:

@@ -24,6 +24,19 @@ def recent_shard(shard: Shard, model: Estimator, first: int, origin: int) -> Sha
     return Shard(shard.households, trips).take(present[known])
 
 
+def _by_size(size: np.ndarray, wanted: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of a systematic sample with probability proportional to size, and those probabilities."""
+    chance = np.ones(len(size))
+    if wanted < len(size):
+        # The largest are certain, and the rest share what is left.
+        falling, left = np.sort(size)[::-1], wanted - np.arange(wanted)
+        scale = left / falling[::-1].cumsum()[::-1][:wanted]
+        chance = (size * scale[np.argmax(falling[:wanted] * scale <= 1)]).clip(max=1)
+    order = np.random.default_rng(0).permutation(len(size))
+    chosen = np.sort(order[np.diff(np.floor(chance[order].cumsum() + 0.5), prepend=0) > 0])
+    return chosen, chance[chosen]
+
+
 @dataclass(frozen=True, eq=False)
 class Shoppers:
     """`visits` has the `row` of a household in the `shard`, a `zone`, a `day` and the `weight` of trips that it stands
@@ -42,8 +55,12 @@ class Shoppers:
         return Shoppers(study, shard, origin, visits.sort_values(["day", "zone"], ignore_index=True))
 
     @staticmethod
-    def for_everyone(study: Study, shard: Shard, first: int, origin: int) -> "Shoppers":
-        """Weighted to the panel's trips in each zone and day. Where the shard has none, a household is borrowed."""
+    def for_everyone(study: Study, shard: Shard, first: int, origin: int, wanted: int) -> "Shoppers":
+        """About `wanted` of the shard's households, drawn in proportion to their trips and weighted to the panel's in
+        each zone and day. Where they made none, a household is borrowed.
+        """
+        chosen, chance = _by_size(np.bincount(shard.trips.household), wanted)
+        shard = shard.take(chosen)
         zone, day, trips = study.visited()
         shelves = pd.DataFrame({"zone": zone, "day": day, "trips": trips})[(day >= first) & (day < origin)]
         own = Shoppers.themselves(study, shard, origin).visits
@@ -53,7 +70,8 @@ class Shoppers:
         start, end = (np.searchsorted(by_zone.zone, visits.zone[lacking], side) for side in ("left", "right"))
         start, end = np.where(end > start, [start, end], [[0], [len(own)]])
         visits.loc[lacking, "row"] = by_zone.row.to_numpy()[np.random.default_rng(0).integers(start, end)]
-        weight = visits.trips / visits.groupby(["zone", "day"]).trips.transform("size")
+        stands_for = pd.Series(1 / chance[visits.row.astype(int)])
+        weight = visits.trips * stands_for / stands_for.groupby([visits.zone, visits.day]).transform("sum")
         return Shoppers(study, shard, origin, visits.drop(columns="trips").assign(weight=weight).astype({"row": int}))
 
     @cached_property

@@ -127,23 +127,20 @@ class CpuEngine(Engine):
 
     def idle_work(self, step: Step) -> Iterator[Chore]:
         """Batches depend on no parameter, so they need not wait for the exchange. A stock of them evens out delays."""
-
-        def build(place: tuple[Step, int], _: int) -> None:
-            self._ahead[place] = place[0].batch(place[1])
-
         following = self._steps[step.number - self._steps[0].number + 1 :][:_AHEAD]
         missing = islice(((later, run) for later in following for run in range(later.runs)), len(self._ahead), _AHEAD)
         while some := list(islice(missing, self.threads.count)):
-            yield partial(self.threads.each, build, some)
+            yield partial(self.threads.each, self._build, some)
 
-    def exchange(self, group: Group, rows: np.ndarray | None, chores: Iterable[Chore]) -> None:
-        if rows is None:
-            group.sum_array(self._gradients, chores)
-            return
-        options = self.shared.options.gradient
-        others, end = self._gradients[options.size :], len(rows) * options.shape[1]
-        summed = group.sum_array(np.append(options[rows], others), chores)
-        options[rows], others[:] = summed[:end].reshape(-1, options.shape[1]), summed[end:]
+    def batches_of(self, step: Step) -> list[Batch]:
+        self.threads.each(self._build, [(step, run) for run in range(step.runs) if (step, run) not in self._ahead])
+        return [self._ahead[step, run] for run in range(step.runs)]
+
+    def _build(self, place: tuple[Step, int], _: int) -> None:
+        self._ahead[place] = place[0].batch(place[1])
+
+    def exchange(self, group: Group, with_options: bool, chores: Iterable[Chore]) -> None:
+        group.sum_array(self._gradients[0 if with_options else self.shared.options.gradient.size :], chores)
 
     def end_step(self, step: Step) -> None:
         self._totals.households += step.tables[0].sums()

@@ -72,13 +72,21 @@ class ShiftTables:
         for term in formula.covariate_terms:
             by_option = self.coefficients[:, column : (column := column + formula.columns(term))]
             for latent in term.coefficients:
-                found[latent.name] = np.zeros_like(draws[latent.name])
-                np.add.at(found[latent.name], formula.row_of[latent.axis], by_option)
+                found[latent.name] = np.zeros(draws[latent.name].shape, np.float32)
+                _add_rows(by_option, formula.row_of[latent.axis], found[latent.name])
         return found
 
 
 def _scratch(batch: Batch) -> np.ndarray:
     return zeros(len(batch.covariates), np.diff(batch.cells.start).max())
+
+
+@kernel
+def _add_rows(values: np.ndarray, row: np.ndarray, out: np.ndarray) -> None:
+    """As `np.add.at`, which is slow on a matrix."""
+    for n in range(len(row)):
+        for column in range(out.shape[1]):
+            out[row[n], column] += values[n, column]
 
 
 @kernel

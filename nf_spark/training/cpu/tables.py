@@ -3,13 +3,18 @@
 import math
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from nf_spark.simd.functions import exp
-from nf_spark.simd.lanes import WIDTH, kernel, load, prefetch, sqrt, store
+from nf_spark.simd.lanes import WIDTH, filled, kernel, load, prefetch, sqrt, store
 from nf_spark.simd.noise import normal
 from nf_spark.training.engine import Noise, WorkingTable
 from nf_spark.training.tables import BETA2, EPSILON, AdamStep, ParameterTable
 from nf_spark.training.threads import Threads
+
+# How many rows ahead a scattered row is prefetched.
+_AHEAD = 8
 
 
 class HostTable(WorkingTable):
@@ -17,6 +22,7 @@ class HostTable(WorkingTable):
 
     def __init__(self, table: ParameterTable, threads: Threads) -> None:
         self._table, self._threads, self._all = table, threads, np.arange(len(table))
+        self._columns = np.flatnonzero(table.free).astype(np.uint64)
 
     def draw(self, noise: Noise, sign: float = 1.0, rows: np.ndarray | None = None) -> None:
         table = self._table
@@ -35,9 +41,48 @@ class HostTable(WorkingTable):
         precision = table.free / table.prior
 
         def update(rows: np.ndarray) -> None:
-            _update(*state, precision, table.free, rows, *adam)
+            _update(*state, precision, table.free, rows, table.owned.step, *adam)
 
         self._threads.over_rows(update, self._all if rows is None else rows, table.width)
+
+    def draws_of(self, rows: np.ndarray) -> Tensor:
+        return self._packed(self._table.draw, rows, False)
+
+    def pop_gradients(self, rows: np.ndarray) -> Tensor:
+        return self._packed(self._table.gradient, rows, True)
+
+    def _packed(self, values: np.ndarray, rows: np.ndarray, clear: bool) -> Tensor:
+        _pack(values, rows, self._columns, clear, out := np.empty((len(rows), len(self._columns)), np.float32))
+        return torch.from_numpy(out)
+
+    def set_draws(self, rows: np.ndarray, values: Tensor) -> None:
+        _unpack(values.numpy(), rows, self._columns, False, self._table.draw)
+
+    def add_gradients(self, rows: np.ndarray, values: Tensor) -> None:
+        _unpack(values.numpy(), rows, self._columns, True, self._table.gradient)
+
+
+@kernel
+def _pack(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, clear: bool, out: np.ndarray) -> None:
+    width = values.shape[1]
+    for n, row in enumerate(rows):
+        for column in range(0, width, WIDTH):
+            prefetch(values, rows[min(n + _AHEAD, len(rows) - 1)] * width + column)
+        for place in range(np.uint64(len(columns))):
+            out[np.uint64(n), place] = values[np.uint64(row), columns[place]]
+        for column in range(0, width * clear, WIDTH):
+            store(values, row * width + column, filled(0.0))
+
+
+@kernel
+def _unpack(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, add: bool, out: np.ndarray) -> None:
+    width = out.shape[1]
+    for n, row in enumerate(rows):
+        for column in range(0, width, WIDTH):
+            prefetch(out, rows[min(n + _AHEAD, len(rows) - 1)] * width + column)
+        target, source = out[np.uint64(row)], values[np.uint64(n)]
+        for place in range(np.uint64(len(columns))):
+            target[columns[place]] = target[columns[place]] + source[place] if add else source[place]
 
 
 @kernel
@@ -61,6 +106,7 @@ def _update(
     precision: np.ndarray,
     free: np.ndarray,
     rows: np.ndarray,
+    owners: int,
     step: int,
     steps_per_pass: int,
     size: float,
@@ -68,11 +114,11 @@ def _update(
 ) -> None:
     width = len(free)
     for n, row in enumerate(rows):
-        following = rows[min(n + 1, len(rows) - 1)]
-        waited, updated[row] = step - updated[row], step
-        decay[row, 0] *= beta1
-        decay[row, 1] *= BETA2
-        length = size * math.sqrt(min(waited, 1 / (1 - BETA2)) * (1 - decay[row, 1])) / (1 - decay[row, 0])
+        own, following = row // owners, rows[min(n + 1, len(rows) - 1)] // owners
+        waited, updated[own] = step - updated[own], step
+        decay[own, 0] *= beta1
+        decay[own, 1] *= BETA2
+        length = size * math.sqrt(min(waited, 1 / (1 - BETA2)) * (1 - decay[own, 1])) / (1 - decay[own, 0])
         weight = waited / steps_per_pass
         for column in range(0, width, WIDTH):
             for part in range(4):
@@ -82,7 +128,7 @@ def _update(
             store(gradient, at, load(free, column) * 0)
             by_log_std = found * (load(draw, at) - mean) + weight - pull * exp(2 * log_std)
             for part, (value, slope) in enumerate(((mean, found - pull * mean), (log_std, by_log_std))):
-                first_at, slope = (4 * row + 2 * part) * width + column, slope * load(free, column)
+                first_at, slope = (4 * own + 2 * part) * width + column, slope * load(free, column)
                 first = beta1 * load(moments, first_at) + (1 - beta1) * slope
                 second = BETA2 * load(moments, first_at + width) + (1 - BETA2) * slope * slope
                 store(moments, first_at, first)

@@ -131,17 +131,14 @@ class TorchEngine(Engine):
             variance.sqrt_(), self._noise.at(noise, torch.arange(len(mean), device=self.device), WIDTH)
         )
 
-    def exchange(self, group: Group, rows: np.ndarray | None, chores: Iterable[Chore]) -> None:
-        gradients, index = (
-            [table.gradient for table in self._tables],
-            None if rows is None else self._transfers.upload(rows),
-        )
-        parts = gradients if index is None else [gradients[0].index_select(0, index), *gradients[1:]]
-        summed = group.sum(torch.cat([part.view(-1) for part in parts]), chores)
-        for part, total in zip(parts, summed.split([part.numel() for part in parts]), strict=True):
-            part.copy_(total.view_as(part))
-        if index is not None:
-            gradients[0].index_copy_(0, index, parts[0])
+    def batches_of(self, step: Step) -> list[Batch]:
+        return [batch.host for batch in self._next.result()()[1]]
+
+    def exchange(self, group: Group, with_options: bool, chores: Iterable[Chore]) -> None:
+        if parts := [table.gradient for table in self._tables[not with_options :]]:
+            summed = group.sum(torch.cat([part.view(-1) for part in parts]), chores)
+            for part, total in zip(parts, summed.split([part.numel() for part in parts]), strict=True):
+                part.copy_(total.view_as(part))
 
     def end_step(self, step: Step) -> None:
         downloads = [table.download() for table in self._own]

@@ -65,9 +65,25 @@ class DeviceTable(WorkingTable):
             self._adam(adam, self.drawn, *whole)
             return
         index = self._index(rows)
-        self._adam(adam, self.drawn.index_select(0, index), *(parts := [one.index_select(0, index) for one in whole]))
-        for tensor, part in zip(whole, parts, strict=True):
-            tensor.index_copy_(0, index, part)
+        indices = [index, *[index // self.host.owned.step] * 3, index]
+        parts = [tensor.index_select(0, at) for tensor, at in zip(whole, indices, strict=True)]
+        self._adam(adam, self.drawn.index_select(0, index), *parts)
+        for tensor, at, part in zip(whole, indices, parts, strict=True):
+            tensor.index_copy_(0, at, part)
+
+    def draws_of(self, rows: np.ndarray) -> Tensor:
+        return self.drawn.index_select(0, self._index(rows))
+
+    def set_draws(self, rows: np.ndarray, values: Tensor) -> None:
+        self.drawn.index_copy_(0, self._index(rows), values)
+
+    def pop_gradients(self, rows: np.ndarray) -> Tensor:
+        values = self.gradient.index_select(0, index := self._index(rows))
+        self.gradient.index_fill_(0, index, 0)
+        return values
+
+    def add_gradients(self, rows: np.ndarray, values: Tensor) -> None:
+        self.gradient.index_add_(0, self._index(rows), values)
 
     def _adam(
         self,

@@ -5,8 +5,8 @@ import os
 
 import pytest
 
-from nf_spark.distributed import limits
 from nf_spark.distributed.sessions import _embedded_conf
+from nf_spark.settings import limits
 from nf_spark.training.threads import Threads
 from tests.helpers import ROOT
 

@@ -1,0 +1,80 @@
+"""Rows that have one owner each, on three workers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import nf_spark as nf
+from nf_spark.estimators.design import design_for
+from nf_spark.training import ram, trainer
+from nf_spark.training.checkpoints import Checkpoints
+from nf_spark.training.plan import deal_blocks, plan_for
+from nf_spark.training.snapshot import Snapshot
+from nf_spark.training.state import State
+from tests.training.peers import on_workers
+from tests.training.trainers import item_trainer, setup_of
+
+
+def trainer_of(panel, everyone, kernels, group, overrides=(), **plan):
+    own = everyone.take(np.arange(group.rank, len(everyone.households), group.size))
+    return item_trainer(setup_of(panel, deal_blocks(own, 2), kernels, group, **plan), overrides)
+
+
+def test_owners_take_the_steps_of_workers_that_each_update_every_row(small_panel, monkeypatch, kernels):
+    """Every step uses every row here, and without residuals no step reads another worker's means."""
+    everyone, found = small_panel.read_shards(list(small_panel.shards)), []
+
+    def fit(group):
+        own = trainer_of(small_panel, everyone, kernels, group, overrides=["model.item.residuals=false"])
+        start, elbos = own.shared.options.parameters.copy(), [own.run_pass(learn_priors=True) for _ in range(4)]
+        assert np.abs(own.shared.options.parameters - start).max() > 0.05
+        return own.owners is not None, elbos, own.shared.options.parameters
+
+    for lazy_from in (0, 2**19):
+        monkeypatch.setattr(trainer, "LAZY_FROM", lazy_from)
+        found += on_workers(3, fit)
+    assert [one[0] for one in found] == [True] * 3 + [False] * 3
+    for _, elbos, parameters in found:
+        np.testing.assert_allclose(elbos, found[-1][1], rtol=1e-5)
+        np.testing.assert_allclose(parameters, found[-1][2], atol=1e-4)
+
+
+def test_a_checkpoint_has_every_owners_state_and_suits_other_workers(
+    wide_panel, everyone, monkeypatch, tmp_path, kernels
+):
+    monkeypatch.setattr(trainer, "LAZY_FROM", 0)
+    first = Checkpoints.beside(tmp_path / "model", {}, 0, resume=False)
+
+    def adam(own):
+        return own.shared.options.moments * own.shared.options.free, own.shared.options.updated.copy()
+
+    def saving(group):
+        (own := trainer_of(wide_panel, everyone, kernels, group, sampled_items=4)).run_pass(learn_priors=False)
+        replace(first).save("item", Snapshot(own, {"current": State.of(own)}), {}, group)
+        return adam(own), own.run_pass(learn_priors=False)
+
+    def restored(group):
+        own = trainer_of(wide_panel, everyone, kernels, group, sampled_items=4)
+        first.latest().restore("item", Snapshot(own, {"current": State.of(own)}), group)
+        state = adam(own)
+        own.resume_at(1, 2)
+        return state, own.run_pass(learn_priors=False)
+
+    saved, again, ((whole, _),) = on_workers(3, saving), on_workers(3, restored), on_workers(1, restored)
+    assert [elbo for _, elbo in again] == [elbo for _, elbo in saved]
+    for rank, (state, _) in enumerate(saved):
+        assert state[0].any()
+        for part, of_all in zip(state, whole, strict=True):
+            np.testing.assert_array_equal(part, of_all[rank::3])
+
+
+def test_a_workers_ram_for_items_falls_as_workers_are_added(small_panel, monkeypatch):
+    for constant in ("LAZY_FROM", "_PER_PURCHASE_READ", "_PER_HOUSEHOLD"):
+        monkeypatch.setattr(ram, constant, 0)
+    needs = []
+    for workers in (1, 2, 3):
+        settings = nf.load_settings({"train": {"workers": workers}})
+        design, plan = design_for(small_panel, settings.model), plan_for(small_panel, settings.model, settings.train)
+        needs.append(ram.ram_for(small_panel, design, plan, settings).resident)
+    assert (needs[0] - needs[1]) / (needs[0] - needs[2]) == pytest.approx((1 / 2) / (2 / 3), rel=0.01)
