@@ -54,7 +54,7 @@ class Task:
         """Horovod's polling interval. Each poll takes a quarter of a millisecond from the work, and a message waits
         for the next one, so long steps poll less often.
         """
-        return 4 if self.use_gpu else min(max(self.step_purchases / self.threads / 3000, 4), 20)
+        return 4 if self.use_gpu else min(max(self.step_purchases / self.threads / 10_000, 4), 20)
 
     def start(self) -> Endpoint:
         if self.network.interface:

@@ -17,6 +17,13 @@ class Pending(NamedTuple):
     is_done: Callable[[], bool]
     wait: Callable[[], Any]
 
+    def after(self, chores: Iterable[Chore]) -> Any:
+        """Rather than wait idly, do the next `chores`. How many depends on timing, and so no result may."""
+        left = iter(chores)
+        while not self.is_done() and (chore := next(left, None)):
+            chore()
+        return self.wait()
+
 
 # Takes rows in order of their destination, how many go to each worker, and how many will come from each.
 StartExchange = Callable[[Tensor, list[int], list[int]], Pending]
@@ -37,15 +44,9 @@ class Group:
     start_exchange: StartExchange = _to_itself
 
     def sum(self, tensor: Tensor, chores: Iterable[Chore] = ()) -> Tensor:
-        """Replace a contiguous tensor by its sum over all workers, each of which must make the same call.
-
-        Rather than wait idly, it does the next `chores`. How many is a matter of timing, which no result may depend on.
-        """
+        """Replace a contiguous tensor by its sum over all workers, each of which must make the same call."""
         if self.start_sum is not None and tensor.numel():
-            pending, left = self.start_sum(tensor), iter(chores)
-            while not pending.is_done() and (chore := next(left, None)):
-                chore()
-            pending.wait()
+            self.start_sum(tensor).after(chores)
         return tensor
 
     def sum_array(self, values: np.ndarray, chores: Iterable[Chore] = ()) -> np.ndarray:

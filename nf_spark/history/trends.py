@@ -9,6 +9,7 @@ from nf_spark.panel.past import PastPurchases
 from nf_spark.panel.series import DAY_SPAN
 from nf_spark.panel.shard import spans
 from nf_spark.simd.lanes import inlined, kernel
+from nf_spark.simd.search import end_of_at_most, searchable
 
 # In days. The last is for ever.
 HALF_LIVES = (5.0, 21.0, np.inf)
@@ -66,7 +67,7 @@ class DecayedCounts(NamedTuple):
         keys, row = np.unique(series[kept].astype(np.int64) * DAY_SPAN + day[kept] + DAY_SPAN // 2, return_inverse=True)
         sums = np.bincount(row, weight[kept]).astype(np.float32)[:, None].repeat(len(HALF_LIVES), 1)
         edges, days = np.searchsorted(keys, np.arange(count + 1) * DAY_SPAN), keys % DAY_SPAN - DAY_SPAN // 2
-        _accumulate(found := DecayedCounts(edges, days.astype(np.int32), sums), _DECAY)
+        _accumulate(found := DecayedCounts(edges, searchable(days), sums), _DECAY)
         return found
 
 
@@ -113,14 +114,10 @@ def _accumulate(counts: DecayedCounts, decay: np.ndarray) -> None:
 @inlined
 def _before(counts: DecayedCounts, series: int, day: int, decay: np.ndarray) -> tuple[np.float32, ...]:
     """The decayed counts of earlier days."""
-    row = counts.edges[series]
-    left = counts.edges[series + 1] - row
-    if left == 0 or counts.day[row] >= day:
+    start = counts.edges[series]
+    row = end_of_at_most(counts.day, start, counts.edges[series + 1], day - 1) - 1
+    if row < start:
         return np.float32(0), np.float32(0), np.float32(0)
-    while left > 1:
-        half = left >> 1
-        row += half * (counts.day[row + half] < day)
-        left -= half
     gap = min(day - counts.day[row], len(decay) - 1)
     return counts.sums[row, 0] * decay[gap, 0], counts.sums[row, 1] * decay[gap, 1], counts.sums[row, 2]
 

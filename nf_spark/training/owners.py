@@ -4,12 +4,12 @@ For each step a worker tells the owners which rows its batches use, gets their d
 means of other workers' rows, which only derived residuals read, are brought up to date after each pass.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
 
-from nf_spark.distributed.group import Group, Pending
+from nf_spark.distributed.group import Chore, Group, Pending
 from nf_spark.training.engine import WorkingTable
 from nf_spark.training.tables import ParameterTable
 
@@ -51,17 +51,18 @@ class RowOwners:
 
         return receive
 
-    def share_draws(self, options: WorkingTable) -> None:
+    def share_draws(self, options: WorkingTable, chores: Iterable[Chore]) -> None:
         """The `active` rows must have been drawn."""
         pending = self._start(options.draws_of(np.concatenate(self.asked)), self.asked, self.wanted)
-        options.set_draws(np.concatenate(self.wanted), pending.wait())
+        options.set_draws(np.concatenate(self.wanted), pending.after(chores))
 
-    def start_returning(self, options: WorkingTable) -> Callable[[], None]:
+    def start_returning(self, options: WorkingTable) -> Callable[[Iterable[Chore]], None]:
         """The result's function waits for the gradients of this worker's rows, and adds them in order of rank."""
         pending = self._start(options.pop_gradients(np.concatenate(self.wanted)), self.wanted, self.asked)
 
-        def receive() -> None:
-            for rows, gradients in zip(self.asked, pending.wait().split(list(map(len, self.asked))), strict=True):
+        def receive(chores: Iterable[Chore]) -> None:
+            by_worker = pending.after(chores).split(list(map(len, self.asked)))
+            for rows, gradients in zip(self.asked, by_worker, strict=True):
                 options.add_gradients(rows, gradients)
 
         return receive

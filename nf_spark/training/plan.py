@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 # A small panel still takes several steps per pass, or the shared terms would hardly move.
 _MIN_STEPS = 8
 _SLOW_STEPS = 1000
+# The least that a worker's sampled step has for each item of the catalogue: alone, and where rows are exchanged.
+_PURCHASES_PER_ITEM, _PURCHASES_PER_SENT_ITEM = 0.5, 1.0
 # Up to this many training trips times items, nothing is sampled unless the settings ask for it.
 _EXACT_CELLS = 4e9
 # How many times the work a cell is with the features of purchase history.
@@ -68,8 +70,9 @@ def deal_shards(panel: Panel, workers: int) -> list[list[int]]:
 def plan_for(panel: Panel, model: ModelSettings, train: TrainSettings) -> Plan:
     shards, (items, categories) = deal_shards(panel, train.workers), _samples(panel, model, train)
     exact_values = not (model.category.centre and (items or categories))
-    # A step that updates most of a large catalogue must have the purchases to repay that.
-    repaid = 2 * panel.total("train_purchases") / len(panel.items) if items or categories else math.inf
+    # A step meets most of a large catalogue on every worker, and must have the purchases there to repay that.
+    per_item = _PURCHASES_PER_ITEM if train.workers == 1 else _PURCHASES_PER_SENT_ITEM * train.workers
+    repaid = panel.total("train_purchases") / len(panel.items) / per_item if items or categories else math.inf
     steps = max(_MIN_STEPS, math.ceil(min(panel.total("train_trips") / model.batch_trips, repaid)))
     if exact_values:
         widths = {"households": len(panel.items), "train_trips": len(panel.catalogue.categories)}

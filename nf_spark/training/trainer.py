@@ -163,7 +163,7 @@ class Trainer:
             table.draw(self.household_noise(step, number))
         if self.owners:
             draw_options(self.owners.active)
-            self.owners.share_draws(options)
+            self.owners.share_draws(options, self.engine.idle_work(step))
         elif not self._lazy:
             draw_options()
 
@@ -190,16 +190,17 @@ class Trainer:
         own_updates: Iterator[Chore] = (
             partial(table.update, AdamStep(turn, 1, size, HOUSEHOLD_BETA1)) for table in own
         )
+        chores = chain(own_updates, self.engine.idle_work(step))
         if owners:
             receive_gradients, rows = owners.start_returning(options), owners.active
             receive_requests = following and self._start_asking(owners, following)
-            self.engine.exchange(self.group, False, own_updates)
-            receive_gradients()
+            self.engine.exchange(self.group, False, chores)
+            receive_gradients(chores)
         elif self._lazy:
             rows = np.flatnonzero(self._touched)
             self._touched[rows] = False
         elif self.group.size > 1:
-            self.engine.exchange(self.group, True, chain(own_updates, self.engine.idle_work(step)))
+            self.engine.exchange(self.group, True, chores)
         if rows is not None:
             self._last_used[rows] = step.number
         options.update(self._adam(), rows)

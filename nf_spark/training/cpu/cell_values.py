@@ -4,13 +4,28 @@ import numpy as np
 import torch
 
 from nf_spark.model.term import Axis
-from nf_spark.simd.lanes import zeros
+from nf_spark.simd.lanes import WIDTH, kernel, prefetch, zeros
 from nf_spark.training.cpu import residuals
 from nf_spark.training.cpu.products import add_gradients, products
 from nf_spark.training.cpu.shifts import HostValues
 from nf_spark.training.layout import SharedTables
 from nf_spark.training.sampling.batches import Batch
 from nf_spark.training.tables import ParameterTable
+
+# A table up to this size stays in the processor's cache.
+_CACHED_BYTES = 2**21
+
+
+def _warm(table: np.ndarray, batch: Batch) -> None:
+    """A sample meets its rows at random, each time waiting for RAM. If it has most of a span, stream that in first."""
+    if table.nbytes > _CACHED_BYTES and len(batch.cells.option) > batch.span.stop - batch.span.start:
+        _stream(table[batch.span])
+
+
+@kernel
+def _stream(values: np.ndarray) -> None:
+    for at in range(0, values.size, WIDTH):
+        prefetch(values, at)
 
 
 class CellValues:
@@ -34,6 +49,7 @@ class CellValues:
 
     def products(self, batch: Batch, households: np.ndarray, spans: int = 2) -> np.ndarray:
         """[spans, cells] The level without its residual, and then the slope before its link."""
+        _warm(self.options, batch)
         return products(batch.cells, households, self.options, self._layout.spans[:spans], self._offsets(batch))
 
     def add_gradients(
@@ -41,6 +57,7 @@ class CellValues:
     ) -> None:
         """The transpose of `products`. `out` has the gradients in the households' rows, the options' and the others."""
         by_group = np.empty((2, len(batch.groups.family)), np.float32)
+        _warm(out[1], batch)
         add_gradients(batch.cells, by_cell, households, self.options, self._layout.spans, out[0], out[1], by_group)
         for values, latents in zip(by_group, self._layout.offsets, strict=True):
             for latent in latents:

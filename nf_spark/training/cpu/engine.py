@@ -24,7 +24,7 @@ from nf_spark.training.sampling.batches import Batch
 from nf_spark.training.tables import ParameterTable
 from nf_spark.training.threads import Threads
 
-# The most batches that a waiting worker prefetches. Each takes a few MB.
+# The most batches that a waiting worker prefetches, beyond one step's. Each takes a few MB.
 _AHEAD = 32
 
 
@@ -128,7 +128,8 @@ class CpuEngine(Engine):
     def idle_work(self, step: Step) -> Iterator[Chore]:
         """Batches depend on no parameter, so they need not wait for the exchange. A stock of them evens out delays."""
         following = self._steps[step.number - self._steps[0].number + 1 :][:_AHEAD]
-        missing = islice(((later, run) for later in following for run in range(later.runs)), len(self._ahead), _AHEAD)
+        places = islice(((later, run) for later in following for run in range(later.runs)), _AHEAD + step.runs)
+        missing = (place for place in places if place not in self._ahead)
         while some := list(islice(missing, self.threads.count)):
             yield partial(self.threads.each, self._build, some)
 

@@ -8,6 +8,7 @@ from nf_spark.model.item_stage import ItemStage
 from nf_spark.panel.market import Market
 from nf_spark.panel.shard import spans
 from nf_spark.simd.lanes import inlined, kernel
+from nf_spark.simd.search import end_of_at_most, searchable
 
 
 class Series(NamedTuple):
@@ -62,9 +63,8 @@ class OfferLookup:
 
 
 def _series(zone_step: int, series: np.ndarray, day: np.ndarray, value: np.ndarray, zones: int, items: int) -> Series:
-    return Series(
-        zone_step, np.append(0, np.bincount(series, minlength=zone_step * zones or items).cumsum()), day, value
-    )
+    edges = np.append(0, np.bincount(series, minlength=zone_step * zones or items).cumsum())
+    return Series(zone_step, edges, searchable(day), value)
 
 
 def _values(series: Series, zone: np.ndarray, day: np.ndarray, item: np.ndarray, initial: float) -> np.ndarray:
@@ -85,16 +85,11 @@ def _look_up(
 @inlined
 def _in_force(series: Series, zone: int, day: int, item: int, initial: float) -> float:
     number = np.uint64(zone * series.zone_step + item)
-    row = np.uint64(series.edges[number])
-    count = np.uint64(series.edges[number + np.uint64(1)]) - row
-    if count == 0:
+    start, end = series.edges[number], series.edges[number + np.uint64(1)]
+    if start == end:
         return initial
-    # A binary search whose steps do not branch on the data.
-    while count > 1:
-        half = count >> np.uint64(1)
-        row += half * np.uint64(series.day[row + half] <= day)
-        count -= half
-    return series.value[row] if series.day[row] <= day else initial
+    row = end_of_at_most(series.day, start, end, day)
+    return series.value[np.uint64(row - 1)] if row > start else initial
 
 
 @inlined
