@@ -95,6 +95,7 @@ def predict(
     split: SplitOption = "test",
     top_k: Annotated[int | None, typer.Option(metavar="N", help="Only each trip's N likeliest items.")] = None,
     items: Annotated[str | None, typer.Option(metavar="FILE", help="Only the items in its column item_id.")] = None,
+    exact: Annotated[bool, typer.Option("--exact", help="Let --top-k skip no category of a large catalogue.")] = False,
     conf: Conf = None,
     overrides: Overrides = None,
     force: Force = False,
@@ -102,7 +103,7 @@ def predict(
     """Write every item's probability on every trip of a split, as Parquet."""
     with step(context) as settings:
         listed = None if items is None else place_of(items)
-        nf_spark.predict(model, panel, out, settings, split=split, top_k=top_k, items=listed)
+        nf_spark.predict(model, panel, out, settings, split=split, top_k=top_k, items=listed, exact=exact)
 
 
 @app.command()

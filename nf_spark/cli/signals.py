@@ -35,17 +35,18 @@ def stopped_by_signals() -> Iterator[None]:
     with reader, writer, os.fdopen(os.dup(2), "wb") as terminal:
         watched = reader, terminal.fileno(), os.getppid() if submitted() else None
         watcher = threading.Thread(target=_watch, args=watched, daemon=True)
+        watcher.start()
         descriptor = signal.set_wakeup_fd(writer.fileno())
         handlers = {number: signal.signal(number, _freeze) for number in _SIGNALS}
-        watcher.start()
         try:
             yield
         finally:
+            # First, since a frozen thread needs the watcher to end it.
+            for number, handler in handlers.items():
+                signal.signal(number, handler or signal.SIG_DFL)
             signal.set_wakeup_fd(descriptor)
             writer.shutdown(socket.SHUT_WR)
             watcher.join()
-            for number, handler in handlers.items():
-                signal.signal(number, handler or signal.SIG_DFL)
 
 
 def _freeze(*_: object) -> None:

@@ -9,6 +9,7 @@ import typer
 import nf_spark
 from nf_spark.cli.console import say
 from nf_spark.distributed.submission import submitted
+from nf_spark.storage.locks import require_unlocked
 
 if TYPE_CHECKING:
     from nf_spark.settings.schema import Settings
@@ -43,6 +44,8 @@ def step(context: typer.Context, conf: str | None = None, /, **flags: object) ->
             _hold_session(stack, settings)
         receipt = Receipt.of(command, given, settings) if "force" in given else None
         if receipt and not given["force"] and receipt.is_filed():
+            # Unless another job is about to replace it.
+            require_unlocked(given["out"])
             out = given["out"]
             say(f"{out} is up to date with these inputs and settings, so this step is skipped. --force repeats it.")
             raise typer.Exit

@@ -1,10 +1,8 @@
 """The `elasticities` step."""
 
 import logging
-import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +16,7 @@ from nf_spark.decisions.study import HouseholdGroup, Study, add_by_household, op
 from nf_spark.decisions.terciles import tercile_sums, tercile_table
 from nf_spark.distributed.sessions import session_if_useful
 from nf_spark.errors import NFSparkError
-from nf_spark.estimators.demand import Demand, WeightedTrips
+from nf_spark.estimators.demand import CrossTerms, Demand, WeightedTrips
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.frames import ids_as_text
 from nf_spark.evaluation.sums import Sums
@@ -182,7 +180,7 @@ class _Totals(NamedTuple):
     def of(demand: Demand, trips: WeightedTrips, households: int, candidates: np.ndarray) -> "_Totals":
         width = trips.shelves.width
         (units, own), (lost, own_cut) = np.zeros((2, households, width)), np.zeros((2, width))
-        cross, waiting = np.zeros((width, len(candidates))), []
+        cross, waiting = np.zeros((width, len(candidates))), CrossTerms(np.zeros(width))
         for span in (spans := list(trips.spans())):
             response = demand.response(block := trips.take(span))
             add_by_household(units, block.row, response.units)
@@ -191,8 +189,8 @@ class _Totals(NamedTuple):
             if response.own_cut is not None:
                 own_cut += response.own_cut.sum(0)
             # A wide category's blocks have too few trips for an efficient product.
-            waiting.append(response.cross)
-            if len(waiting) * len(block) >= _TRIPS_PER_PRODUCT or span == spans[-1]:
-                cross += reduce(operator.add, waiting).columns(candidates)
-                waiting = []
+            waiting += response.cross
+            if len(waiting.factors) * len(block) >= _TRIPS_PER_PRODUCT or span == spans[-1]:
+                cross += waiting.columns(candidates)
+                waiting = CrossTerms(np.zeros(width))
         return _Totals(units, own, cross, lost, own_cut)

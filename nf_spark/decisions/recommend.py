@@ -16,9 +16,11 @@ from nf_spark.estimators.folder import StoredEstimator, flattened, owners
 from nf_spark.estimators.frames import day_number, ids_as_text
 from nf_spark.estimators.promotion_columns import warn_of_unmatched
 from nf_spark.estimators.situation import Situation
+from nf_spark.estimators.top_items import Search, is_screened
 from nf_spark.panel.calendar import STORED_SPLITS
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Trips, spans
+from nf_spark.progress import counted
 from nf_spark.storage import PathLike
 
 Ids = Iterable[object] | str | int
@@ -36,6 +38,7 @@ def recommend(
     date: datetime.date | str | None = None,
     zone: str | int | None = None,
     category: Ids | None = None,
+    exact: bool = False,
 ) -> pd.DataFrame:
     """Each household's `top` items: household_id, rank, item_id, category, any name, probability and known_household.
 
@@ -44,6 +47,7 @@ def recommend(
     panel, every item is on offer at its usual price.
     `households` defaults to all that the model knows. `never_bought` leaves out what the household bought in any
     split of the panel, and any purchases that the model stores. A model of quantities also gives the expected units.
+    Among 50,000 items or more, unlikely categories are skipped unless `exact`.
     """
     check_top(top)
     opened = open_stored(model)
@@ -53,14 +57,27 @@ def recommend(
     opened.warn_of_unknown(ids)
     zones = _usual_zones(opened, study, pd.Index(ids)) if named_zone is None else np.full(len(ids), named_zone)
     bought = _bought(opened, study, pd.Index(ids)) if never_bought else sparse.csr_array((len(ids), len(wanted)))
-    labels, none = _labels(opened, study), np.zeros(0, int)
-    parts = [(none, none, none, np.zeros(0), np.zeros(0))]
-    for rows in spans(len(ids), len(wanted)):
-        situation = _situation(opened, study, ids[rows], day, zones[rows])
-        found = opened.probabilities_of_anyone(situation)
-        row, rank, item = best(found.item, situation.available & wanted & (bought[rows].toarray() == 0), top)
-        parts.append((rows.start + row, rank, item, found.item[row, item], found.units[row, item]))
-    row, rank, item, probability, units = map(np.concatenate, zip(*parts, strict=True))
+    labels, everything = _labels(opened, study), slice(0, len(wanted))
+
+    def facing(rows: np.ndarray, items: slice) -> Situation:
+        return _situation(opened, study, ids[rows], day, zones[rows], items)
+
+    def allowed(rows: np.ndarray, items: slice, situation: Situation) -> np.ndarray:
+        return situation.available & wanted[items] & (bought[rows][:, items].toarray() == 0 if never_bought else True)
+
+    _require_offers(study, day, zones)
+    if len(ids) and is_screened(opened, int(wanted.sum()), exact):
+        search = Search(opened, facing, allowed, opened.catalogue.any_in_category(wanted), min(top, len(wanted)))
+        row, place = np.nonzero((leaders := search.top(len(ids))).probability >= 0)
+        rank, (item, _, probability, units) = place + 1, (values[row, place] for values in leaders)
+    else:
+        none = np.zeros(0, int)
+        parts = [(none, none, none, np.zeros(0), np.zeros(0))]
+        for rows in counted([np.arange(*span.indices(len(ids))) for span in spans(len(ids), len(wanted))]):
+            found = opened.probabilities_of_anyone(situation := facing(rows, everything))
+            row, rank, item = best(found.item, allowed(rows, everything, situation), top)
+            parts.append((rows[row], rank, item, found.item[row, item], found.units[row, item]))
+        row, rank, item, probability, units = map(np.concatenate, zip(*parts, strict=True))
     table = pd.DataFrame({"household_id": ids[row], "rank": rank}).join(labels.iloc[item].reset_index(drop=True))
     scores = {"probability": probability} | ({"units": units} if opened.has_quantities else {})
     return table.assign(**scores, known_household=opened.knows(ids)[row])
@@ -111,18 +128,23 @@ def _zone(zone: str | int | None, study: Study | None) -> int | None:
     return zones.index(names[0])
 
 
-def _situation(model: StoredEstimator, study: Study | None, ids: np.ndarray, day: int, zone: np.ndarray) -> Situation:
+def _situation(
+    model: StoredEstimator, study: Study | None, ids: np.ndarray, day: int, zone: np.ndarray, items: slice
+) -> Situation:
     """A trip for each household. `zone` holds the panel's zone numbers, or without a panel the model's, or -1."""
     if study is None:
-        price, names = model.design.reference.price, np.array([*model.design.zones, ""], object)
+        price, names = model.design.reference.price[items], np.array([*model.design.zones, ""], object)
         return replace(Situation.on_one_shelf(ids, day, price, price > 0), zone=names[zone])
-    situation = Situation.in_market(study.market, ids, np.full(len(ids), day), zone)
-    if (bare := situation.shelves.available.sum(1)[situation.shelf] == 0).any():
-        raise NFSparkError(
-            f"The panel has nothing on offer on {np.datetime64(day, 'D')} in the zone "
-            f"'{situation.zone[bare][0]}'. Choose another date or zone."
-        )
-    return situation
+    return Situation.in_market(study.market.within(items), ids, np.full(len(ids), day), zone)
+
+
+def _require_offers(study: Study | None, day: int, zones: np.ndarray) -> None:
+    for zone in np.unique(zones)[:, None] if study else ():
+        if study and not study.market.shelves(zone, np.array([day]))[1].any():
+            raise NFSparkError(
+                f"The panel has nothing on offer on {np.datetime64(day, 'D')} in the zone "
+                f"'{study.market.zone_names(zone)[0]}'. Choose another date or zone."
+            )
 
 
 def _stored_zones(model: StoredEstimator, ids: pd.Index) -> np.ndarray:

@@ -220,6 +220,7 @@ class HouseholdGroup:
     def demands(self, model: Estimator) -> Callable[[int], Demand]:
         """By category. A household that the model does not know has the population's demand."""
         known = model.knows(self.ids)
+        model.preload_history(self.ids, self.study.market.past)
         if known.all():
             return model.demands(self.ids)
         demands, count = model.demands(np.append(self.ids[known], model.population)), int(known.sum())

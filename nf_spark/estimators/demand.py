@@ -51,26 +51,35 @@ class Standpoint:
 
 @dataclass(frozen=True)
 class CrossTerms:
-    """A matrix [items, items] that need not be formed: its `diagonal` plus left.T @ right for all `factors`."""
+    """A matrix [items, items] that need not be formed: its `diagonal`, plus left.T @ right for all `factors`.
+
+    An estimator that has no such form adds a `dense` part.
+    """
 
     diagonal: np.ndarray
-    factors: tuple[tuple[np.ndarray, np.ndarray], ...]
+    factors: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+    dense: np.ndarray | None = None
 
     @staticmethod
     def of(matrix: np.ndarray) -> "CrossTerms":
-        return CrossTerms(np.zeros(len(matrix)), ((np.eye(len(matrix)), matrix),))
+        return CrossTerms(np.zeros(len(matrix)), dense=matrix)
 
     def __add__(self, other: "CrossTerms") -> "CrossTerms":
-        return CrossTerms(self.diagonal + other.diagonal, self.factors + other.factors)
+        parts = [one.dense for one in (self, other) if one.dense is not None]
+        dense = sum(parts[1:], parts[0]) if parts else None
+        return CrossTerms(self.diagonal + other.diagonal, self.factors + other.factors, dense)
 
     def row_sums(self) -> np.ndarray:
-        return self.diagonal + sum(right.sum(1) @ left for left, right in self.factors)
+        found = self.diagonal + sum(right.sum(1) @ left for left, right in self.factors)
+        return found if self.dense is None else found + self.dense.sum(1)
 
     def columns(self, items: np.ndarray) -> np.ndarray:
         """[items, these items], which are in rising order."""
-        chosen = slice(None) if len(items) == len(self.diagonal) else items
-        lefts, rights = zip(*((left, right[:, chosen]) for left, right in self.factors), strict=True)
-        found = np.vstack(lefts).T @ np.vstack(rights)
+        found = np.zeros((len(self.diagonal), len(items))) if self.dense is None else self.dense[:, items]
+        if self.factors:
+            chosen = slice(None) if len(items) == len(self.diagonal) else items
+            lefts, rights = zip(*((left, right[:, chosen]) for left, right in self.factors), strict=True)
+            found += np.vstack(lefts).T @ np.vstack(rights)
         found[items, np.arange(len(items))] += self.diagonal[items]
         return found
 

@@ -18,6 +18,7 @@ from nf_spark.estimators.frames import read_scenario
 from nf_spark.estimators.prediction import ItemList, Selection, prediction_rows, prediction_schema
 from nf_spark.estimators.situation import Situation
 from nf_spark.panel.market import Catalogue, Market
+from nf_spark.panel.past import PastPurchases
 from nf_spark.panel.shard import BLOCK_CELLS, spans
 from nf_spark.storage import Place, require_unchanged
 
@@ -69,6 +70,8 @@ class Estimator(ABC):
     has_cut_term = False
     # Whether it recalls earlier purchases, and so reads a situation's `past`.
     has_history = False
+    # Whether it has `category_odds`.
+    has_category_odds = False
     # The promotion features that it reads.
     promotion_features: tuple[str, ...] = ()
 
@@ -80,6 +83,10 @@ class Estimator(ABC):
     @abstractmethod
     def probabilities(self, situation: Situation) -> Probabilities:
         """The households must be known. `probabilities_of_anyone` takes any."""
+
+    def category_odds(self, trips: Situation) -> np.ndarray:
+        """[trips, categories] Roughly the odds of buying in each at usual prices. No shelf or item is read."""
+        raise NotImplementedError
 
     def predictor(self, categories: slice) -> Predictor:
         """`probabilities` with only these adjacent categories, and their items, in the arguments and the result.
@@ -110,6 +117,9 @@ class Estimator(ABC):
 
     def preload(self, household_ids: np.ndarray) -> None:  # noqa: B027
         """Cache these households' parameters, ahead of many requests about them."""
+
+    def preload_history(self, household_ids: np.ndarray, past: PastPurchases | None) -> None:  # noqa: B027
+        """Likewise for their purchase history, if the model has one."""
 
     def knows(self, household_ids: np.ndarray) -> np.ndarray:
         """Whether the model has parameters for each of these households."""
@@ -217,6 +227,7 @@ class Estimator(ABC):
         purchases: pd.DataFrame | None = None,
         top_k: int | None = None,
         items: ItemList | None = None,
+        exact: bool = False,
     ) -> pd.DataFrame:
         """The probability of every item on each trip, at prices of your choice. No JVM is needed.
 
@@ -229,12 +240,13 @@ class Estimator(ABC):
         have bought since the model's training weeks. A trip recalls only those of earlier days.
 
         `items` keeps only these: ids, or a table or file with item_id. They still compete with all that have a price.
-        `top_k` keeps each trip's most probable items, in descending order.
+        `top_k` keeps each trip's most probable items, in descending order. Among 50,000 items or more that search
+        is approximate, unless `exact`.
 
         An unknown household gets the population's prediction, and the result then has the column known_household.
         A model of quantities adds the expected `units`.
         """
-        selection = Selection.of(self.catalogue, items, top_k)
+        selection = Selection.of(self.catalogue, items, top_k, exact=exact)
         household_id, day, zone, market = read_scenario(self, trips, prices, availability, promotions, purchases)
         schema = prediction_schema(self, self.warn_of_unknown(household_id))
         selection.require_memory(len(day))

@@ -18,6 +18,7 @@ from nf_spark.estimators.population import candidates, profiles, representatives
 from nf_spark.history.folder import read_recall, write_basis
 from nf_spark.panel.calendar import Calendar
 from nf_spark.panel.market import Catalogue
+from nf_spark.panel.past import PastPurchases
 from nf_spark.settings.stored import stored_model_settings
 from nf_spark.storage import PathLike, Place, locate, part_name, read_manifest, require_unchanged
 from nf_spark.storage.files import uploading
@@ -62,6 +63,10 @@ class StoredEstimator(Estimator):
         wanted = pd.unique(np.append(household_ids[self.knows(household_ids)], vars(self).get("population", [])))
         if len(wanted):
             self.households.cache(wanted)
+
+    def preload_history(self, household_ids: np.ndarray, past: PastPurchases | None) -> None:
+        if self.design.recall is not None and len(household_ids):
+            self.design.recall.preload(household_ids, past)
 
     def _known_ids(self) -> pd.Index:
         return self.households.ids

@@ -14,6 +14,8 @@ import pyarrow as pa
 
 from nf_spark.errors import NFSparkError
 from nf_spark.estimators.frames import ids_as_text
+from nf_spark.estimators.situation import Situation
+from nf_spark.estimators.top_items import Search, highest, is_screened
 from nf_spark.panel.aisle import aisles
 from nf_spark.panel.market import Catalogue, Market
 from nf_spark.panel.shard import spans
@@ -44,18 +46,27 @@ _DEFAULTS = FileSettings()
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Each trip gets the `top_k` most probable of `items`, which are sorted catalogue rows, or else all of them."""
+    """Each trip gets the `top_k` most probable of `items`, which are sorted catalogue rows, or else all of them.
+
+    Unless `exact`, a large catalogue is searched approximately.
+    """
 
     items: np.ndarray
     top_k: int | None
+    exact: bool = False
 
     @classmethod
     def of(
-        cls, catalogue: Catalogue, items: ItemList | None, top_k: int | None, files: FileSettings = _DEFAULTS
+        cls,
+        catalogue: Catalogue,
+        items: ItemList | None,
+        top_k: int | None,
+        files: FileSettings = _DEFAULTS,
+        exact: bool = False,
     ) -> "Selection":
         if top_k is not None and (isinstance(top_k, bool) or not isinstance(top_k, Integral) or top_k < 1):
             raise NFSparkError(f"top_k must be a whole number of at least 1, not {top_k!r}.")
-        return cls(np.arange(len(catalogue.items)) if items is None else _listed(catalogue, items, files), top_k)
+        return cls(np.arange(len(catalogue.items)) if items is None else _listed(catalogue, items, files), top_k, exact)
 
     @property
     def per_trip(self) -> int:
@@ -153,6 +164,8 @@ def _selected(
     """Indices in `selection.items`, their category's and their own probability, and their units if the model has
     quantities. Each is [trips, items per trip].
     """
+    if selection.top_k and is_screened(model, len(selection.items), selection.exact):
+        return _searched(model, selection, trips, market)
     shape = len(trips[0]), selection.per_trip
     kept: list[np.ndarray] = [np.empty(shape, np.int32), np.empty(shape), np.full(shape, -1.0)]
     kept += [np.empty(shape)] if model.has_quantities else []
@@ -172,7 +185,7 @@ def _selected(
                 for whole, new in zip(kept, (place, category, *by_item), strict=True):
                     whole[rows, places] = new
                 continue
-            best = _highest(by_item[0], shape[1])
+            best = highest(by_item[0], shape[1])
             category = np.take_along_axis(found.category, part.catalogue.category_of[own[best]], 1)
             leaders = places.start + best, category, *(np.take_along_axis(values, best, 1) for values in by_item)
             rivals = [np.hstack([whole[rows], new]) for whole, new in zip(kept, leaders, strict=True)]
@@ -182,10 +195,14 @@ def _selected(
     return kept
 
 
-def _highest(values: np.ndarray, count: int) -> np.ndarray:
-    """[rows, count or fewer] The columns of each row's highest values, in ascending order. Ties go to the earlier."""
-    count = min(count, values.shape[1])
-    least = np.partition(values, -count, axis=1)[:, -count, None]
-    above, tied = values > least, values == least
-    chosen = above | (tied & (tied.cumsum(1, np.int32) <= count - above.sum(1, keepdims=True)))
-    return chosen.nonzero()[1].reshape(-1, count)
+def _searched(
+    model: "Estimator", selection: Selection, trips: tuple[np.ndarray, ...], market: Market
+) -> list[np.ndarray]:
+    listed = np.isin(np.arange(len(model.items)), selection.items)
+
+    def facing(rows: np.ndarray, items: slice) -> Situation:
+        return Situation.in_market(market.within(items), *(one[rows] for one in trips))
+
+    wanted = model.catalogue.any_in_category(listed)
+    found = Search(model, facing, lambda rows, items, _: listed[items], wanted, selection.per_trip).top(len(trips[0]))
+    return [np.searchsorted(selection.items, found.item), *found[1 : 3 + model.has_quantities]]

@@ -65,17 +65,19 @@ def predict(
     split: str = "test",
     top_k: int | None = None,
     items: ItemList | None = None,
+    exact: bool = False,
 ) -> Place:
     """Write the probability of every item on every trip of a split, as a folder of Parquet files.
 
     `items` keeps only these: ids, or a table or file with item_id. `top_k` keeps each trip's likeliest, in falling
-    order. An unknown household gets the population's prediction, and all files then have the column known_household.
+    order, which among 50,000 items or more is approximate unless `exact`.
+    An unknown household gets the population's prediction, and all files then have the column known_household.
     A model of quantities adds the expected `units`.
     """
     opened = Panel(panel)
     estimator, number = open_for(model, opened), split_number(split)
     shards, trips = opened.shards_with(split), opened.total(f"{split}_trips")
-    selection = Selection.of(estimator.catalogue, items, top_k, load_settings(settings).files)
+    selection = Selection.of(estimator.catalogue, items, top_k, load_settings(settings).files, exact)
     with staged_folder(out, "predictions") as folder:
         selection.require_disk(trips, folder)
         schema = prediction_schema(estimator, warn_of_unknown(estimator, opened, [split]))

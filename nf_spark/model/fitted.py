@@ -19,6 +19,7 @@ from nf_spark.model.settled import SettledDemands
 from nf_spark.model.stage import Tastes
 from nf_spark.model.store import read_households
 from nf_spark.model.terms import TermNames, extra_terms
+from nf_spark.model.utility import log_mean_exp
 from nf_spark.storage import PathLike
 
 # In the order in which they are fitted.
@@ -68,6 +69,8 @@ class NestedFactorization(ItemChoice):
     def __init__(self, path: PathLike) -> None:
         super().__init__(path)
         self.has_quantities = bool(self.design.settings.quantities)
+        # Only then is the inclusive value 0 at usual prices.
+        self.has_category_odds = self.design.settings.category.centre
 
     @cached_property
     def category_stage(self) -> CategoryStage:
@@ -101,6 +104,16 @@ class NestedFactorization(ItemChoice):
     def probabilities(self, situation: Situation) -> Probabilities:
         stages = self.item_stage, self.category_stage, self.quantity_stage
         return self._predict(*stages, self.catalogue.everything, situation)
+
+    def category_odds(self, trips: Situation) -> np.ndarray:
+        stage, (ids, household) = self.category_stage, np.unique(trips.household_id, return_inverse=True)
+        tastes = stage.tastes(read_households(stage, self.households.take(ids))).take(stage.index(household))
+        tastes = tastes.plus(stage.trip_level(trips))
+        level = log_mean_exp(tastes.level, tastes.variance)
+        if stage.calendar.terms:
+            slots, slot = map(stage.index, np.unique(stage.calendar.slot_of(trips.day), return_inverse=True))
+            level += stage.calendar.effect(stage.shared.means, slots).index_select(0, slot)
+        return level.clamp_(-60, 60).exp_().numpy()
 
     def predictor(self, categories: slice) -> Predictor:
         source = self.design, self.tensors, categories

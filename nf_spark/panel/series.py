@@ -16,6 +16,8 @@ DAY_SPAN = 2**23
 _SEARCH_COST = 3
 # Filling one zone's shelves has the fixed cost of about this many searches.
 _ZONE_COST = 1500
+# The rows of a series, and the searches in it, from which those are sorted.
+_SORTED_FROM, _FEWEST_SORTED = 2**19, 2**12
 
 
 def positions(values: pa.Array | pa.ChunkedArray, known: list[str] | pd.Series | pa.Array) -> np.ndarray:
@@ -96,9 +98,18 @@ class StepFunction:
         return found
 
     def at(self, zone: np.ndarray, day: np.ndarray, item: np.ndarray) -> np.ndarray:
-        keys = self._key(zone, day, item)
-        row = np.searchsorted(self._keys, keys, side="right") - 1
-        return np.where(self._keys[row] // DAY_SPAN == keys // DAY_SPAN, self._values[row], self._initial)
+        keys = np.asarray(self._key(zone, day, item), np.int64)
+        row = self._rows_up_to(keys)
+        # Two keys are of one series if they differ only in the bits of the day.
+        return np.where((self._keys[row] ^ keys).view(np.uint64) < DAY_SPAN, self._values[row], self._initial)
+
+    def _rows_up_to(self, keys: np.ndarray) -> np.ndarray:
+        """Searches at random in a long array wait for RAM, so there it pays to sort them first."""
+        if len(self._keys) < _SORTED_FROM or keys.size < _FEWEST_SORTED:
+            return np.searchsorted(self._keys, keys, side="right") - 1
+        order, row = np.argsort(keys, axis=None), np.empty(keys.size, np.intp)
+        row[order] = np.searchsorted(self._keys, keys.ravel()[order], side="right") - 1
+        return row.reshape(keys.shape)
 
     def change_points(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
         """The zone step; and each row's series, zone * step + item, its day and its value, in that order."""

@@ -3,7 +3,6 @@
 MLflow has no hook for that, so two of its functions are wrapped. Other models' requests pass untouched.
 """
 
-import difflib
 import io
 import json
 import re
@@ -19,26 +18,24 @@ import pandas as pd
 
 # Every release has this module, so any of them can load the model.
 LOADER = "nf_spark.tracking.scorer"
-# How alike two names must be, from 0 to 1. "prcie" is this like "price", and "store_id" less like "item_id".
-_ALIKE = 0.8
 _PRICES = ("price", "regular_price")
 _FLAG = "A price is true or false. Give a number, or use the column 'available'."
 
 
 def misspelt(columns: Iterable[Any], inputs: list[str]) -> str | None:
-    """The complaint about the first column that looks like an input which is not given. Others are let through."""
-    given = list(map(str, columns))
-    absent = {_folded(name): name for name in inputs if name not in given}
-    for name in (name for name in given if name not in inputs):
-        if meant := difflib.get_close_matches(_folded(name), absent, 1, _ALIKE):
-            return (
-                f"The column '{name}' is no input, and would be ignored. Name it '{absent[meant[0]]}', or leave it out."
-            )
+    """The complaint about the first column that is an input's name but for case, spacing or the order of its letters.
+
+    A looser match would refuse a table's other columns, such as purchased or zone_id.
+    """
+    by_letters = {_letters(name): name for name in inputs}
+    for name in map(str, columns):
+        if name not in inputs and (meant := by_letters.get(_letters(name))):
+            return f"The column '{name}' is no input, and would be ignored. Name it '{meant}', or leave it out."
     return None
 
 
-def _folded(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
+def _letters(name: str) -> str:
+    return "".join(sorted(re.sub(r"[\W_]", "", name.casefold())))
 
 
 def _columns(data: Any) -> list[Any]:

@@ -13,6 +13,7 @@ from nf_spark.storage import PathLike, place_of
 from nf_spark.storage.inputs import protected, require_inputs_spared
 from nf_spark.storage.locks import locked
 from nf_spark.storage.places import outside_package
+from nf_spark.storage.staging import remove_unfinished
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -45,8 +46,9 @@ def reads_decision_files(step: str) -> bool:
 
 def input_paths(step: str, given: Mapping[str, Any], settings: Settings) -> list[str]:
     """Those that the step's arguments name, and those of the settings that it reads."""
-    values = (given.get(name) for name in _INPUTS if (step, name) != ("elasticities", "households"))
-    listed = (one for value in values for one in (value if isinstance(value, list | tuple) else [value]))
+    # Elsewhere a list holds ids.
+    listed = [given.get(name) for name in _INPUTS if (step, name) != ("elasticities", "households")]
+    listed += [one for name in ("model", "models") if isinstance(given.get(name), list | tuple) for one in given[name]]
     paths = [os.fspath(one) for one in listed if isinstance(one, str | os.PathLike)]
     if reads_logs(step, given):
         sources = {label: source for label in SOURCES if (source := getattr(settings, label))}
@@ -58,7 +60,7 @@ def input_paths(step: str, given: Mapping[str, Any], settings: Settings) -> list
 
 @contextmanager
 def claimed(step: str, given: Mapping[str, Any], settings: Settings, conf: PathLike | None) -> Iterator[None]:
-    """Lock the step's `out`, if it has one, and keep it from overwriting its inputs."""
+    """Lock the step's `out`, if it has one, clear what killed jobs left there, and protect the step's inputs."""
     if given.get("out") is None:
         yield
         return
@@ -66,6 +68,7 @@ def claimed(step: str, given: Mapping[str, Any], settings: Settings, conf: PathL
     inputs = [path for path in input_paths(step, given, settings) if path != settings.outlook.placebo]
     with protected([*inputs, *filter(None, [conf])]), locked(given["out"]):
         require_inputs_spared(place_of(given["out"]))
+        remove_unfinished(given["out"])
         yield
 
 

@@ -25,7 +25,6 @@ from nf_spark.settings.schema import Settings
 from nf_spark.steps.planning import plan_ahead
 from nf_spark.steps.train import checkpoints_for, fit_model, train
 from nf_spark.storage import PathLike, Place, locate, place_of, staged_folder, write_manifest
-from nf_spark.storage.staging import remove_unfinished
 from nf_spark.tracking.runs import Run, as_parent, tracked_apart
 
 log = logging.getLogger(__name__)
@@ -46,8 +45,6 @@ def run(settings: SettingsLike, out: PathLike, *, resume: bool = False) -> Table
     choose_backend(resolved.train)
     if resolved.panel.split.test == 0:
         raise NFSparkError("run scores the model on test trips, so panel.split.test must be above 0.")
-    if resume:
-        remove_unfinished(out)
     with ExitStack() as tracking:
         with staged_folder(out, "run") as folder:
             with spark_session(resolved.spark, resolved.train.workers, "run"):

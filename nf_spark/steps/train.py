@@ -24,7 +24,6 @@ from nf_spark.settings.schema import Settings
 from nf_spark.settings.stored import ADDED, as_before
 from nf_spark.storage import PathLike, Place, staged_folder
 from nf_spark.storage.files import copy_file, scratch_folder
-from nf_spark.storage.staging import remove_unfinished
 from nf_spark.tracking.runs import Run, tracked
 from nf_spark.training.checkpoints import Checkpoints
 from nf_spark.training.continuation import Continuation
@@ -62,8 +61,6 @@ def train(panel: PathLike, out: PathLike, settings: SettingsLike = None, *, resu
     With `resume`, a fit of Nested Factorization that was interrupted resumes from its checkpoint, `out`.checkpoint.
     """
     resolved, opened = load_settings(settings), Panel(panel)
-    if resume:
-        remove_unfinished(out)
     checkpoints = checkpoints_for(opened, resolved, out, resume)
     fitted = fit_model(opened, out, resolved, checkpoints)
     checkpoints.remove()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nf_spark.decisions.study import Study
+from nf_spark.distributed.tasks import in_threads
 from nf_spark.estimators.demand import WeightedTrips
 from nf_spark.estimators.estimator import Estimator
 from nf_spark.estimators.situation import Shelves, Situation
@@ -13,12 +14,13 @@ from nf_spark.evaluation.fit import fit_by_trip
 from nf_spark.panel.past import GivenPurchases
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import Trips, spans
+from nf_spark.settings.limits import usable_cores
 
 # Trips times items that are scored, and the most and fewest trips.
 _SCORED_CELLS, _MOST_TRIPS, _FEWEST_TRIPS = 2.5e7, 4000, 100
 # Elasticities are those of so many best sellers, on so many trips of the last weeks.
 _BEST_SELLERS, _PRICED_TRIPS, _PRICED_WEEKS = 50, 400, 4
-_AISLE_ITEMS = 2048
+_AISLE_ITEMS, _MOST_THREADS = 2048, 4
 
 
 class RecentTrips:
@@ -71,10 +73,12 @@ class RecentTrips:
 def score_new_weeks(old: Estimator, recent: RecentTrips, after: int) -> pd.DataFrame:
     """The old model's predictions, one trip ahead and for its own items: a row for each sampled trip after that day."""
     trips = recent.sample(after, int(np.clip(_SCORED_CELLS // len(old.items), _FEWEST_TRIPS, _MOST_TRIPS)))
-    numbers, sums = recent.numbers_in_panel(old), np.zeros((4, len(trips)))
+    numbers, aisles = recent.numbers_in_panel(old), old.catalogue.runs(_AISLE_ITEMS) if len(trips) else []
     if len(trips):
         old.preload(recent.ids_of(trips))
-    for categories in old.catalogue.runs(_AISLE_ITEMS) if len(trips) else ():
+
+    def score(categories: slice) -> np.ndarray:
+        sums = np.zeros((4, len(trips)))
         part, item = old.within(categories), numbers[old.catalogue.items_in(categories)]
         for rows in spans(len(trips), len(item)):
             own = recent.bought(trips.take(rows), item)
@@ -84,6 +88,9 @@ def score_new_weeks(old: Estimator, recent: RecentTrips, after: int) -> pd.DataF
             counted = slice(None) if old.has_quantities else first
             sold = np.bincount(own.buyer[counted], own.units[counted] if old.has_quantities else None, len(own))
             sums[:, rows] += [own.basket_size, fit_by_trip(own, found, part.catalogue)[0], sold, found.units.sum(1)]
+        return sums
+
+    sums = sum(in_threads(score, aisles, min(usable_cores(), _MOST_THREADS)), np.zeros((4, len(trips))))
     columns = dict(zip(["purchases", "log_likelihood", "sold", "predicted"], sums, strict=True))
     return pd.DataFrame({"household": trips.household, "day": trips.day, **columns})
 

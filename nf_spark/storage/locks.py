@@ -51,8 +51,18 @@ def locked(out: PathLike) -> Iterator[None]:
         yield
 
 
+def require_unlocked(out: PathLike) -> None:
+    """It writes nothing unless there is a lock, so a read-only folder passes."""
+    if files_beside(stem := _lock_of(place_of(out)), stem.name):
+        with locked(out):
+            pass
+
+
 def require_held(target: Place) -> None:
-    if not (_held.get() or {}).get(target, lambda: True)():
+    """Also where the lock is on a folder that holds the target."""
+    if not all(
+        holds() for place, holds in (_held.get() or {}).items() if target.parts[: len(place.parts)] == place.parts
+    ):
         raise NFSparkError(f"This job was silent for over {LEASE_SECONDS:g} s, and another has taken over {target}.")
 
 
@@ -72,7 +82,10 @@ def _flock(path: Path, target: Place) -> int | None:
         return None
     deadline = time.monotonic() + GRACE_SECONDS
     while True:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        # If this job is killed, another user's must be able to take the file over.
+        with suppress(OSError):
+            os.fchmod(descriptor, 0o666)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # The last holder may have removed the file since we opened it.

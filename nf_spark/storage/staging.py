@@ -105,7 +105,7 @@ def require_replaceable(target: Place, kind: str) -> None:
 def remove_unfinished(out: PathLike) -> None:
     """Remove the staging and scratch folders of jobs that were killed. The caller holds the lock on `out`."""
     target = place_of(out)
-    for name in folders_in(target.parent):
+    for name in folders_in(target.parent) if target.name else ():
         ours = re.fullmatch(rf"{re.escape(target.name)}\.partial-[0-9a-f]{{8}}(\.scratch-[0-9a-f]{{8}})?", name)
         if ours and not (target.with_name(name) / MANIFEST).exists():
             remove_folder(target.with_name(name))

@@ -68,4 +68,6 @@ def discard(earlier: Path, successor: Path) -> None:
         place = successor / name
         place.parent.mkdir(parents=True, exist_ok=True)
         (earlier / name).rename(place.with_name(f"{place.name}.{uuid.uuid4().hex[:8]}") if place.exists() else place)
+    # A folder that is partly deleted must not be restored.
+    (earlier / MANIFEST).unlink(missing_ok=True)
     shutil.rmtree(earlier)

@@ -44,7 +44,7 @@ class RowOwners:
 
         def receive() -> None:
             by_worker = np.unpackbits(pending.wait().numpy(), 1).view(bool)
-            self.active = rows(by_worker.any(0), group.rank)
+            self.active = rows(np.logical_or.reduce(by_worker), group.rank)
             by_worker[group.rank] = by_owner[group.rank] = False
             self.wanted = [rows(flags, owner) for owner, flags in enumerate(by_owner)]
             self.asked = [rows(flags, group.rank) for flags in by_worker]

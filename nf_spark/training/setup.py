@@ -27,6 +27,7 @@ from nf_spark.training.sampling.indexed_values import IndexedValues, own_items
 from nf_spark.training.sampling.items import ItemSampler
 from nf_spark.training.sampling.market_index import MarketIndex
 from nf_spark.training.sampling.shoppers import Shoppers
+from nf_spark.training.sampling.zones import Crew
 from nf_spark.training.trainer import Trainer
 
 
@@ -45,11 +46,15 @@ class Setup:
         panel = self.panel
         return Shoppers.of(self.blocks, panel.market, panel.items.item_id, panel.zones, last_training_day(panel))
 
+    @property
+    def _crew(self) -> Crew:
+        return Crew(self.resources.group, self.resources.threads)
+
     def offers(self, design: Design) -> OfferIndex | None:
         """The category and quantity stages share it."""
         if design not in self._offers:
             formula, arrays = Formula(design, "category"), self.resources.arrays
-            self._offers[design] = OfferIndex.if_needed(formula, self.panel.market, self.panel.days, arrays)
+            self._offers[design] = OfferIndex.if_needed(formula, self.panel.market, self.panel.days, arrays, self._crew)
         return self._offers[design]
 
     def _purchases(self, stage: Stage) -> np.ndarray:
@@ -87,7 +92,9 @@ class Setup:
     def _indexed(self, items: ItemStage, households: list[Households]) -> IndexedValues:
         purchases, arrays = self._purchases(items), self.resources.arrays
         sampler = ItemSampler(items, self.shoppers, purchases, self.plan.sampled_items)
-        index = MarketIndex(items, self.panel, purchases, self._typical_sensitivity(items, households), arrays)
+        index = MarketIndex(
+            items, self.panel, purchases, self._typical_sensitivity(items, households), arrays, self._crew
+        )
         engine = self.resources.engine_for(shared := SharedTables(items))
         predictor_for = engine.predictor()
         own = [

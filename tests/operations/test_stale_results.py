@@ -13,6 +13,7 @@ from mlflow import MlflowClient
 import nf_spark as nf
 from nf_spark.cli.receipts import Receipt
 from nf_spark.settings.schema import TrackingSettings
+from nf_spark.storage.locks import locked
 from nf_spark.storage.manifests import any_manifest
 from nf_spark.tracking.runs import tracked, tracking_uri
 from nf_spark.training.curves import read_records
@@ -79,6 +80,8 @@ def test_of_two_jobs_with_one_output_the_second_is_refused_and_certifies_nothing
     assert "Another job is writing" in second.stderr
     assert any_manifest(tmp_path / "model")["train"]["seed"] == 1
     assert "up to date" in subprocess.check_output([*train, "--seed", "1"], text=True)
+    with locked(tmp_path / "model"):
+        assert "Another job" in subprocess.run([*train, "--seed", "1"], capture_output=True, text=True).stderr
 
 
 @pytest.fixture

@@ -41,3 +41,13 @@ def test_shelves_hold_the_latest_row_of_each_item_in_any_part_of_the_market(zone
         price, available, shelf = market.within(items).shelves(zone, day_numbers(pa.chunked_array([dates])))
         np.testing.assert_array_equal(price[shelf], expected[0][:, items])
         np.testing.assert_array_equal(available[shelf], (expected[1] & ~np.isnan(expected[0]))[:, items])
+
+
+def test_sorting_the_searches_first_changes_no_price(small_panel, monkeypatch):
+    random = np.random.default_rng(0)
+    cells = random.integers(0, 2, (40, 1)), random.integers(19700, 19790, (40, 1)), np.arange(15)
+    plain = small_panel.market.at(*cells)
+    for constant in ("_SORTED_FROM", "_FEWEST_SORTED"):
+        monkeypatch.setattr(f"nf_spark.panel.series.{constant}", 0)
+    np.testing.assert_equal(small_panel.market.at(*cells), plain)
+    assert 0 < plain[1].mean() < 1

@@ -153,8 +153,8 @@ def test_a_bad_row_is_named(loaded, said, message):
         loaded.predict(pd.DataFrame([ROW, ROW | said]))
 
 
-def test_a_column_that_is_like_no_missing_input_is_still_let_through(loaded):
-    further = {"basket_id": "7", "store_id": "1", "old_price": 2.0, "Zone": "North", "units": 3}
+def test_a_column_that_is_no_misspelt_input_is_still_let_through(loaded):
+    further = {"basket_id": "7", "store_id": "1", "old_price": 2.0, "zone_id": "N", "purchased": 1, "units": 3}
     pd.testing.assert_frame_equal(loaded.predict(pd.DataFrame([ROW | further])), loaded.predict(pd.DataFrame([ROW])))
 
 

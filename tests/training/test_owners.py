@@ -7,11 +7,17 @@ import pytest
 
 import nf_spark as nf
 from nf_spark.estimators.design import design_for
+from nf_spark.model.formula import Formula
 from nf_spark.training import ram, trainer
+from nf_spark.training.arrays import ArrayStore
 from nf_spark.training.checkpoints import Checkpoints
 from nf_spark.training.plan import deal_blocks, plan_for
+from nf_spark.training.sampling.category_offers import OfferIndex
+from nf_spark.training.sampling.market_index import MarketIndex
+from nf_spark.training.sampling.zones import Crew
 from nf_spark.training.snapshot import Snapshot
 from nf_spark.training.state import State
+from nf_spark.training.threads import Threads
 from tests.training.peers import on_workers
 from tests.training.trainers import item_trainer, setup_of
 
@@ -78,3 +84,19 @@ def test_a_workers_ram_for_items_falls_as_workers_are_added(small_panel, monkeyp
         design, plan = design_for(small_panel, settings.model), plan_for(small_panel, settings.model, settings.train)
         needs.append(ram.ram_for(small_panel, design, plan, settings).resident)
     assert (needs[0] - needs[1]) / (needs[0] - needs[2]) == pytest.approx((1 / 2) / (2 / 3), rel=0.01)
+
+
+def test_workers_divide_the_indices_of_zones_and_days_and_each_ends_with_the_whole(tiny_store_panel):
+    panel, everyone = tiny_store_panel, tiny_store_panel.read_shards(list(tiny_store_panel.shards))
+    items = item_trainer(setup_of(panel, [everyone])).stage
+
+    def indices(group):
+        crew, arrays, ones = Crew(group, Threads(2)), ArrayStore(np.inf), np.ones(items.options, np.float32)
+        offers = OfferIndex(Formula(items.design, "category"), panel.market, panel.days, arrays, crew)
+        return offers._values, MarketIndex(items, panel, ones, ones, arrays, crew).values
+
+    (alone,) = on_workers(1, indices)
+    for found in on_workers(3, indices):
+        for ours, whole in zip(found, alone, strict=True):
+            assert np.nan_to_num(whole).any()
+            np.testing.assert_array_equal(ours, whole)

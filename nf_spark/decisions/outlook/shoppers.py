@@ -57,22 +57,29 @@ class Shoppers:
     @staticmethod
     def for_everyone(study: Study, shard: Shard, first: int, origin: int, wanted: int) -> "Shoppers":
         """About `wanted` of the shard's households, drawn in proportion to their trips and weighted to the panel's in
-        each zone and day. Where they made none, a household is borrowed.
+        each zone and period. Where they made none, a household is borrowed.
+
+        The period is a day, or for a sample a week: a zone's day has too few visits for their weights to differ.
         """
         chosen, chance = _by_size(np.bincount(shard.trips.household), wanted)
-        shard = shard.take(chosen)
-        zone, day, trips = study.visited()
-        shelves = pd.DataFrame({"zone": zone, "day": day, "trips": trips})[(day >= first) & (day < origin)]
+        shard, (zone, day, trips), days = shard.take(chosen), study.visited(), 7 if (chance < 1).any() else 1
+        shelves = pd.DataFrame({"zone": zone, "period": (day - first) // days, "busiest": day, "trips": trips})
+        shelves = shelves[(day >= first) & (day < origin)].sort_values("trips", kind="stable")
+        periods = shelves.groupby(["period", "zone"], as_index=False).agg({"busiest": "last", "trips": "sum"})
         own = Shoppers.themselves(study, shard, origin).visits
-        visits = shelves.merge(own, how="left").sort_values(["day", "zone"], ignore_index=True)
+        own = own.assign(period=(own.day - first) // days, weight=1 / chance[own.row])
+        visits = periods.merge(own, how="left")
         # From the same zone if it has any, and otherwise from anywhere.
         lacking, by_zone = visits.row.isna(), own.sort_values("zone", kind="stable")
         start, end = (np.searchsorted(by_zone.zone, visits.zone[lacking], side) for side in ("left", "right"))
-        start, end = np.where(end > start, [start, end], [[0], [len(own)]])
-        visits.loc[lacking, "row"] = by_zone.row.to_numpy()[np.random.default_rng(0).integers(start, end)]
-        stands_for = pd.Series(1 / chance[visits.row.astype(int)])
-        weight = visits.trips * stands_for / stands_for.groupby([visits.zone, visits.day]).transform("sum")
-        return Shoppers(study, shard, origin, visits.drop(columns="trips").assign(weight=weight).astype({"row": int}))
+        before = np.append(0, by_zone.weight.cumsum())
+        low, high = before[np.where(end > start, [start, end], [[0], [len(own)]])]
+        drawn = np.searchsorted(before, np.random.default_rng(0).uniform(low, high), "right") - 1
+        visits.loc[lacking, "row"] = by_zone.row.to_numpy()[drawn]
+        visits = visits.fillna({"day": visits.busiest, "weight": 1.0}).astype({"row": int, "day": day.dtype})
+        visits["weight"] *= visits.trips / visits.groupby(["period", "zone"]).weight.transform("sum")
+        visits = visits[["zone", "day", "row", "weight"]].sort_values(["day", "zone"], ignore_index=True)
+        return Shoppers(study, shard, origin, visits)
 
     @cached_property
     def ids(self) -> np.ndarray:

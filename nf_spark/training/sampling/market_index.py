@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import torch
 
 from nf_spark.estimators.offer import offer_of
@@ -12,10 +13,11 @@ from nf_spark.model.choice_rows import ChoiceRows
 from nf_spark.model.item_stage import ItemStage
 from nf_spark.model.term import Role
 from nf_spark.model.utility import log_mean_exp, utility
-from nf_spark.panel.aisle import Spells, sweep
+from nf_spark.panel.aisle import Aisle, Spells
 from nf_spark.panel.read import Panel
 from nf_spark.panel.shard import ranges, spans
 from nf_spark.training.arrays import ArrayStore
+from nf_spark.training.sampling.zones import Crew
 
 # A lift is cut off at the exponential of this.
 MAX_LOG_LIFT = 20
@@ -27,7 +29,13 @@ class MarketIndex:
     """
 
     def __init__(
-        self, stage: ItemStage, panel: Panel, purchases: np.ndarray, sensitivity: np.ndarray, arrays: ArrayStore
+        self,
+        stage: ItemStage,
+        panel: Panel,
+        purchases: np.ndarray,
+        sensitivity: np.ndarray,
+        arrays: ArrayStore,
+        crew: Crew,
     ) -> None:
         self._stage, self.sensitivity, days = stage, sensitivity, panel.days.sort_values(["zone", "day"])
         self._market, self._terms = panel.market, stage.formula.covariate_terms_as(Role.SHIFT)
@@ -37,13 +45,15 @@ class MarketIndex:
         self._shelf = np.zeros((len(panel.zones), int(days.day.max()) - first + 1), np.int32)
         self._shelf[days.zone, days.day - first] = np.arange(len(days))
         self.values = arrays.zeros(len(days), len(panel.catalogue.categories))
-        for aisle in sweep(panel.catalogue, panel.market):
-            for zone, rows in days.groupby("zone").day:
-                spells = aisle.spells(zone, dates := rows.to_numpy(), by_promotion=bool(self._terms))
-                nobody, zones = (np.full(len(dates), name, object) for name in ("", panel.zones[zone]))
-                sums = self._sums(spells, aisle.items.start, zone, TripColumns(nobody, dates, zones, panel.market.past))
-                found = np.where(spells.by_category() > 0, sums, np.nan)
-                self.values[self._shelf[zone, dates - first], aisle.categories] = found.T
+
+        def part(aisle: Aisle, zone: int, rows: pd.Series) -> None:
+            spells = aisle.spells(zone, dates := rows.to_numpy(), by_promotion=bool(self._terms))
+            nobody, zones = (np.full(len(dates), name, object) for name in ("", panel.zones[zone]))
+            sums = self._sums(spells, aisle.items.start, zone, TripColumns(nobody, dates, zones, panel.market.past))
+            found = np.where(spells.by_category() > 0, sums, np.nan)
+            self.values[self._shelf[zone, dates - first], aisle.categories] = found.T
+
+        crew.fill(self.values, panel.catalogue, panel.market, days, part)
 
     def shelf(self, zone: np.ndarray, day: np.ndarray) -> np.ndarray:
         return self._shelf[zone, day - self._first_day]
