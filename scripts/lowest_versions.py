@@ -15,3 +15,5 @@ def lowest(requirement: str) -> str:
 if __name__ == "__main__":
     project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     print("\n".join(map(lowest, project["dependencies"])))
+    # MLflow 3.1 does not say that it fails with a later one.
+    print("sqlalchemy<2.1")

@@ -13,6 +13,8 @@ from nf_spark.storage.files import files_under
 
 _MARK = "nf-spark worker failed: "
 _REPORT = re.compile(rf"{_MARK}(\{{.*\}})")
+# They would push what the worker said out of the message.
+_JAVA_FRAME = re.compile(r"\n\t(at |\.\.\. \d+ more).*")
 
 
 class LostWorkerError(NFSparkError):
@@ -55,7 +57,8 @@ def reason(folder: Place, output: str) -> Exception:
     texts = [output]
     with suppress(Exception):
         texts += [(folder / name).read_bytes().decode() for name in files_under(folder) if name.startswith("failure-")]
-    return first_described("\n".join(texts)) or LostWorkerError(f"The workers' output ends:\n{output[-2000:]}")
+    ending = _JAVA_FRAME.sub("", output)[-2000:]
+    return first_described("\n".join(texts)) or LostWorkerError(f"The workers' output ends:\n{ending}")
 
 
 def _rebuilt(kinds: list[tuple[str, str]], text: str) -> Exception:

@@ -5,6 +5,7 @@ import socket
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from importlib.util import find_spec
 from ipaddress import ip_address
 from typing import Any, NamedTuple
@@ -108,5 +109,9 @@ def torch_store(rank: int, workers: int, seconds: float) -> Any:
 
     host, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
     listening = None if rank else socket.create_server((host, port)).detach()
-    timeout = timedelta(seconds=seconds)
-    return TCPStore(host, port, workers, rank == 0, timeout, master_listen_fd=listening)
+    store = partial(TCPStore, host, port, workers, rank == 0, timedelta(seconds=seconds), master_listen_fd=listening)
+    try:
+        return store()
+    except NotImplementedError:
+        # In PyTorch 2.4, only the older server takes a socket.
+        return store(use_libuv=False)

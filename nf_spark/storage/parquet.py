@@ -27,7 +27,11 @@ def parquet_file(path: Place) -> Iterator[pq.ParquetFile]:
 
 def read_parquet(path: Place, columns: list[str] | None = None) -> pa.Table:
     with parquet_file(path) as file:
-        return file.read(columns)
+        if file.num_row_groups:
+            return file.read(columns)
+        # Spark writes an empty table without any, which PyArrow 18 cannot read.
+        names = file.schema_arrow.names
+        return file.schema_arrow.empty_table().select(names if columns is None else [n for n in columns if n in names])
 
 
 @contextmanager

@@ -20,3 +20,4 @@ def test_a_sample_by_size_is_weighted_back_to_the_trips_of_light_and_heavy_shopp
     assert (len(heavy), heavy.mean()) == (400, pytest.approx(0.5, abs=0.05))
     assert visits.weight[heavy[visits.row]].sum() / len(household) == pytest.approx(0.5, abs=0.06)
     np.testing.assert_allclose(visits.groupby("zone").weight.sum(), np.bincount(zone))
+    np.testing.assert_allclose(visits.groupby(visits.day // 7).weight.sum(), np.bincount(day // 7), rtol=0.01)

@@ -14,6 +14,7 @@ from nf_spark.panel.shard import Shard
 
 # In days, for a household's rate of trips.
 _HALF_LIFE = 42
+_RAKINGS = 3
 
 
 def recent_shard(shard: Shard, model: Estimator, first: int, origin: int) -> Shard:
@@ -59,10 +60,15 @@ class Shoppers:
         """About `wanted` of the shard's households, drawn in proportion to their trips and weighted to the panel's in
         each zone and period. Where they made none, a household is borrowed.
 
-        The period is a day, or for a sample a week: a zone's day has too few visits for their weights to differ.
+        The period is a day. In a sample that has too few visits for their weights to count, so it is all the weeks, and
+        the weights are then raked to each week's trips too.
         """
         chosen, chance = _by_size(np.bincount(shard.trips.household), wanted)
-        shard, (zone, day, trips), days = shard.take(chosen), study.visited(), 7 if (chance < 1).any() else 1
+        shard, (zone, day, trips), days = (
+            shard.take(chosen),
+            study.visited(),
+            origin - first if (chance < 1).any() else 1,
+        )
         shelves = pd.DataFrame({"zone": zone, "period": (day - first) // days, "busiest": day, "trips": trips})
         shelves = shelves[(day >= first) & (day < origin)].sort_values("trips", kind="stable")
         periods = shelves.groupby(["period", "zone"], as_index=False).agg({"busiest": "last", "trips": "sum"})
@@ -77,7 +83,11 @@ class Shoppers:
         drawn = np.searchsorted(before, np.random.default_rng(0).uniform(low, high), "right") - 1
         visits.loc[lacking, "row"] = by_zone.row.to_numpy()[drawn]
         visits = visits.fillna({"day": visits.busiest, "weight": 1.0}).astype({"row": int, "day": day.dtype})
-        visits["weight"] *= visits.trips / visits.groupby(["period", "zone"]).weight.transform("sum")
+        week = (visits.day - first) // 7
+        weekly = week.map(shelves.groupby((shelves.busiest - first) // 7).trips.sum())
+        for _ in range(_RAKINGS):
+            visits["weight"] *= weekly / visits.weight.groupby(week).transform("sum")
+            visits["weight"] *= visits.trips / visits.groupby(["period", "zone"]).weight.transform("sum")
         visits = visits[["zone", "day", "row", "weight"]].sort_values(["day", "zone"], ignore_index=True)
         return Shoppers(study, shard, origin, visits)
 
