@@ -2,7 +2,7 @@
 
 The shop has 20,000 households, 100,000 items and 2 million lines, and the settings are those that `simulate` writes.
 The fits take turns, and both stages' passes after the first few are timed, with their checks. For any number of workers
-it also gives a worker's processor time in an item step, and what it sends. That needs no core for each of them.
+it also gives a worker's processor time in an item pass, and what it sends. That needs no core for each of them.
 """
 
 import argparse
@@ -48,7 +48,7 @@ class Measured:
         def timed(trainer: Trainer, *arguments: Any) -> float:
             start, processor, before, steps = time.monotonic(), time.process_time(), sent[0], len(trainer.blocks)
             elbo = run_pass(trainer, *arguments)
-            facts = {"processor": (time.process_time() - processor) / steps, "bytes": (sent[0] - before) / steps}
+            facts = {"processor": time.process_time() - processor, "steps": steps, "bytes": (sent[0] - before) / steps}
             passes.append({"stage": trainer.stage.name, "pass": trainer.steps_taken // steps, "start": start, **facts})
             return elbo
 
@@ -104,16 +104,20 @@ def compare(shop: Path, scratch: Path, backend: str) -> None:
 
 
 def shares(shop: Path, scratch: Path, backend: str, counts: list[int]) -> None:
-    """A worker's time is serial + (1 - serial) / workers times that of one alone. Its messages count as serial."""
+    """A worker's pass takes serial + (1 - serial) / workers of the time of one alone. Messages count as serial."""
     rows = {}
     for workers in (1, *counts):
         fit(shop, folder := scratch / f"few-{workers}", workers, FEW_PASSES, backend)
         found = passes_in(folder).query("stage == 'item' and `pass` > 1")
-        rows[workers] = {"ms": 1000 * found.processor.mean(), "MB sent": found.bytes.mean() / 2**20}
+        rows[workers] = {
+            "ms": 1000 * found.processor.mean(),
+            "steps": found.steps.max(),
+            "MB a step": found.bytes.mean() / 2**20,
+        }
     table = pd.DataFrame(rows).T
     even = 1 / table.index.to_numpy()
     table["serial"] = (table.ms / table.ms[1] - even) / np.where(even < 1, 1 - even, np.nan)
-    print("An item step on one worker, by workers", table.round(2), sep="\n")
+    print("An item pass on one worker, by workers", table.round(2), sep="\n")
 
 
 def main() -> None:
