@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -135,11 +136,14 @@ class _ElasticityTask:
                 writer.write_table(pa.table([*ids, elasticity[faced], units[faced], known[row]], _BY_HOUSEHOLD))
         return sums
 
-    def _totals(self, demand: Demand, trips: WeightedTrips, *sizes: Any) -> tuple["_Totals", "_Totals"]:
+    def _totals(
+        self, demand: Demand, trips: WeightedTrips, households: int, candidates: np.ndarray
+    ) -> tuple["_Totals", "_Totals"]:
         """Over all trips, and over those whose history has no test purchase."""
+        over = partial(_Totals.of, demand, households=households, candidates=candidates)
         if (first := self.study.first_test_day) is None:
-            return (totals := _Totals.of(demand, trips, *sizes)), totals
-        early, late = (_Totals.of(demand, trips.take((trips.day < first) == one), *sizes) for one in (True, False))
+            return (totals := over(trips)), totals
+        early, late = over(trips.take(trips.day < first)), over(trips.take(trips.day >= first))
         return _Totals(*map(np.add, early, late)), early
 
     def _draws(self, demand: Demand, trips: WeightedTrips) -> np.ndarray:

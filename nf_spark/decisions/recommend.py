@@ -139,8 +139,10 @@ def _situation(
 
 
 def _require_offers(study: Study | None, day: int, zones: np.ndarray) -> None:
-    for zone in np.unique(zones)[:, None] if study else ():
-        if study and not study.market.shelves(zone, np.array([day]))[1].any():
+    if not study:
+        return
+    for zone in np.unique(zones)[:, None]:
+        if not study.market.shelves(zone, np.array([day]))[1].any():
             raise NFSparkError(
                 f"The panel has nothing on offer on {np.datetime64(day, 'D')} in the zone "
                 f"'{study.market.zone_names(zone)[0]}'. Choose another date or zone."

@@ -54,7 +54,7 @@ def ram_quota(process: Path) -> float:
 
 
 def _numbers(group: Path, names: list[str]) -> list[int]:
-    """None if a file is missing, or says "max"."""
+    """Empty if a file is missing, or says "max"."""
     with suppress(OSError, ValueError):
         return [int(word) for name in names for word in (group / name).read_bytes().split()]
     return []

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nf_spark.simd.functions import exp
-from nf_spark.simd.lanes import WIDTH, filled, kernel, load, prefetch, sqrt, store
+from nf_spark.simd.lanes import WIDTH, filled, inlined, kernel, load, prefetch, sqrt, store
 from nf_spark.simd.noise import normal
 from nf_spark.training.engine import Noise, WorkingTable
 from nf_spark.training.tables import BETA2, EPSILON, AdamStep, ParameterTable
@@ -62,12 +62,18 @@ class HostTable(WorkingTable):
         _unpack(values.numpy(), rows, self._columns, True, self._table.gradient)
 
 
+@inlined
+def _prefetch_ahead(values: np.ndarray, rows: np.ndarray, n: int) -> None:
+    width = values.shape[1]
+    for column in range(0, width, WIDTH):
+        prefetch(values, rows[min(n + _AHEAD, len(rows) - 1)] * width + column)
+
+
 @kernel
 def _pack(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, clear: bool, out: np.ndarray) -> None:
     width = values.shape[1]
     for n, row in enumerate(rows):
-        for column in range(0, width, WIDTH):
-            prefetch(values, rows[min(n + _AHEAD, len(rows) - 1)] * width + column)
+        _prefetch_ahead(values, rows, n)
         for place in range(np.uint64(len(columns))):
             out[np.uint64(n), place] = values[np.uint64(row), columns[place]]
         for column in range(0, width * clear, WIDTH):
@@ -76,10 +82,8 @@ def _pack(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, clear: bool
 
 @kernel
 def _unpack(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, add: bool, out: np.ndarray) -> None:
-    width = out.shape[1]
     for n, row in enumerate(rows):
-        for column in range(0, width, WIDTH):
-            prefetch(out, rows[min(n + _AHEAD, len(rows) - 1)] * width + column)
+        _prefetch_ahead(out, rows, n)
         target, source = out[np.uint64(row)], values[np.uint64(n)]
         for place in range(np.uint64(len(columns))):
             target[columns[place]] = target[columns[place]] + source[place] if add else source[place]
