@@ -9,6 +9,7 @@ import nf_spark as nf
 from nf_spark.errors import without_secrets
 from nf_spark.storage import MANIFEST, locate, place_of, read_manifest, remote_commit, staged_folder, write_manifest
 from nf_spark.storage.files import files_under
+from nf_spark.storage.places import Remote
 from tests.helpers import QUICK, UNTRACKED
 from tests.servers import SECRET
 
@@ -29,7 +30,7 @@ def read(out):
     return {name: (folder / name).read_bytes().decode() for name in read_manifest(folder, "search")["contents"]}
 
 
-@pytest.mark.parametrize("copies", [0, 1])
+@pytest.mark.parametrize("copies", [0, 1, 2])
 def test_a_move_that_is_cut_short_shows_one_whole_folder_and_is_finished_later(s3, monkeypatch, copies):
     out, copy, done = s3(f"cut{copies}/model"), remote_commit.copy_file, []
     write(out, first="old", gone="old")
@@ -40,8 +41,14 @@ def test_a_move_that_is_cut_short_shows_one_whole_folder_and_is_finished_later(s
             raise Killed
         done.append(copy(source, target))
 
+    def die_before_the_manifest(path, data, put=Remote.write_bytes):
+        if len(done) == 2:
+            raise Killed
+        return put(path, data)
+
     with monkeypatch.context() as patch, pytest.raises(Killed):  # noqa: PT012
         patch.setattr(remote_commit, "copy_file", copy_a_few)
+        patch.setattr(Remote, "write_bytes", die_before_the_manifest)
         write(out, first="new", second="new")
     assert read(out) == {"first": "new", "second": "new"}
     write(out, third="newest")

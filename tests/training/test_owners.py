@@ -1,6 +1,7 @@
 """Rows that have one owner each, on three workers."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -22,9 +23,9 @@ from tests.training.peers import on_workers
 from tests.training.trainers import item_trainer, setup_of
 
 
-def trainer_of(panel, everyone, kernels, group, overrides=(), **plan):
+def trainer_of(panel, everyone, kernels, group, overrides=(), blocks=2, **plan):
     own = everyone.take(np.arange(group.rank, len(everyone.households), group.size))
-    return item_trainer(setup_of(panel, deal_blocks(own, 2), kernels, group, **plan), overrides)
+    return item_trainer(setup_of(panel, deal_blocks(own, blocks), kernels, group, **plan), overrides)
 
 
 def test_owners_take_the_steps_of_workers_that_each_update_every_row(small_panel, monkeypatch, kernels):
@@ -100,3 +101,28 @@ def test_workers_divide_the_indices_of_zones_and_days_and_each_ends_with_the_who
         for ours, whole in zip(found, alone, strict=True):
             assert np.nan_to_num(whole).any()
             np.testing.assert_array_equal(ours, whole)
+
+
+def test_what_is_done_while_waiting_for_an_owner_does_not_change_the_fit(wide_panel, everyone, monkeypatch):
+    """Only the CPU engine builds batches while it waits."""
+    monkeypatch.setattr(trainer, "LAZY_FROM", 0)
+
+    def fit(group, is_done):
+        def paced(start):
+            return lambda *given: start(*given)._replace(is_done=lambda: is_done)
+
+        group = replace(group, start_sum=paced(group.start_sum), start_exchange=paced(group.start_exchange))
+        own, leads = trainer_of(wide_panel, everyone, "fast", group, blocks=3, sampled_items=4), set()
+
+        def batch(block, split, step, run, build=own.batch):
+            leads.add(step - own.steps_taken)
+            return build(block, split, step, run)
+
+        own.batch = batch
+        elbos = [own.run_pass(learn_priors=True) for _ in range(2)]
+        return max(leads), elbos, [tensor.numpy().tobytes() for tensor in State.of(own)]
+
+    idle, busy = (on_workers(3, partial(fit, is_done=is_done)) for is_done in (True, False))
+    for one, other in zip(idle, busy, strict=True):
+        assert one[0] < other[0]
+        assert one[1:] == other[1:]
